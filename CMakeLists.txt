@@ -1,0 +1,57 @@
+cmake_minimum_required(VERSION 3.24)
+project(torchfsv LANGUAGES CXX)
+
+set(TORCHFSV_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (when nvcc is found), ON or OFF")
+option(TORCHFSV_WERROR "Treat compiler warnings as errors" OFF)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+
+nanobind_add_module(_C NOMINSIZE csrc/bindings/module.cpp)
+
+function(add_kernels name source)
+  add_library(${name} OBJECT ${source})
+  target_include_directories(${name} PRIVATE csrc)
+  target_compile_options(${name} PRIVATE ${ARGN})
+  if(TORCHFSV_WERROR)
+    set_target_properties(${name} PROPERTIES COMPILE_WARNING_AS_ERROR ON)
+  endif()
+  target_link_libraries(_C PRIVATE ${name})
+endfunction()
+
+target_include_directories(_C PRIVATE csrc)
+
+# Without errno, a square root is one vector instruction. No result changes.
+set(host_flags -Wall -Wextra -fno-math-errno)
+add_kernels(scalar csrc/cpu/grid.cpp ${host_flags})
+add_kernels(baseline csrc/cpu/vectors.cpp ${host_flags} -DFSV_VECTOR_BYTES=16)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernels(avx2 csrc/cpu/vectors.cpp ${host_flags} -DFSV_VECTOR_BYTES=32 -mavx2 -mfma)
+  add_kernels(avx512 csrc/cpu/vectors.cpp ${host_flags} -DFSV_VECTOR_BYTES=64
+              -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
+  target_compile_definitions(_C PRIVATE FSV_WITH_X86)
+endif()
+
+if(TORCHFSV_CUDA STREQUAL "AUTO")
+  include(CheckLanguage)
+  check_language(CUDA)
+endif()
+if(CMAKE_CUDA_COMPILER OR (TORCHFSV_CUDA AND NOT TORCHFSV_CUDA STREQUAL "AUTO"))
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    # Machine code for Turing, and PTX that the driver compiles for anything later.
+    set(CMAKE_CUDA_ARCHITECTURES 75)
+  endif()
+  # A static runtime lets the same wheel load where there is no CUDA.
+  set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
+  set(CMAKE_CUDA_STANDARD 17)
+  enable_language(CUDA)
+  add_kernels(device csrc/cuda/launch.cu)
+  target_compile_definitions(_C PRIVATE FSV_WITH_CUDA)
+endif()
+
+install(TARGETS _C LIBRARY DESTINATION torchfsv)

@@ -1,0 +1,219 @@
+// What the likelihoods share: the panel, and the Gaussian conditional of a day's factors.
+//
+// A day has assets + factors independent components, z_i = y_i - design_i . f. The design is the
+// loadings stacked on minus the identity, and y is 0 in the last rows, so that those components
+// are the factors themselves and need no code of their own. A missing y is NaN.
+#pragma once
+
+#include "core/math.hpp"
+
+namespace fsv {
+
+template <class T>
+struct Panel {
+  using Scalar = T;
+  Index days, assets, factors;
+  const T* returns;       // (days, assets)
+  const T* design;        // (components, factors)
+  const T* log_variance;  // (days, components)
+
+  FSV_INLINE Index components() const { return assets + factors; }
+  FSV_INLINE Index cells() const { return days * components(); }
+
+  // Fills y and exp(-h) for a block of days, both 0 where y is missing. Returns the sum of
+  // h + offset over the observed components.
+  template <class V>
+  FSV_INLINE V read_days(const Block<V>& lanes, Scratch<V> y, Scratch<V> weight, T offset) const {
+    Sum<V> sum{};
+    for (Index i = 0; i < components(); ++i) {
+      const V value = i < assets ? lanes.gather(returns + i, assets) : V{};
+      const V h = lanes.gather(log_variance + i, components());
+      const auto seen = value == value;
+      y[i] = seen ? value : V{};
+      weight[i] = seen ? exp(-h) : V{};
+      sum.add(seen ? h + offset : V{});
+    }
+    return sum.total;
+  }
+
+  // Component i, given the factors f.
+  template <class V>
+  FSV_INLINE V residual(Index i, V y, Scratch<V> f) const {
+    for (Index k = 0; k < factors; ++k) y -= design[i * factors + k] * f[k];
+    return y;
+  }
+};
+
+// The Gaussian of f with density ∝ exp(-sum_i weight_i z_i^2 / 2). Lanes hold days.
+template <class V>
+struct FactorConditional {
+  using T = ScalarOf<V>;
+  Index rank;
+  Scratch<V> mean;
+  Scratch<V> root;  // packed lower triangle R, with covariance R' R
+
+  FSV_INLINE static Index at(Index row, Index column) { return row * (row + 1) / 2 + column; }
+
+  FSV_INLINE FactorConditional(Index factors, Scratch<V>& memory)
+      : rank(factors), mean(memory.take(factors)), root(memory.take(at(factors, 0))) {}
+
+  FSV_INLINE void solve(const Panel<T>& panel, Scratch<V> y, Scratch<V> weight) {
+    for (Index k = 0; k < rank; ++k) mean[k] = V{};
+    for (Index j = 0; j < at(rank, 0); ++j) root[j] = V{};
+    Index i = 0;
+    for (; i + 4 <= panel.components(); i += 4) accumulate<4>(panel.design, i, y, weight);
+    for (; i < panel.components(); ++i) accumulate<1>(panel.design, i, y, weight);
+    invert_cholesky();
+    for (Index k = rank - 1; k >= 0; --k) {
+      V sum{};
+      for (Index l = 0; l <= k; ++l) sum += root[at(k, l)] * mean[l];
+      mean[k] = sum;
+    }
+    for (Index l = 0; l < rank; ++l) {
+      V sum{};
+      for (Index k = l; k < rank; ++k) sum += root[at(k, l)] * mean[k];
+      mean[l] = sum;
+    }
+  }
+
+  // The variance of row . f
+  FSV_INLINE V variance(const T* row) const {
+    V total{};
+    for (Index k = 0; k < rank; ++k) {
+      V sum{};
+      for (Index l = 0; l <= k; ++l) sum += root[at(k, l)] * row[l];
+      total += sum * sum;
+    }
+    return total;
+  }
+
+  FSV_INLINE V log_determinant_of_root() const {
+    V sum{};
+    for (Index k = 0; k < rank; ++k) sum += log(root[at(k, k)]);
+    return sum;
+  }
+
+  // Into (days, factors) and (days, factors, factors).
+  FSV_INLINE void write(const Block<V>& lanes, T* mean_out, T* root_out) const {
+    for (Index k = 0; k < rank; ++k) {
+      lanes.scatter(mean_out + k, rank, mean[k]);
+      for (Index l = 0; l < rank; ++l) {
+        lanes.scatter(root_out + k * rank + l, rank * rank, l <= k ? root[at(k, l)] : V{});
+      }
+    }
+  }
+
+ private:
+  // Adds components to the precision, kept in `root`, and to precision times mean, kept in
+  // `mean`. Several at once share each load and store.
+  template <int Count>
+  FSV_INLINE void accumulate(const T* design, Index first, Scratch<V> y, Scratch<V> weight) {
+    const T* rows = design + first * rank;
+    for (Index k = 0; k < rank; ++k) {
+      V scaled[Count], sum{};
+      for (int j = 0; j < Count; ++j) {
+        scaled[j] = weight[first + j] * rows[j * rank + k];
+        sum += scaled[j] * y[first + j];
+      }
+      mean[k] += sum;
+      for (Index l = 0; l <= k; ++l) {
+        sum = root[at(k, l)];
+        for (int j = 0; j < Count; ++j) sum += scaled[j] * rows[j * rank + l];
+        root[at(k, l)] = sum;
+      }
+    }
+  }
+
+  // Replaces the precision L L' by the inverse of L.
+  FSV_INLINE void invert_cholesky() {
+    for (Index k = 0; k < rank; ++k) {
+      for (Index l = 0; l <= k; ++l) {
+        const V entry = root[at(k, l)];
+        V sum = entry;
+        for (Index j = 0; j < l; ++j) sum -= root[at(k, j)] * root[at(l, j)];
+        // The pivot is positive, unless rounding has eaten all of it.
+        root[at(k, l)] =
+            l < k ? sum * root[at(l, l)] : T(1) / sqrt(at_least(sum, Format<T>::kEpsilon * entry));
+      }
+    }
+    for (Index k = 0; k < rank; ++k) {
+      for (Index l = 0; l < k; ++l) {
+        V sum{};
+        for (Index j = l; j < k; ++j) sum += root[at(k, j)] * root[at(j, l)];
+        root[at(k, l)] = -sum * root[at(k, k)];
+      }
+    }
+  }
+};
+
+// Gradients are summed over this many days at a time, and the caller adds up the parts. A fixed
+// size keeps float32 accurate, and the result the same on any number of threads.
+constexpr Index kDaysPerPart = 64;
+
+// The derivatives of a likelihood. Lanes hold components, and a task covers one part of the days.
+template <class T>
+struct Scores : Panel<T> {
+  T *slope, *curvature;  // (days, components): the first, and minus the second, derivative in h
+  T* grad_returns;       // (days, assets)
+  T* grad_loadings;      // (parts, assets, factors)
+
+  FSV_INLINE Index tasks(Index width) const {
+    return blocks(this->days, kDaysPerPart) * blocks(this->components(), width);
+  }
+};
+
+// One task of a `Scores` kernel.
+template <class V>
+struct ScoreTile {
+  using T = ScalarOf<V>;
+  const Scores<T> io;
+  const Index columns, part, first_day, end_day;
+  const Block<V> components, assets;
+  const Scratch<V> row, d_row;  // each lane's row of the design, and its gradient
+
+  FSV_INLINE ScoreTile(const Scores<T>& scores, Index task, Scratch<V>& memory)
+      : io(scores),
+        columns(blocks(io.components(), kWidth<V>)),
+        part(task / columns),
+        first_day(part * kDaysPerPart),
+        end_day(smaller(first_day + kDaysPerPart, io.days)),
+        components(task % columns, io.components()),
+        assets(task % columns, io.assets),
+        row(memory.take(io.factors)),
+        d_row(memory.take(io.factors)) {
+    for (Index k = 0; k < io.factors; ++k) {
+      row[k] = components.gather(io.design + k, io.factors);
+      d_row[k] = V{};
+    }
+  }
+
+  // y and exp(-h), both 0 where y is missing, and 1 where it is observed.
+  struct Cell {
+    V y, weight, observed;
+  };
+
+  FSV_INLINE Cell read(Index t) const {
+    const V y = assets.load(io.returns + t * io.assets);
+    const V weight = exp(-components.load(io.log_variance + t * io.components()));
+    const auto seen = y == y;
+    return {seen ? y : V{}, seen ? weight : V{}, seen ? splat<V>(1) : V{}};
+  }
+
+  FSV_INLINE V residual(V y, const T* f) const {
+    for (Index k = 0; k < io.factors; ++k) y -= row[k] * f[k];
+    return y;
+  }
+
+  FSV_INLINE void write(Index t, V slope, V curvature, V d_y) const {
+    components.store(io.slope + t * io.components(), slope);
+    components.store(io.curvature + t * io.components(), curvature);
+    assets.store(io.grad_returns + t * io.assets, d_y);
+  }
+
+  FSV_INLINE void finish() const {
+    T* out = io.grad_loadings + part * io.assets * io.factors;
+    for (Index k = 0; k < io.factors; ++k) assets.scatter(out + k, io.factors, d_row[k]);
+  }
+};
+
+}  // namespace fsv

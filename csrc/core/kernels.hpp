@@ -1,0 +1,31 @@
+// Every kernel. A kernel is a struct of sizes and pointers, owned by the caller, with
+//
+//   tasks(width)         how many independent tasks there are at that number of lanes
+//   cells()              a measure of the work, to tell whether threads are worth waking
+//   scratch()            how many lane values of working memory a task needs
+//   run<V>(task, memory) one task
+//
+// Tasks write to separate places, so the result does not depend on how they are scheduled.
+#pragma once
+
+#include "core/gaussian.hpp"
+#include "core/path.hpp"
+#include "core/path_end.hpp"
+#include "core/random.hpp"
+#include "core/sites.hpp"
+#include "core/student.hpp"
+
+#define FSV_BOTH_TYPES(X, Kernel) X(Kernel<float>) X(Kernel<double>)
+
+#define FSV_EACH_KERNEL(X)            \
+  FSV_BOTH_TYPES(X, Elementary)       \
+  FSV_BOTH_TYPES(X, Normal)           \
+  FSV_BOTH_TYPES(X, PathForward)      \
+  FSV_BOTH_TYPES(X, PathBackward)     \
+  FSV_BOTH_TYPES(X, PathEnd)          \
+  FSV_BOTH_TYPES(X, GaussianForward)  \
+  FSV_BOTH_TYPES(X, GaussianBackward) \
+  FSV_BOTH_TYPES(X, StudentProposal)  \
+  FSV_BOTH_TYPES(X, StudentForward)   \
+  FSV_BOTH_TYPES(X, StudentBackward)  \
+  FSV_BOTH_TYPES(X, SiteStep)

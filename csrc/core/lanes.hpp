@@ -1,0 +1,177 @@
+// The lane type: a compiler vector on the CPU, a plain scalar in a CUDA thread.
+//
+// Arithmetic, comparison and `?:` already work on both. This file adds the rest. Everything is
+// force-inlined, so the linker never has two copies, built for different instruction sets, to
+// choose between.
+#pragma once
+
+#include <cstdint>
+#include <type_traits>
+
+#if defined(__AVX2__) && !defined(__CUDACC__)
+#include <immintrin.h>
+#define FSV_MASKED_MOVES
+#endif
+
+#ifdef __CUDACC__
+#define FSV_INLINE __host__ __device__ __forceinline__
+#else
+#define FSV_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace fsv {
+
+using Index = std::int64_t;
+
+template <class V, bool = std::is_arithmetic_v<V>>
+struct LaneTraits {
+  using Scalar = V;
+  using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
+};
+
+#ifndef __CUDACC__
+template <class T, int Bytes>
+struct Vector {
+  typedef T type __attribute__((vector_size(Bytes)));
+};
+
+template <class V>
+struct LaneTraits<V, false> {
+  using Scalar = std::decay_t<decltype(V{}[0])>;
+  using Bits = typename Vector<typename LaneTraits<Scalar>::Bits, sizeof(V)>::type;
+};
+#endif
+
+template <class V>
+using ScalarOf = typename LaneTraits<V>::Scalar;
+
+template <class V>
+constexpr Index kWidth = sizeof(V) / sizeof(ScalarOf<V>);
+
+FSV_INLINE Index smaller(Index a, Index b) { return a < b ? a : b; }
+FSV_INLINE Index blocks(Index count, Index size) { return (count + size - 1) / size; }
+
+template <class V>
+FSV_INLINE V splat(ScalarOf<V> x) {
+  return x - V{};
+}
+
+template <class To, class From>
+FSV_INLINE To reinterpret(From x) {
+  static_assert(sizeof(To) == sizeof(From));
+  To result;
+  __builtin_memcpy(&result, &x, sizeof(To));
+  return result;
+}
+
+// The neighbouring items (series or days) that one task holds in its lanes. The last block of an
+// axis may be partly empty: there, loads give 0 and stores do nothing.
+template <class V>
+struct Block {
+  using T = ScalarOf<V>;
+  Index first, count;
+
+  FSV_INLINE Block(Index index, Index extent)
+      : first(index * kWidth<V>), count(smaller(kWidth<V>, extent - first)) {}
+
+  // `row` points at item 0 of an axis whose items are `stride` apart.
+  FSV_INLINE V gather(const T* row, Index stride) const {
+    if constexpr (kWidth<V> == 1) {
+      return count > 0 ? row[first * stride] : T(0);
+    } else {
+      V x{};
+      if (count == kWidth<V>) {
+#pragma GCC unroll 16
+        for (Index j = 0; j < kWidth<V>; ++j) x[j] = row[(first + j) * stride];
+        return x;
+      }
+      for (Index j = 0; j < count; ++j) x[j] = row[(first + j) * stride];
+      return x;
+    }
+  }
+
+  FSV_INLINE void scatter(T* row, Index stride, V x) const {
+    if constexpr (kWidth<V> == 1) {
+      if (count > 0) row[first * stride] = x;
+    } else {
+      for (Index j = 0; j < count; ++j) row[(first + j) * stride] = x[j];
+    }
+  }
+
+  FSV_INLINE V load(const T* row) const {
+    if (count == kWidth<V>) {
+      V x;
+      __builtin_memcpy(&x, row + first, sizeof(V));
+      return x;
+    }
+    if (count <= 0) return V{};
+#ifdef FSV_MASKED_MOVES
+    const float* words = reinterpret_cast<const float*>(row + first);
+    if constexpr (sizeof(V) == 64) return reinterpret<V>(_mm512_maskz_loadu_ps(bits(), words));
+    if constexpr (sizeof(V) == 32) return reinterpret<V>(_mm256_maskload_ps(words, signs()));
+#endif
+    return gather(row, 1);
+  }
+
+  FSV_INLINE void store(T* row, V x) const {
+    if (count == kWidth<V>) {
+      __builtin_memcpy(row + first, &x, sizeof(V));
+      return;
+    }
+    if (count <= 0) return;
+#ifdef FSV_MASKED_MOVES
+    float* words = reinterpret_cast<float*>(row + first);
+    if constexpr (sizeof(V) == 64)
+      return _mm512_mask_storeu_ps(words, bits(), reinterpret<__m512>(x));
+    if constexpr (sizeof(V) == 32)
+      return _mm256_maskstore_ps(words, signs(), reinterpret<__m256>(x));
+#endif
+    scatter(row, 1, x);
+  }
+
+ private:
+#ifdef FSV_MASKED_MOVES
+  // Masks over 32-bit words, so that one form serves float and double.
+  FSV_INLINE int word_count() const { return static_cast<int>(count * sizeof(T) / 4); }
+  FSV_INLINE std::uint16_t bits() const { return (1u << word_count()) - 1; }
+  FSV_INLINE __m256i signs() const {
+    return _mm256_cmpgt_epi32(_mm256_set1_epi32(word_count()),
+                              _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+  }
+#endif
+};
+
+// A task's working memory. Vectors lie side by side. CUDA threads interleave theirs, so that a
+// warp's accesses coalesce.
+template <class V>
+struct Scratch {
+  V* base;
+  Index stride;
+
+  FSV_INLINE V& operator[](Index i) const { return base[offset(i)]; }
+
+  // Splits off the first `count` entries.
+  FSV_INLINE Scratch take(Index count) {
+    const Scratch front = *this;
+    base += offset(count);
+    return front;
+  }
+
+ private:
+  FSV_INLINE Index offset(Index i) const { return kWidth<V> == 1 ? i * stride : i; }
+};
+
+// A compensated (Kahan) sum: its error does not grow with the number of terms. Start it with {}.
+template <class V>
+struct Sum {
+  V total, lost;
+
+  FSV_INLINE void add(V x) {
+    const V term = x - lost;
+    const V next = total + term;
+    lost = (next - total) - term;
+    total = next;
+  }
+};
+
+}  // namespace fsv

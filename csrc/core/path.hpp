@@ -1,0 +1,197 @@
+// A draw from an AR(1) prior times Gaussian sites, and its adjoint. Lanes hold series.
+//
+//   q(h) ∝ AR1(h; mu, phi, sigma) prod_t exp(b_t h_t - c_t h_t^2 / 2)
+//
+// The precision of q is tridiagonal. It is factorised as a backward information filter, which
+// never forms 1 / sigma^2, so float32 holds for small sigma and sigma = 0 is allowed. With
+// x = h - mu, and w_t the prior sd of x_t given the day before (the stationary sd on day 0):
+//
+//   keep_t = 1 / (1 + w_t^2 C_t)
+//   C_t    = c_t + phi^2 keep_{t+1} C_{t+1}
+//   B_t    = b_t - c_t mu + phi keep_{t+1} B_{t+1}
+//   eta_t  = w_t keep_t (B_t - phi C_t x_{t-1}) + sqrt(keep_t) noise_t
+//   x_t    = phi x_{t-1} + w_t eta_t
+//
+//   log p(h) - log q(h) = sum_t (log keep_t + noise_t^2 - eta_t^2) / 2
+#pragma once
+
+#include "core/math.hpp"
+
+namespace fsv {
+
+// A task walks a strip of neighbouring vectors through time, a whole day at a time. One vector
+// alone would wait on its own divisions, and touch a new page of a wide panel every day.
+constexpr Index kVectorsPerStrip = 32;
+
+template <class T>
+struct PathInputs {
+  using Scalar = T;
+  Index days, series, threads;
+  const T *mu, *phi, *sigma;           // (series)
+  const T *shift, *precision, *noise;  // (days, series): b, c and standard normal draws
+
+  FSV_INLINE Index tasks(Index width) const {
+    const Index vectors = blocks(series, width);
+    if (width == 1) return vectors;
+    return smaller(vectors, threads * blocks(vectors, threads * kVectorsPerStrip));
+  }
+  FSV_INLINE Index cells() const { return days * series; }
+  FSV_INLINE Index scratch() const { return 0; }
+};
+
+// One vector's parameters.
+template <class V>
+struct Process {
+  V mu, phi, sigma;
+  V gain;  // the stationary sd over sigma
+
+  // w_t
+  FSV_INLINE V sd(Index t) const { return t ? sigma : sigma * gain; }
+};
+
+// The vectors of one task, each with a `State` that extends `Process`.
+template <class V, class State>
+struct Strip {
+  using T = ScalarOf<V>;
+  Index series, first, count;
+  State states[kWidth<V> == 1 ? 1 : kVectorsPerStrip];
+
+  FSV_INLINE Strip(const PathInputs<T>& in, Index task) : series(in.series) {
+    const Index vectors = blocks(series, kWidth<V>), tasks = in.tasks(kWidth<V>);
+    first = task * vectors / tasks;
+    count = kWidth<V> == 1 ? 1 : (task + 1) * vectors / tasks - first;
+    for (Index j = 0; j < count; ++j) {
+      State& s = states[j] = State{};
+      s.mu = lanes(j).load(in.mu);
+      s.phi = lanes(j).load(in.phi);
+      s.sigma = lanes(j).load(in.sigma);
+      s.gain = T(1) / sqrt((T(1) - s.phi) * (T(1) + s.phi));
+    }
+  }
+
+  FSV_INLINE Block<V> lanes(Index j) const { return Block<V>(first + j, series); }
+};
+
+template <class T>
+struct PathForward : PathInputs<T> {
+  T* path;                               // (days, series)
+  T* log_ratio;                          // (series)
+  T *mean, *variance;                    // (days, series): the marginals of q
+  T *message_shift, *message_precision;  // (days, series): B and C
+
+  template <class V>
+  struct State : Process<V> {
+    V B, C, x, m, v;
+    Sum<V> ratio;
+  };
+
+  template <class V>
+  FSV_INLINE void run(Index task, Scratch<V>) const {
+    Strip<V, State<V>> strip(*this, task);
+    for (Index t = this->days - 1; t >= 0; --t) {
+      for (Index j = 0; j < strip.count; ++j) filter(t, strip.lanes(j), strip.states[j]);
+    }
+    for (Index t = 0; t < this->days; ++t) {
+      for (Index j = 0; j < strip.count; ++j) draw(t, strip.lanes(j), strip.states[j]);
+    }
+    for (Index j = 0; j < strip.count; ++j) {
+      strip.lanes(j).store(log_ratio, T(0.5) * strip.states[j].ratio.total);
+    }
+  }
+
+  template <class V>
+  FSV_INLINE void filter(Index t, const Block<V>& lanes, State<V>& s) const {
+    const Index row = t * this->series;
+    const V pass = s.phi / (T(1) + s.sigma * s.sigma * s.C), c = lanes.load(this->precision + row);
+    s.B = lanes.load(this->shift + row) - c * s.mu + pass * s.B;
+    s.C = c + s.phi * s.C * pass;
+    lanes.store(message_shift + row, s.B);
+    lanes.store(message_precision + row, s.C);
+  }
+
+  template <class V>
+  FSV_INLINE void draw(Index t, const Block<V>& lanes, State<V>& s) const {
+    const Index row = t * this->series;
+    const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
+    const V epsilon = lanes.load(this->noise + row), w = s.sd(t);
+    const V keep = T(1) / (T(1) + w * w * C), pass = s.phi * keep;
+    const V eta = w * keep * (B - s.phi * C * s.x) + sqrt(keep) * epsilon;
+    s.x = s.phi * s.x + w * eta;
+    s.m = pass * s.m + w * w * keep * B;
+    s.v = pass * pass * s.v + w * w * keep;
+    s.ratio.add((epsilon - eta) * (epsilon + eta) - log1p(w * w * C));
+    lanes.store(path + row, s.mu + s.x);
+    lanes.store(mean + row, s.mu + s.m);
+    lanes.store(variance + row, s.v);
+  }
+};
+
+template <class T>
+struct PathBackward : PathInputs<T> {
+  const T *path, *message_shift, *message_precision;  // from the forward kernel
+  const T *grad_path, *grad_log_ratio;
+  T *grad_mu, *grad_phi, *grad_sigma, *grad_shift, *grad_precision;
+
+  template <class V>
+  struct State : Process<V> {
+    V d_x, d_B, d_C;
+    Sum<V> d_mu, d_phi, d_sigma;
+  };
+
+  template <class V>
+  FSV_INLINE void run(Index task, Scratch<V>) const {
+    Strip<V, State<V>> strip(*this, task);
+    for (Index t = this->days - 1; t >= 0; --t) {
+      for (Index j = 0; j < strip.count; ++j) undo_draw(t, strip.lanes(j), strip.states[j]);
+    }
+    for (Index t = 0; t < this->days; ++t) {
+      for (Index j = 0; j < strip.count; ++j) undo_filter(t, strip.lanes(j), strip.states[j]);
+    }
+    for (Index j = 0; j < strip.count; ++j) {
+      strip.lanes(j).store(grad_mu, strip.states[j].d_mu.total);
+      strip.lanes(j).store(grad_phi, strip.states[j].d_phi.total);
+      strip.lanes(j).store(grad_sigma, strip.states[j].d_sigma.total);
+    }
+  }
+
+  // Leaves the adjoints of B and C where the sites' gradients will go.
+  template <class V>
+  FSV_INLINE void undo_draw(Index t, const Block<V>& lanes, State<V>& s) const {
+    const Index row = t * this->series;
+    const V before = t ? lanes.load(path + row - this->series) - s.mu : V{}, w = s.sd(t);
+    const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
+    const V keep = T(1) / (T(1) + w * w * C);
+    const V pull = keep * (B - s.phi * C * before);
+    const V spread = sqrt(keep) * lanes.load(this->noise + row), eta = w * pull + spread;
+
+    const V d_h = lanes.load(grad_path + row), d_ratio = lanes.load(grad_log_ratio);
+    const V d_x = s.d_x + d_h, d_eta = w * d_x - d_ratio * eta, d_B = d_eta * w * keep;
+    const V d_log_keep = d_eta * (w * pull + T(0.5) * spread) + T(0.5) * d_ratio;
+    const V d_w = d_x * eta + d_eta * pull - T(2) * d_log_keep * keep * w * C;
+    const V d_prediction = d_x - d_B * C;  // of phi x_{t-1}
+    lanes.store(grad_shift + row, d_B);
+    lanes.store(grad_precision + row, -d_B * s.phi * before - d_log_keep * keep * w * w);
+    s.d_mu.add(d_h);
+    s.d_phi.add(t ? d_prediction * before : d_w * w * s.gain * s.gain * s.phi);
+    s.d_sigma.add(t ? d_w : d_w * s.gain);
+    s.d_x = s.phi * d_prediction;
+  }
+
+  // On entry, d_B and d_C are those of the day before.
+  template <class V>
+  FSV_INLINE void undo_filter(Index t, const Block<V>& lanes, State<V>& s) const {
+    const Index row = t * this->series;
+    const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
+    const V square = s.sigma * s.sigma, keep = T(1) / (T(1) + square * C), pass = s.phi * keep;
+    const V d_log_keep = pass * (s.d_B * B + s.d_C * s.phi * C);
+    s.d_phi.add(keep * (s.d_B * B + T(2) * s.d_C * s.phi * C));
+    s.d_sigma.add(T(-2) * d_log_keep * keep * s.sigma * C);
+    s.d_C = lanes.load(grad_precision + row) + pass * (pass * s.d_C - s.d_B * B * keep * square);
+    s.d_B = lanes.load(grad_shift + row) + pass * s.d_B;
+    s.d_mu.add(-s.d_B * lanes.load(this->precision + row));
+    lanes.store(grad_shift + row, s.d_B);
+    lanes.store(grad_precision + row, s.d_C - s.d_B * s.mu);
+  }
+};
+
+}  // namespace fsv

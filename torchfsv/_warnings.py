@@ -1,0 +1,35 @@
+"""The package's warning categories."""
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class FSVWarning(UserWarning):
+    """The base of every warning that torchfsv raises."""
+
+
+class DataWarning(FSVWarning):
+    """The returns look wrong: prices, an unadjusted split, or a stale series."""
+
+
+class IdentificationWarning(FSVWarning):
+    """The data cannot identify the model as specified."""
+
+
+class ConvergenceWarning(FSVWarning):
+    """A fit ended before it converged."""
+
+
+class FallbackWarning(FSVWarning):
+    """A slower implementation is standing in for a compiled kernel."""
+
+
+def warn(message: str, category: type[FSVWarning]) -> None:
+    """Warn at the nearest line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

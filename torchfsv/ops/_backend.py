@@ -1,0 +1,104 @@
+"""Chooses between the kernels and their twins, and hands tensors to the extension."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from torchfsv._warnings import FallbackWarning, warn
+
+try:
+    import torchfsv._C as extension
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"the compiled part of torchfsv is missing from {Path(__file__).parents[1]}. If that is a "
+        "source checkout, run `pip install -e .` in it, or start Python in another directory"
+    ) from error
+
+_TWIN = "torch"
+_chosen: str | None = None
+
+
+def backends() -> tuple[str, ...]:
+    """The CPU backends of this machine, fastest first.
+
+    They are its vector instruction sets, then `"scalar"` (the code of the CUDA kernels, run on
+    the host), then `"torch"` (the twins).
+    """
+    return (*extension.instruction_sets(), _TWIN)
+
+
+def backend() -> str:
+    """The backend in use: that of `use_backend`, or `TORCHFSV_BACKEND`, or else the fastest."""
+    return _chosen or _default()
+
+
+@contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run the operators on one of `backends()`, in every thread, inside a `with` block."""
+    global _chosen
+    previous, _chosen = _chosen, _checked(name, "the backend")
+    try:
+        yield
+    finally:
+        _chosen = previous
+
+
+@functools.cache
+def _default() -> str:
+    return _checked(os.environ.get("TORCHFSV_BACKEND") or backends()[0], "TORCHFSV_BACKEND")
+
+
+def _checked(name: str, what: str) -> str:
+    if name not in backends():
+        raise ValueError(f"{what} must be one of {', '.join(backends())} here, not {name!r}")
+    return name
+
+
+def has_kernel(device: torch.device) -> bool:
+    """Whether to run a kernel, and not its twin. Warns when the user did not ask for the twin."""
+    if backend() == _TWIN:
+        return False
+    if device.type in ("cpu", "meta") or (device.type == "cuda" and extension.WITH_CUDA):
+        return True
+    remedy = " Reinstall with nvcc on the path to get them." if device.type == "cuda" else ""
+    warn(
+        f"this build has no kernels for {device.type} tensors, so the much slower plain-torch "
+        f"twins are running.{remedy}",
+        FallbackWarning,
+    )
+    return False
+
+
+@functools.cache
+def _parallel_for() -> int:
+    """The address of the C entry to torch's thread pool, or 0."""
+    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
+        function = getattr(ctypes.CDLL(str(path)), "torch_parallel_for", None)
+        if function is not None:
+            return ctypes.cast(function, ctypes.c_void_p).value or 0
+    warn("torch's thread pool was not found, so the kernels run on one thread", FallbackWarning)
+    return 0
+
+
+def launch(
+    name: str, inputs: Sequence[Tensor], outputs: Sequence[Tensor], numbers: Sequence[float] = ()
+) -> None:
+    """Run a function of the extension, which checks every shape, dtype and device."""
+    first = inputs[0]
+
+    def allocate(count: int) -> Any:
+        # torch's allocator orders reuse by stream, so this may be released before the kernel ends.
+        return to_dlpack(first.new_empty(count))
+
+    stream = torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0
+    target = extension.Target(backend(), torch.get_num_threads(), _parallel_for(), stream, allocate)
+    arrays = [to_dlpack(x.contiguous()) for x in inputs] + [to_dlpack(x) for x in outputs]
+    getattr(extension, name)(target, arrays, numbers)
