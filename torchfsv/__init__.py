@@ -1,0 +1,70 @@
+"""Factor stochastic volatility in PyTorch, on compiled kernels."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchfsv._errors import DataError, FormatError, TooLargeError
+from torchfsv._warnings import (
+    ConvergenceWarning,
+    DataWarning,
+    FallbackWarning,
+    FSVWarning,
+    IdentificationWarning,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SV",
+    "VB",
+    "Constant",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FSVWarning",
+    "FactorSV",
+    "FallbackWarning",
+    "Forecast",
+    "FormatError",
+    "GaussianSites",
+    "IdentificationWarning",
+    "Loadings",
+    "Posterior",
+    "Simulation",
+    "TooLargeError",
+    "fit",
+    "load",
+    "log_returns",
+    "ops",
+]
+
+if TYPE_CHECKING:
+    from torchfsv import ops
+    from torchfsv._fit import fit
+    from torchfsv.data import log_returns
+    from torchfsv.models import SV, Constant, FactorSV, Loadings, Simulation
+    from torchfsv.posterior import Forecast, Posterior, load
+    from torchfsv.variational import VB, GaussianSites
+
+# Loaded on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "_fit": ("fit",),
+    "data": ("log_returns",),
+    "models": ("SV", "Constant", "FactorSV", "Loadings", "Simulation"),
+    "ops": (),
+    "posterior": ("Forecast", "Posterior", "load"),
+    "variational": ("VB", "GaussianSites"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name == home or name in names:
+            module = import_module(f"torchfsv.{home}")
+            globals()[name] = module if name == home else getattr(module, name)
+            return globals()[name]
+    raise AttributeError(f"module 'torchfsv' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

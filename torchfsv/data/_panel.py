@@ -1,0 +1,75 @@
+"""The checked returns that every engine starts from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchfsv._errors import DataError
+from torchfsv.data._screens import spread_ties, warn_of_prices, warn_of_splits
+from torchfsv.data._table import as_table, label
+
+
+@dataclass(frozen=True)
+class Panel:
+    values: np.ndarray
+    """(days, assets) in the user's units, with NaN where missing and ties spread."""
+    dates: pd.Index
+    assets: pd.Index
+
+    @property
+    def scale(self) -> np.ndarray:
+        """Each series' standard deviation."""
+        return np.nanstd(self.values, axis=0)
+
+
+def as_panel(returns: Any, *, joint: bool) -> Panel:
+    """Check the returns. `joint` says that the model ties the series together."""
+    table = as_table(returns, "returns")
+    values = table.to_numpy()
+    _check_columns(table, values)
+    if joint:
+        _check_duplicates(table, values)
+    warn_of_prices(table)
+    warn_of_splits(table)
+    return Panel(np.ascontiguousarray(spread_ties(table)), table.index, table.columns)
+
+
+def _check_columns(table: pd.DataFrame, values: np.ndarray) -> None:
+    rows = f"from row {label(table.index[0])} to row {label(table.index[-1])}"
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    size = np.maximum(-low, high)
+    for column in np.flatnonzero(np.isnan(low))[:1]:
+        raise DataError(f"column {label(table.columns[column])} is empty {rows}. Drop it")
+    for column in np.flatnonzero(high - low <= 1e-12 * size)[:1]:
+        raise DataError(
+            f"column {label(table.columns[column])} is constant: its only value {rows} is "
+            f"{low[column]:g}, so it has no volatility to estimate. Drop it"
+        )
+    for column in np.flatnonzero((size > 1e15) | (size < 1e-15))[:1]:
+        row = np.nanargmax(np.abs(values[:, column]))
+        raise DataError(
+            f"column {label(table.columns[column])} peaks at {values[row, column]:g} in row "
+            f"{label(table.index[row])}, which is not a return in any unit"
+        )
+
+
+def _check_duplicates(table: pd.DataFrame, values: np.ndarray, block: int = 512) -> None:
+    """Refuse a pair that is proportional on the days they share: its likelihood is unbounded."""
+    seen = (~np.isnan(values)).astype(float)
+    y = np.nan_to_num(values)
+    square, moved = y * y, (y != 0).astype(np.float32)
+    for start in range(0, y.shape[1], block):
+        part = slice(start, start + block)
+        sizes = (square[:, part].T @ seen[:, start:]) * (seen[:, part].T @ square[:, start:])
+        same = (y[:, part].T @ y[:, start:]) ** 2 > (1 - 1e-12) * sizes
+        for i, j in start + np.argwhere(np.triu(same, 1)):
+            # On a handful of shared days, two series can be proportional by chance.
+            if moved[:, i] @ moved[:, j] >= 5:
+                first = table.index[np.argmax(seen[:, i] * seen[:, j])]
+                raise DataError(
+                    f"columns {label(table.columns[i])} and {label(table.columns[j])} are "
+                    f"duplicates: from row {label(first)} on, one is a fixed multiple of the "
+                    "other, so their covariance is singular. Drop one"
+                )

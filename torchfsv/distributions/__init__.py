@@ -1,0 +1,1 @@
+"""Distributions that the models are built from. All are private."""

@@ -1,0 +1,135 @@
+"""A user's distribution, read as the prior of one scalar parameter."""
+
+import copy
+import math
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.distributions import Distribution, Exponential, HalfNormal, Normal, Uniform
+
+Of = Literal["value", "square", "unit interval"]
+
+
+class Quadratic(NamedTuple):
+    """The log density constant + slope x - ((x - centre) / width)²."""
+
+    constant: Tensor
+    slope: Tensor
+    centre: Tensor
+    width: Tensor
+
+
+def cast(distribution: Any, dtype: torch.dtype, device: torch.device | str = "cpu") -> Any:
+    """A detached copy in another dtype and device, which skips torch's slow argument checks."""
+    result = copy.copy(distribution)
+    for name, value in vars(distribution).items():
+        if isinstance(value, Distribution):
+            vars(result)[name] = cast(value, dtype, device)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            vars(result)[name] = value.detach().to(device, dtype)
+    result._validate_args = False
+    return result
+
+
+class Prior:
+    """`distribution` on the value x, on x² or on (x + 1) / 2, truncated to `lower` < x < `upper`.
+
+    `lower` and `upper` become the ends of the support, as float64 tensors.
+    """
+
+    def __init__(
+        self, name: str, distribution: Distribution, lower: float, upper: float, of: Of = "value"
+    ) -> None:
+        self.name, self.of = name, of
+        self.title = f"the {type(distribution).__name__} prior on {name}"
+        self.distribution = cast(distribution, torch.float64)
+        self._casts: dict[tuple[torch.dtype, torch.device], Distribution] = {}
+        support = self.distribution.support
+        if support.is_discrete or distribution.event_shape:
+            raise ValueError(f"{self.title} must be a continuous distribution of one number")
+        ends = [
+            torch.as_tensor(getattr(support, end, default), dtype=torch.float64)
+            for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+        ]
+        valid = self._inward(torch.tensor([lower, upper], dtype=torch.float64))
+        low, high = ends[0].maximum(valid[0]), ends[1].minimum(valid[1])
+        self.lower, self.upper = self._outward(low), self._outward(high)
+        self._log_mass = self._mass(low, high, *ends).log()
+        if not bool(((low < high) & self._log_mass.isfinite()).all()):
+            raise ValueError(f"{self.title} has no mass between {lower:g} and {upper:g}")
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.distribution.batch_shape
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The normalised log density of x, inside the support."""
+        key = (x.dtype, x.device)
+        if key not in self._casts:
+            self._casts[key] = cast(self.distribution, *key)
+        density = self._casts[key].log_prob(self._inward(x)) - self._log_mass.to(x)
+        if self.of == "square":
+            return density + (2 * x).log()
+        return density - math.log(2) if self.of == "unit interval" else density
+
+    def quadratic(self) -> Quadratic | None:
+        """`log_prob` in a form that is much cheaper to differentiate, if it has one."""
+        d, zero = self.distribution, torch.zeros_like(self._log_mass)
+        method = type(d).log_prob
+        if self.of != "value":
+            return None
+        if method in (Normal.log_prob, HalfNormal.log_prob):
+            slope, centre, width = zero, getattr(d, "loc", zero), d.scale * 2**0.5
+        elif method is Exponential.log_prob:
+            slope, centre, width = -d.rate, zero, zero + math.inf
+        elif method is Uniform.log_prob:
+            slope, centre, width = zero, d.mean, zero + math.inf
+        else:
+            return None
+        return Quadratic(self.log_prob(centre), slope, centre, width)
+
+    def rough_moments(self) -> tuple[Tensor, Tensor]:
+        """The untruncated mean and sd, for a starting point: 0 and infinity if there are none."""
+        try:
+            mean, sd = self.distribution.mean, self.distribution.stddev
+        except NotImplementedError:
+            mean = sd = torch.tensor(math.nan, dtype=torch.float64)
+        return mean.nan_to_num(0, 0, 0), sd.nan_to_num(math.inf, math.inf)
+
+    def sample(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
+        """Float64 draws. `shape` includes the distribution's own."""
+        distribution = self.distribution.expand(shape)
+        result = torch.full(shape, math.nan, dtype=torch.float64)
+        # torch's distributions draw only from the global generator, so borrow and restore it.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+            for _ in range(10_000):
+                x = self._outward(distribution.sample().double())
+                result = torch.where(
+                    result.isnan() & (x > self.lower) & (x < self.upper), x, result
+                )
+                if not result.isnan().any():
+                    return result
+        raise ValueError(f"{self.title} has too little mass in the valid range to draw from")
+
+    def _inward(self, x: Tensor) -> Tensor:
+        return x * x if self.of == "square" else (x + 1) / 2 if self.of == "unit interval" else x
+
+    def _outward(self, x: Tensor) -> Tensor:
+        return x.sqrt() if self.of == "square" else 2 * x - 1 if self.of == "unit interval" else x
+
+    def _mass(self, low: Tensor, high: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        if bool((low == start).all() and (high == end).all()):
+            return low.new_ones(())
+        try:
+            above = torch.where(high < end, self.distribution.cdf(high), 1.0)
+            return above - torch.where(low > start, self.distribution.cdf(low), 0.0)
+        except NotImplementedError:
+            from scipy.integrate import quad_vec
+
+            def density(x: float) -> Any:
+                inside = (x > low) & (x < high)
+                return self.distribution.log_prob(low.new_tensor(x)).exp().where(inside, 0).numpy()
+
+            return torch.as_tensor(quad_vec(density, float(low.min()), float(high.max()))[0])

@@ -1,0 +1,28 @@
+"""Covariance and correlation matrices from draws of the loadings."""
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfsv._checks import require_memory
+
+
+def covariance(columns: Tensor, diagonal: Tensor, assets: pd.Index) -> pd.DataFrame:
+    """The mean of C C' over draws of C, (draws, assets, rank), plus a diagonal."""
+    require_memory(
+        32 * len(assets) ** 2,
+        f"A covariance matrix of {len(assets):,} assets",
+        "Use the loadings and variances in `draws` instead",
+    )
+    stacked = columns.transpose(0, 1).flatten(1)
+    common = stacked @ stacked.T / len(columns)
+    matrix = (common + common.T) / 2 + torch.diag(diagonal)
+    return pd.DataFrame(matrix.numpy(), index=assets, columns=assets)
+
+
+def correlation(matrix: pd.DataFrame) -> pd.DataFrame:
+    sd = np.sqrt(np.diag(matrix))
+    values = matrix.to_numpy() / np.outer(sd, sd)
+    np.fill_diagonal(values, 1)
+    return pd.DataFrame(values, index=matrix.index, columns=matrix.columns)

@@ -1,0 +1,80 @@
+"""Portfolio weights, and the lower tail of a mixture of normals."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfsv._checks import listed
+
+
+def as_weights(weights: Any, assets: pd.Index) -> Tensor:
+    """One weight for each asset. Named weights are matched by name, and the rest are then 0."""
+    if weights is None:
+        return torch.full((len(assets),), 1 / len(assets), dtype=torch.float64)
+    if isinstance(weights, Mapping | pd.Series):
+        named = pd.Series(weights)
+        if unknown := [name for name in named.index if name not in assets]:
+            raise ValueError(f"the weights name assets that were not fitted: {listed(unknown)}")
+        if named.index.has_duplicates:
+            raise ValueError(f"the weights repeat {listed(named.index[named.index.duplicated()])}")
+        weights = named.reindex(assets, fill_value=0)
+    try:
+        values = np.array(weights.tolist() if isinstance(weights, Tensor) else weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"the weights must be numbers: {error}") from None
+    if values.shape != (len(assets),):
+        raise ValueError(
+            f"the weights have shape {values.shape}, but there are {len(assets)} assets"
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"the weight is not finite for {listed(assets[~np.isfinite(values)])}")
+    if not values.any():
+        raise ValueError("the weights are all 0")
+    return torch.from_numpy(values)
+
+
+def as_level(level: object) -> float:
+    if not isinstance(level, Real) or not 0 < float(level) <= 0.5:
+        raise ValueError(
+            f"level is the probability of the tail, above 0 and at most 0.5, not {level!r}. "
+            "For 99% confidence, pass 0.01"
+        )
+    return float(level)
+
+
+def quantile(mean: Tensor, sd: Tensor, level: float) -> float:
+    """Of an equal mixture of normals, by bisection between its components' quantiles."""
+    own = mean + sd * torch.special.ndtri(mean.new_tensor(level))
+    low, high = float(own.min()), float(own.max())
+    for _ in range(80):
+        middle = (low + high) / 2
+        below = float(torch.special.ndtr((middle - mean) / sd).mean()) < level
+        low, high = (middle, high) if below else (low, middle)
+    return middle
+
+
+def tail_mean(mean: Tensor, sd: Tensor, level: float) -> float:
+    """The mixture's mean below its quantile."""
+    z = (quantile(mean, sd, level) - mean) / sd
+    density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
+    return float((mean * torch.special.ndtr(z) - sd * density).mean()) / level
+
+
+def minimum_variance(covariance: np.ndarray, long_only: bool) -> np.ndarray:
+    sd = np.sqrt(np.diag(covariance))
+    correlation, budget = covariance / np.outer(sd, sd), sd.min() / sd
+    if long_only:
+        from scipy.optimize import nnls
+
+        # Minimising x' C x - 2 b' x over x >= 0 gives the same direction as fixing b' x = 1.
+        lower = np.linalg.cholesky(correlation)
+        solution = nnls(lower.T, np.linalg.solve(lower, budget), maxiter=100 * len(sd))[0]
+    else:
+        solution = np.linalg.solve(correlation, budget)
+    return solution / sd / (solution / sd).sum()

@@ -1,0 +1,110 @@
+"""A model and its priors as JSON."""
+
+import inspect
+from importlib import import_module
+from typing import Any, NoReturn
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from torchfsv._warnings import FSVWarning, warn
+from torchfsv.models import SV, Constant, FactorSV, Loadings
+from torchfsv.models._model import Model
+from torchfsv.posterior._stored_labels import decode_labels, encode_labels
+
+# A file can name these classes and these libraries' distributions, and nothing else.
+_MODULES = {kind.__name__: kind for kind in (SV, FactorSV, Loadings, Constant)}
+_LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
+_DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}
+
+
+class UnsavedPrior(Distribution):
+    """Stands in for a prior that is made of code, which a file cannot hold."""
+
+    def __init__(self, description: str) -> None:
+        super().__init__(validate_args=False)
+        self.description = description
+
+    def __repr__(self) -> str:
+        return self.description
+
+    @property
+    def support(self) -> NoReturn:
+        raise ValueError(
+            f"the prior {self.description} was not saved with this fit. Build the model again"
+        )
+
+
+def _arguments(kind: type) -> list[str]:
+    return [name for name in inspect.signature(kind).parameters if name != "validate_args"]
+
+
+def encode_model(value: Any) -> Any:
+    if isinstance(value, nn.Module):
+        kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
+        arguments = {name: encode_model(getattr(value, name)) for name in _arguments(kind)}
+        if isinstance(value, Loadings) and value._mask_assets is not None:
+            arguments["restrict"]["index"] = encode_labels(value._mask_assets)
+        return {"module": kind.__name__, "arguments": arguments}
+    if isinstance(value, Distribution):
+        return _encode_prior(value)
+    if isinstance(value, Tensor):
+        dtype = next((name for name, dtype in _DTYPES.items() if dtype == value.dtype), "float64")
+        return {"values": value.flatten().tolist(), "shape": list(value.shape), "dtype": dtype}
+    return value
+
+
+def _encode_prior(prior: Distribution) -> dict[str, Any]:
+    kind = type(prior)
+    library = kind.__module__.partition(".")[0]
+    if _distribution(library, kind.__name__) is kind:
+        arguments = {name: getattr(prior, name, None) for name in _arguments(kind)}
+        if all(isinstance(x, Tensor) for x in arguments.values()):
+            encoded = {name: encode_model(x) for name, x in arguments.items()}
+            return {"prior": kind.__name__, "library": library, "arguments": encoded}
+    if isinstance(prior, UnsavedPrior):
+        return {"unsaved": prior.description}
+    warn(
+        f"the {kind.__name__} prior is saved by name only. Every result and forecast is kept, but "
+        "the loaded model cannot be fitted or simulated",
+        FSVWarning,
+    )
+    return {"unsaved": kind.__name__}
+
+
+def _distribution(library: str, name: str) -> type | None:
+    kind = (
+        getattr(import_module(_LIBRARIES[library]), name, None) if library in _LIBRARIES else None
+    )
+    return kind if isinstance(kind, type) and issubclass(kind, Distribution) else None
+
+
+def decode_model(encoded: Any) -> Model:
+    model = _decode(encoded)
+    if not isinstance(model, Model):
+        raise TypeError("the header holds no model")
+    return model
+
+
+def _decode(encoded: Any) -> Any:
+    if not isinstance(encoded, dict):
+        return encoded
+    if "unsaved" in encoded:
+        return UnsavedPrior(str(encoded["unsaved"]))
+    if "values" in encoded:
+        x = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
+        return pd.DataFrame(x.numpy(), decode_labels(encoded["index"])) if "index" in encoded else x
+    arguments = {name: _decode(x) for name, x in encoded["arguments"].items()}
+    if "prior" in encoded:
+        kind = _distribution(encoded["library"], encoded["prior"])
+        if kind is None:
+            raise ValueError(f"there is no distribution {encoded['prior']!r}")
+        return kind(**arguments)
+    # A constructor would examine the stand-ins, so they go in afterwards.
+    unsaved = {name: x for name, x in arguments.items() if isinstance(x, UnsavedPrior)}
+    module = _MODULES[encoded["module"]](**(arguments | dict.fromkeys(unsaved)))
+    for name, prior in unsaved.items():
+        setattr(module, name, prior)
+    return module

@@ -1,0 +1,204 @@
+"""The Gaussian-sites variational family."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchfsv._checks import require_memory, whole_number
+from torchfsv._random import key, resolve_seed
+from torchfsv.models._model import Model
+from torchfsv.models._problem import Problem, pose
+from torchfsv.ops import GaussianLikelihood, PathDraw, draw_path, gaussian_likelihood
+from torchfsv.ops._normal import normal
+from torchfsv.ops._sites import step_sites
+from torchfsv.variational._coordinates import Coordinates
+from torchfsv.variational._gaussians import BlockGaussian
+from torchfsv.variational._heavy import HeavyLikelihood, heavy_likelihood
+from torchfsv.variational._linear import AnchoredLoadings, Means, starting_mean
+from torchfsv.variational._static import static_fit
+
+# Pairs of importance draws of a day's factors under t tails.
+_PAIRS = 8
+
+
+class Parameters(NamedTuple):
+    """A draw of everything but the paths. Leading axes are a batch."""
+
+    x: Tensor
+    """(parameters, components): see `Coordinates`."""
+    value: Tensor
+    loadings: Tensor
+    """(assets, factors), standardised and anchored."""
+    mean: Tensor | None
+    """(assets), standardised."""
+
+
+class GaussianSites(nn.Module):
+    """The variational posterior of a model for one panel of returns.
+
+    Calling it gives a one-draw estimate of the ELBO, to be maximised by any optimiser:
+
+        family = GaussianSites(model, returns, seed=0)
+        optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
+        for _ in range(500):
+            optimiser.zero_grad()
+            (-family()).backward()
+            optimiser.step()
+        posterior = Posterior.from_family(family)
+
+    Each log-variance path is its AR(1) prior times one Gaussian site a day. The sites are buffers.
+    As batch normalisation's statistics do, they move at each call in `train()` mode, a share `rate`
+    of the way to their target. Lower `rate` together with the learning rate.
+    """
+
+    y: Tensor
+    observed: Tensor
+    offset: Tensor
+    shift: Tensor
+    precision: Tensor
+
+    def __init__(
+        self, model: Model, returns: Any, *, seed: int | None = None, rate: float = 0.1
+    ) -> None:
+        super().__init__()
+        self.rate = rate
+        self._seed, self._calls = resolve_seed(seed), 0
+        self._problem = problem = pose(model, returns)
+        _check_size(problem)
+        structure, scale = problem.structure, problem.scale
+        assets, factors = structure.zeros.shape
+        y = torch.tensor(problem.panel.values) / scale
+        seen = nn.functional.pad(~y.isnan(), (0, factors), value=True).double()
+        count = seen.sum(0)
+
+        mean_belief = structure.beliefs.get("coefficients")
+        mean = 0 * scale if mean_belief is None else starting_mean(mean_belief, y, scale)
+        static = static_fit(y - mean, structure, scale)
+        self._means: Means | None = None
+        if mean_belief is not None:
+            self._means = Means(mean_belief, mean, static, scale, count[:assets])
+        self._loadings = AnchoredLoadings(structure, static, scale, len(y)) if factors else None
+
+        levels, units = torch.zeros(0, dtype=torch.bool), scale
+        if self._loadings is not None:
+            levels, units = self._loadings.levels, torch.cat([scale, self._loadings.divisor])
+        offset = units.square().log()
+        self._coordinates = Coordinates(structure, offset, levels)
+        x = self._coordinates.start(offset + nn.functional.pad(static.variance.log(), (0, factors)))
+        self._process = BlockGaussian(x, torch.full_like(x, 0.1), self._coordinates.free)
+
+        parts = (self._coordinates, self._process, self._loadings, self._means)
+        self._constant = sum(part.constant for part in parts if part is not None)
+        self._constant -= float(count[:assets] @ scale.log())
+        for name, value in {"y": y, "observed": count, "offset": offset}.items():
+            self.register_buffer(name, value, persistent=False)
+        self.register_buffer("precision", 0.3 * seen)
+        self.register_buffer("shift", self.precision * (self._coordinates(x)[0] - offset))
+        if not self._needs_double():
+            self.float()
+
+    @property
+    def rate(self) -> float:
+        """The step size of the sites, between 0 and 1."""
+        return self._rate
+
+    @rate.setter
+    def rate(self, value: float) -> None:
+        if not 0 <= value <= 1:
+            raise ValueError(f"rate must be between 0 and 1, not {value}")
+        self._rate = float(value)
+
+    def forward(self) -> Tensor:
+        """An estimate of the ELBO, with every constant included."""
+        self._calls += 1
+        return self._estimate(f"call {self._calls}", self.training)
+
+    @torch.no_grad()
+    def elbo(self, draws: int = 100) -> float:
+        """The mean of `draws` estimates of the ELBO. The family does not change."""
+        count = whole_number("draws", draws, 1)
+        return math.fsum(float(self._estimate(f"draw {i}", False)) for i in range(count)) / count
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return {"seed": self._seed, "calls": self._calls, "rate": self.rate}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        self._seed, self._calls, self.rate = state["seed"], state["calls"], state["rate"]
+
+    def _estimate(self, purpose: str, move_sites: bool) -> Tensor:
+        parameters, path, likelihood = self._draw(purpose)
+        if move_sites:
+            self.shift, self.precision = step_sites(
+                self.shift, self.precision, path, likelihood.slope, likelihood.curvature, self.rate
+            )
+        return self._bound(parameters, path, likelihood)
+
+    def _bound(
+        self,
+        parameters: Parameters,
+        path: PathDraw,
+        likelihood: GaussianLikelihood | HeavyLikelihood,
+    ) -> Tensor:
+        total = self._coordinates.log_prior(parameters.x, parameters.value).sum()
+        total = total + self._process.log_volume() + path.log_ratio.sum()
+        if self._loadings is not None:
+            level = parameters.x[0, self.y.shape[1] :]
+            total = total + self._loadings.log_joint(parameters.loadings, level)
+        if self._means is not None and parameters.mean is not None:
+            total = total + self._means.log_joint(parameters.mean)
+        return total + likelihood.total + self._constant
+
+    def _draw(
+        self, purpose: str
+    ) -> tuple[Parameters, PathDraw, GaussianLikelihood | HeavyLikelihood]:
+        days, assets = self.y.shape
+        factors = self.shift.shape[1] - assets
+        pairs = _PAIRS if "nu" in self._coordinates.names else 0
+        sizes = [self.shift.numel(), self._noise_size(), days * pairs * factors]
+        noise = normal(self.shift, sum(sizes), key(self._seed, purpose)).split(sizes)
+        parameters = self._parameters_from(noise[1])
+        mu, phi, sigma, *nu = parameters.value.unbind()
+        path = draw_path(
+            mu - self.offset, phi, sigma, self.shift, self.precision, noise[0].view_as(self.shift)
+        )
+        y = self.y if parameters.mean is None else self.y - parameters.mean
+        if not nu:
+            return parameters, path, gaussian_likelihood(y, parameters.loadings, path.path)
+        spare = noise[2].view(days, pairs, factors)
+        heavy = heavy_likelihood(y, parameters.loadings, path.path, nu[0], self.observed, spare)
+        return parameters, path, heavy
+
+    def _noise_size(self) -> int:
+        assets = self.y.shape[1]
+        return self._process.loc.numel() + assets * (self.shift.shape[1] - assets + 1)
+
+    def _parameters_from(self, noise: Tensor) -> Parameters:
+        """`noise` is standard normal, (..., `_noise_size()`)."""
+        process = self._process.loc
+        x = self._process(noise[..., : process.numel()].unflatten(-1, process.shape))
+        linear = noise[..., process.numel() :].unflatten(-1, (self.y.shape[1], -1))
+        loadings = linear[..., 1:] if self._loadings is None else self._loadings.q(linear[..., 1:])
+        mean = None if self._means is None else self._means.q(linear[..., :1])[..., 0]
+        return Parameters(x, self._coordinates(x), loadings, mean)
+
+    @torch.no_grad()
+    def _needs_double(self) -> bool:
+        """Whether float32 has too few digits, as when factors explain an asset almost wholly."""
+        mu, phi, _, *nu = self._coordinates(self._process.loc)
+        return bool(
+            ((mu - self.offset).abs() > 6).any()
+            or (phi.abs() > 1 - 1e-4).any()
+            or (nu and (nu[0] < 2.01).any())
+            or (self._loadings is not None and self._loadings.q.start.abs().amax(0).min() < 1e-6)
+        )
+
+
+def _check_size(problem: Problem) -> None:
+    days, (assets, factors) = len(problem.panel.dates), problem.structure.zeros.shape
+    require_memory(
+        8 * (24 * days * (assets + factors) + (6 * assets + 4 * days) * factors**2),
+        f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
+        "Use fewer factors, or a shorter period",
+    )

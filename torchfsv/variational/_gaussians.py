@@ -1,0 +1,91 @@
+"""Gaussians with learned means and structured covariances.
+
+Each is an affine map of standard normal noise, whose leading axes are a batch. The entropy of the
+free entries is `log_volume()` plus `constant`.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+_UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
+
+
+class BlockGaussian(nn.Module):
+    """Independent columns of a (rows, columns) matrix, each with a full covariance."""
+
+    free: Tensor
+    below: Tensor
+
+    def __init__(self, start: Tensor, sd: Tensor, free: Tensor, gain: float = 1.0) -> None:
+        """A unit step of the parameters moves the mean by `gain`."""
+        super().__init__()
+        rows, columns = start.shape
+        self.gain = gain
+        self.loc = nn.Parameter(start / gain)
+        self.log_sd = nn.Parameter(sd.log())
+        self.coupling = nn.Parameter(start.new_zeros(rows, rows, columns))
+        below = torch.ones(rows, rows).tril(-1)[..., None] * (free[:, None] & free)
+        self.register_buffer("free", free.to(start.dtype), persistent=False)
+        self.register_buffer("below", below.to(start.dtype), persistent=False)
+        self.constant = int(free.sum()) * _UNIT_ENTROPY
+
+    def forward(self, noise: Tensor) -> Tensor:
+        scaled = self.log_sd.exp() * noise
+        coupled = (self.coupling * self.below * scaled.unsqueeze(-3)).sum(-2)
+        return (scaled + coupled).add(self.loc, alpha=self.gain)
+
+    def log_volume(self) -> Tensor:
+        return (self.log_sd * self.free).sum()
+
+
+class LowRankGaussian(nn.Module):
+    """Independent columns of a matrix, each with a covariance that is low rank plus diagonal.
+
+    Independent entries are stretched, by a full covariance, within the span of `basis`. For
+    loadings and means that is the span of the loadings, since an error in the factors moves every
+    asset along it. Learning the span too costs more in gradient noise than it gains.
+
+    `sd` guesses each entry's posterior sd, and is 0 where the entry is fixed at its start. `basis`,
+    (rows, rank), guesses the size of the common errors. The parameters are in those units, so one
+    learning rate suits every asset.
+    """
+
+    start: Tensor
+    sd: Tensor
+    free: Tensor
+    axes: Tensor
+    stretch: Tensor
+    _GAIN = 10.0
+
+    def __init__(self, start: Tensor, sd: Tensor, basis: Tensor) -> None:
+        super().__init__()
+        free = sd > 0
+        whitened = sd.reciprocal().where(free, 0).T[..., None] * basis
+        axes, lengths, _ = torch.linalg.svd(whitened, full_matrices=False)
+        used = lengths.T > 1e-3
+        stretch = (1 + lengths.T.square()).sqrt().where(used, 1)
+        for name, value in {
+            "start": start,
+            "sd": sd,
+            "free": free,
+            "axes": axes.permute(2, 1, 0) * used[:, None],  # (rank, rows, columns), orthonormal
+            "stretch": stretch,
+        }.items():
+            self.register_buffer(name, value.to(start.dtype).contiguous())
+        self.shift = nn.Parameter(torch.zeros_like(self.start))
+        self.log_sd = nn.Parameter(torch.zeros_like(self.start))
+        zeros = torch.zeros_like(self.stretch)
+        self.common = BlockGaussian(zeros, zeros + 1, used, self._GAIN)
+        self.constant = float((sd[free].log() + _UNIT_ENTROPY).sum() + stretch.log().sum())
+
+    def forward(self, noise: Tensor) -> Tensor:
+        own = self.log_sd.exp() * noise
+        along = (self.axes * own.unsqueeze(-3)).sum(-2)
+        change = self.stretch * self.common(along) - along
+        standard = own + (self.axes * change.unsqueeze(-2)).sum(-3)
+        return self.start.addcmul(self.sd, standard.add(self.shift, alpha=self._GAIN))
+
+    def log_volume(self) -> Tensor:
+        return (self.log_sd * self.free).sum() + self.common.log_volume()

@@ -1,0 +1,69 @@
+"""Step sizes, and the rule that ends a fit."""
+
+import statistics
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+WINDOW = 30
+LONGEST_SEARCH = 5000
+_LEARNING_RATE = 0.05
+_SHORTEST_DECAY = 180
+
+
+class Rates(NamedTuple):
+    adam: float
+    betas: tuple[float, float]
+    sites: float
+
+
+class Schedule:
+    """A search at constant rates until it stops making progress, then a linear decay to 0.
+
+    The decay averages the noise out. It is as long as the search, since a problem that was slow
+    to settle is slow to average. With `steps` given, the two share that many.
+    """
+
+    def __init__(self, steps: int | None) -> None:
+        self.total = steps
+        self.converged = False
+        self._search_end = LONGEST_SEARCH if steps is None else int(0.6 * steps)
+        self._before: Tensor | None = None
+
+    def rates(self, step: int) -> Rates:
+        share = 1.0
+        if self.total is not None and step >= self._search_end:
+            share = (self.total - step) / (self.total - self._search_end)
+        # The first gradients are huge, so Adam must forget them fast. Later, a short memory would
+        # steer skewed gradients to their median and not their mean.
+        if step < WINDOW:
+            return Rates(_LEARNING_RATE * share, (0.7, 0.8), 0.4 * share)
+        return Rates(_LEARNING_RATE * share, (0.85, 0.99), max(0.15 * share, 0.015))
+
+    def review(self, trace: Sequence[float], parameters: Sequence[Tensor]) -> None:
+        """Call after every `WINDOW` steps, with the ELBO of each step so far."""
+        step = len(trace)
+        if step <= self._search_end and not self.converged:
+            now = torch.cat([p.detach().flatten() for p in parameters])
+            before, self._before = self._before, now
+            # In a large panel, one series that is still far away hides in the ELBO's noise. Its
+            # parameters give it away, by moving nearly as fast as Adam can.
+            self.converged = (
+                before is not None
+                and _level(trace)
+                and float((now - before).abs().max()) < 0.7 * WINDOW * _LEARNING_RATE
+            )
+        if self.total is None and (self.converged or step >= self._search_end):
+            self._search_end, self.total = step, step + max(step, _SHORTEST_DECAY)
+
+
+def _level(trace: Sequence[float]) -> bool:
+    """Whether the last window gained less on the one before than twice the standard error."""
+    last, previous = trace[-WINDOW:], trace[-2 * WINDOW : -WINDOW]
+    # Medians, because a wild draw gives a very low ELBO.
+    centre = statistics.median(last)
+    sd = 1.4826 * statistics.median(abs(x - centre) for x in last)
+    error = 1.2533 * sd * (2 / WINDOW) ** 0.5
+    return centre - statistics.median(previous) <= max(2 * error, 1e-6 * abs(centre))
