@@ -36,10 +36,11 @@ __all__ = [
     "load",
     "log_returns",
     "ops",
+    "plot",
 ]
 
 if TYPE_CHECKING:
-    from torchfsv import ops
+    from torchfsv import ops, plot
     from torchfsv._fit import fit
     from torchfsv.data import log_returns
     from torchfsv.models import SV, Constant, FactorSV, Loadings, Simulation
@@ -52,6 +53,7 @@ _HOMES = {
     "data": ("log_returns",),
     "models": ("SV", "Constant", "FactorSV", "Loadings", "Simulation"),
     "ops": (),
+    "plot": (),
     "posterior": ("Forecast", "Posterior", "load"),
     "variational": ("VB", "GaussianSites"),
 }

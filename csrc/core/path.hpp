@@ -23,6 +23,9 @@ namespace fsv {
 // alone would wait on its own divisions, and touch a new page of a wide panel every day.
 constexpr Index kVectorsPerStrip = 32;
 
+// Threads that share a narrower row fight over its cache lines, and are slower than one.
+constexpr Index kBytesPerThread = 1024;
+
 template <class T>
 struct PathInputs {
   using Scalar = T;
@@ -33,7 +36,8 @@ struct PathInputs {
   FSV_INLINE Index tasks(Index width) const {
     const Index vectors = blocks(series, width);
     if (width == 1) return vectors;
-    return smaller(vectors, threads * blocks(vectors, threads * kVectorsPerStrip));
+    const Index teams = smaller(threads, blocks(series * sizeof(T), kBytesPerThread));
+    return teams ? smaller(vectors, teams * blocks(vectors, teams * kVectorsPerStrip)) : 0;
   }
   FSV_INLINE Index cells() const { return days * series; }
   FSV_INLINE Index scratch() const { return 0; }

@@ -55,21 +55,17 @@ def _check_columns(table: pd.DataFrame, values: np.ndarray) -> None:
         )
 
 
-def _check_duplicates(table: pd.DataFrame, values: np.ndarray, block: int = 512) -> None:
-    """Refuse a pair that is proportional on the days they share: its likelihood is unbounded."""
-    seen = (~np.isnan(values)).astype(float)
-    y = np.nan_to_num(values)
-    square, moved = y * y, (y != 0).astype(np.float32)
-    for start in range(0, y.shape[1], block):
-        part = slice(start, start + block)
-        sizes = (square[:, part].T @ seen[:, start:]) * (seen[:, part].T @ square[:, start:])
-        same = (y[:, part].T @ y[:, start:]) ** 2 > (1 - 1e-12) * sizes
-        for i, j in start + np.argwhere(np.triu(same, 1)):
-            # On a handful of shared days, two series can be proportional by chance.
-            if moved[:, i] @ moved[:, j] >= 5:
-                first = table.index[np.argmax(seen[:, i] * seen[:, j])]
-                raise DataError(
-                    f"columns {label(table.columns[i])} and {label(table.columns[j])} are "
-                    f"duplicates: from row {label(first)} on, one is a fixed multiple of the "
-                    "other, so their covariance is singular. Drop one"
-                )
+def _check_duplicates(table: pd.DataFrame, values: np.ndarray) -> None:
+    """Refuse two columns with a correlation of exactly 1 or -1: their likelihood is unbounded."""
+    z = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
+    # Duplicates share the size of any projection, so sorting by one puts them side by side.
+    order = np.abs(np.einsum("t,ti->i", np.sin(np.arange(len(z)) ** 2.0), z)).argsort()
+    left, right = z[:, order[:-1]], z[:, order[1:]]
+    gap = np.minimum(np.abs(left - right).max(0), np.abs(left + right).max(0))
+    # On a handful of days, two series can agree by chance.
+    for position in np.flatnonzero((gap < 1e-6) & (np.count_nonzero(left, axis=0) >= 5))[:1]:
+        first, second = table.columns[np.sort(order[position : position + 2])]
+        raise DataError(
+            f"columns {label(first)} and {label(second)} are duplicates: in every row, one is the "
+            "same linear function of the other, so their covariance is singular. Drop one"
+        )

@@ -41,8 +41,8 @@ def warn_of_splits(table: pd.DataFrame) -> None:
         nearby = _robust_sd(size[max(row - 10, 0) : row + 11, column])
         move, noise = values[row, column] / unit, 2.5 * max(nearby, sd[column]) / unit
         # 2 for 1 or more, either way round; or 3 for 2. As simple and as log returns.
-        large = move < -0.5 + noise or move > np.log(2) - noise
-        three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < noise
+        large = not -0.5 + min(noise, 0.1) < move < np.log(2) - min(noise, 0.1)
+        three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.025)
         if (large or three_for_two) and size[row, column] > _SPLIT_SDS * nearby:
             places.append(f"{cell(table, row, column)} ({values[row, column]:.3g})")
     if places:

@@ -1,6 +1,6 @@
 """Registers a kernel as a torch operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -22,7 +22,7 @@ torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 def define(
     schema: str,
-    allocate: Callable[..., Outputs],
+    allocate: Callable[..., Sequence[Tensor]],
     kernel: Callable[..., Outputs] | None = None,
     *,
     setup: Callable[..., None] | None = None,
@@ -36,7 +36,7 @@ def define(
     """
     name = schema.partition("(")[0]
 
-    def fill(*arguments: Any) -> Outputs:
+    def fill(*arguments: Any) -> Sequence[Tensor]:
         outputs = allocate(*arguments)
         tensors = [x for x in arguments if isinstance(x, Tensor)]
         launch(name, tensors, outputs, arguments[len(tensors) :])

@@ -126,7 +126,7 @@ class Posterior:
         return Forecast(self._solution.draws, self.assets, horizon, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file for `load`. An existing file is replaced whole, or not at all."""
+        """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
         _storage.write(self._solution, path)
 
     @property

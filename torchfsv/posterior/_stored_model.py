@@ -15,7 +15,7 @@ from torchfsv.models._model import Model
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 
 # A file can name these classes and these libraries' distributions, and nothing else.
-_MODULES = {kind.__name__: kind for kind in (SV, FactorSV, Loadings, Constant)}
+_MODULES: dict[str, type] = {kind.__name__: kind for kind in (SV, FactorSV, Loadings, Constant)}
 _LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
 _DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}
 

@@ -10,7 +10,7 @@ from torch import Tensor
 WINDOW = 30
 LONGEST_SEARCH = 5000
 _LEARNING_RATE = 0.05
-_SHORTEST_DECAY = 180
+_SHORTEST_DECAY = 150
 
 
 class Rates(NamedTuple):
@@ -22,7 +22,7 @@ class Rates(NamedTuple):
 class Schedule:
     """A search at constant rates until it stops making progress, then a linear decay to 0.
 
-    The decay averages the noise out. It is as long as the search, since a problem that was slow
+    The decay averages the noise out. It grows with the search, since a problem that was slow
     to settle is slow to average. With `steps` given, the two share that many.
     """
 
@@ -56,14 +56,18 @@ class Schedule:
                 and float((now - before).abs().max()) < 0.7 * WINDOW * _LEARNING_RATE
             )
         if self.total is None and (self.converged or step >= self._search_end):
-            self._search_end, self.total = step, step + max(step, _SHORTEST_DECAY)
+            self._search_end, self.total = step, step + max(step // 2, _SHORTEST_DECAY)
 
 
 def _level(trace: Sequence[float]) -> bool:
-    """Whether the last window gained less on the one before than twice the standard error."""
-    last, previous = trace[-WINDOW:], trace[-2 * WINDOW : -WINDOW]
+    """Whether the last stretch gained no more on the one before than noise explains.
+
+    The stretches grow with the trace, so a long search must show a flatter end.
+    """
+    length = max(WINDOW, len(trace) // 4)
+    last, previous = trace[-length:], trace[-2 * length : -length]
     # Medians, because a wild draw gives a very low ELBO.
     centre = statistics.median(last)
     sd = 1.4826 * statistics.median(abs(x - centre) for x in last)
-    error = 1.2533 * sd * (2 / WINDOW) ** 0.5
-    return centre - statistics.median(previous) <= max(2 * error, 1e-6 * abs(centre))
+    error = 1.2533 * sd * (2 / length) ** 0.5
+    return centre - statistics.median(previous) <= max(1.5 * error, 1e-6 * abs(centre))

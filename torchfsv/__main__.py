@@ -1,0 +1,3 @@
+from torchfsv.cli import main
+
+raise SystemExit(main())
