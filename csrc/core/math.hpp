@@ -109,7 +109,7 @@ FSV_INLINE V log(V x, V less_one) {
   const V e = reinterpret<V>(Bits(biased + reinterpret<Word>(rounder))) - (rounder + T(F::kBias));
   // log(1 + f) = 2 atanh(s) with s = f / (2 + f), and 2 s = f - f s. The term x - x carries a
   // NaN or an infinity into the result.
-  const V f = (e == T(0) ? less_one : m - T(1)) + (x - x);
+  const V f = (e == T(0) ? less_one : e == T(1) ? T(0.5) * (less_one - T(1)) : m - T(1)) + (x - x);
   const V s = f / (T(2) + f), z = s * s;
   const V tail = s * (z * atanh_series<1, F::kLogTerms>(z) - f);
   return e * F::kLn2High + (f + (tail + e * F::kLn2Low));

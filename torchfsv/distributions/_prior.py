@@ -1,6 +1,7 @@
 """A user's distribution, read as the prior of one scalar parameter."""
 
 import copy
+import inspect
 import math
 from typing import Any, Literal, NamedTuple
 
@@ -32,6 +33,13 @@ def cast(distribution: Any, dtype: torch.dtype, device: torch.device | str = "cp
     return result
 
 
+def arguments_of(distribution: Distribution) -> dict[str, Tensor] | None:
+    """The tensors that would build the distribution again, if it is made of nothing else."""
+    names = [x for x in inspect.signature(type(distribution)).parameters if x != "validate_args"]
+    arguments: dict[str, Any] = {name: getattr(distribution, name, None) for name in names}
+    return arguments if all(isinstance(x, Tensor) for x in arguments.values()) else None
+
+
 class Prior:
     """`distribution` on the value x, on x² or on (x + 1) / 2, truncated to `lower` < x < `upper`.
 
@@ -58,10 +66,6 @@ class Prior:
         self._log_mass = self._mass(low, high, *ends).log()
         if not bool(((low < high) & self._log_mass.isfinite()).all()):
             raise ValueError(f"{self.title} has no mass between {lower:g} and {upper:g}")
-
-    @property
-    def shape(self) -> torch.Size:
-        return self.distribution.batch_shape
 
     def log_prob(self, x: Tensor) -> Tensor:
         """The normalised log density of x, inside the support."""

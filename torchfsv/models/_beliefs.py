@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Beta, Distribution
 
-from torchfsv.distributions._prior import Of, Prior
+from torchfsv.distributions._prior import Of, Prior, arguments_of
 
 Spec = Distribution | float | Tensor | np.ndarray | list | tuple | None
 """What a user may pass: a prior, fixed values, or None for the default prior."""
@@ -79,8 +79,14 @@ def resolve(name: str, spec: Distribution | Tensor, shape: tuple[int, ...]) -> B
 def describe(module: nn.Module, *names: str) -> list[str]:
     """`name=value` for each argument that was given."""
     specs = ((name, getattr(module, name)) for name in names)
-    return [
-        f"{name}={spec.tolist() if isinstance(spec, Tensor) and not spec.dim() else spec}"
-        for name, spec in specs
-        if spec is not None
-    ]
+    return [f"{name}={_text(spec)}" for name, spec in specs if spec is not None]
+
+
+def _text(spec: object) -> str:
+    if isinstance(spec, Tensor):
+        return f"{spec.item():g}" if spec.numel() == 1 else f"<array {tuple(spec.shape)}>"
+    if isinstance(spec, Distribution) and (arguments := arguments_of(spec)):
+        # torch's own text leaves out the arguments of Beta, HalfNormal and others.
+        texts = (f"{name}={_text(value)}" for name, value in arguments.items())
+        return f"{type(spec).__name__}({', '.join(texts)})"
+    return repr(spec)

@@ -39,12 +39,12 @@ class Loadings(nn.Module):
                 raise ValueError("restrict='auto' has nothing to choose when loadings are fixed")
             return
         mask = np.array(restrict.tolist() if isinstance(restrict, Tensor) else restrict)
-        if mask.dtype != bool or mask.ndim != 2:
+        if (mask.size and mask.dtype != bool) or mask.ndim != 2:
             raise TypeError(
                 "restrict must be 'none', 'lower', 'unit-lower', 'auto', or a boolean "
                 "(assets, factors) array that is True where a loading is 0"
             )
-        self.register_buffer("restrict", torch.from_numpy(mask).contiguous())
+        self.register_buffer("restrict", torch.from_numpy(mask.astype(bool, order="C")))
 
     def extra_repr(self) -> str:
         return ", ".join([*describe(self, "prior"), f"restrict={self._pattern!r}"])

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchfsv._warnings import FSVWarning, warn
+from torchfsv.distributions._prior import arguments_of
 from torchfsv.models import SV, Constant, FactorSV, Loadings
 from torchfsv.models._model import Model
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
@@ -37,14 +38,11 @@ class UnsavedPrior(Distribution):
         )
 
 
-def _arguments(kind: type) -> list[str]:
-    return [name for name in inspect.signature(kind).parameters if name != "validate_args"]
-
-
 def encode_model(value: Any) -> Any:
     if isinstance(value, nn.Module):
         kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
-        arguments = {name: encode_model(getattr(value, name)) for name in _arguments(kind)}
+        names = inspect.signature(kind).parameters
+        arguments = {name: encode_model(getattr(value, name)) for name in names}
         if isinstance(value, Loadings) and value._mask_assets is not None:
             arguments["restrict"]["index"] = encode_labels(value._mask_assets)
         return {"module": kind.__name__, "arguments": arguments}
@@ -59,11 +57,9 @@ def encode_model(value: Any) -> Any:
 def _encode_prior(prior: Distribution) -> dict[str, Any]:
     kind = type(prior)
     library = kind.__module__.partition(".")[0]
-    if _distribution(library, kind.__name__) is kind:
-        arguments = {name: getattr(prior, name, None) for name in _arguments(kind)}
-        if all(isinstance(x, Tensor) for x in arguments.values()):
-            encoded = {name: encode_model(x) for name, x in arguments.items()}
-            return {"prior": kind.__name__, "library": library, "arguments": encoded}
+    if _distribution(library, kind.__name__) is kind and (arguments := arguments_of(prior)):
+        encoded = {name: encode_model(x) for name, x in arguments.items()}
+        return {"prior": kind.__name__, "library": library, "arguments": encoded}
     if isinstance(prior, UnsavedPrior):
         return {"unsaved": prior.description}
     warn(

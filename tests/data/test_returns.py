@@ -1,0 +1,33 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchfsv as fsv
+from torchfsv.data._panel import as_panel
+
+
+def test_log_returns_keep_labels_and_gaps():
+    prices = pd.DataFrame({"a": [1, 2, np.nan, 4, 2]}, pd.date_range("2020", periods=5))
+    expected = pd.DataFrame({"a": np.log([2, np.nan, np.nan, 0.5])}, prices.index[1:])
+    pd.testing.assert_frame_equal(fsv.log_returns(prices), expected)
+
+
+@pytest.mark.parametrize(
+    ("prices", "message"), [([1, 0, 2], "column 'a', row 1 holds 0"), ([1], "two rows")]
+)
+def test_bad_prices_are_named(prices, message):
+    with pytest.raises(fsv.DataError, match=message):
+        fsv.log_returns(pd.Series(prices, name="a"))
+
+
+def test_a_few_zeros_are_left_alone(returns):
+    returns.iloc[::30] = 0.0
+    np.testing.assert_array_equal(as_panel(returns, joint=True).values, returns)
+
+
+def test_many_ties_move_by_the_rms_of_a_rounding_error(returns):
+    y = (2 * returns[["s0"]]).round() / 2
+    change = (as_panel(y, joint=False).values - y.to_numpy())[:, 0]
+    tied = y["s0"] == y["s0"].mode()[0]
+    assert not change[~tied].any()
+    np.testing.assert_allclose(change[tied], 0.5 / 12**0.5 * (-1) ** np.arange(tied.sum()))

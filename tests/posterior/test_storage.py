@@ -1,0 +1,168 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyro.distributions
+import pytest
+import safetensors.torch
+import torch
+from support import quick
+from torch import distributions as d
+
+import torchfsv as fsv
+from torchfsv.posterior._storage import _digest
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "fit.safetensors"
+
+
+def reopened(posterior, path):
+    posterior.save(path)
+    return fsv.load(path)
+
+
+def rewrite(path, **changes):
+    with safetensors.safe_open(path, "pt") as file:
+        metadata = file.metadata() | changes
+    tensors = safetensors.torch.load(path.read_bytes())
+    metadata["sha256"] = _digest(metadata["header"], tensors)
+    safetensors.torch.save_file(tensors, path, metadata)
+
+
+def test_every_result_survives(posterior, path):
+    loaded = reopened(posterior, path)
+    torch.testing.assert_close(loaded.draws, posterior.draws, rtol=0, atol=0)
+    for table in ("summary", "volatility", "covariance", "log_variance", "factors", "loadings"):
+        assert getattr(loaded, table)().equals(getattr(posterior, table)())
+    assert loaded.elbo_trace.equals(posterior.elbo_trace)
+    assert (loaded.elbo, loaded.converged) == (posterior.elbo, True)
+    assert loaded.forecast(2).value_at_risk() == posterior.forecast(2).value_at_risk()
+
+
+def test_a_file_of_format_version_1_opens():
+    posterior = fsv.load(Path(__file__).with_name("format-1.safetensors"))
+    assert repr(posterior) == "Posterior(FactorSV, 12 days, 3 assets, 1 factors)"
+    assert posterior.model.idiosyncratic.phi.concentration1 == 10
+    assert posterior.covariance("2020-01-03").loc["s0", "s1"] == pytest.approx(1.03016161)
+    assert posterior.forecast(2).covariance(2).loc["s2", "s2"] == pytest.approx(2.73668116)
+
+
+@pytest.mark.parametrize("factors", [0, 2])
+def test_the_model_survives_and_fits_the_same(returns, path, factors):
+    sv = fsv.SV(
+        "t",
+        mu=d.StudentT(4, torch.linspace(-1, 1, 6), 2),
+        phi=d.Beta(9, 2),
+        sigma2=pyro.distributions.InverseGamma(2.5, 0.1),
+        nu=7.3,
+    )
+    mask = pd.DataFrame(np.eye(6, factors, dtype=bool), returns.columns[::-1])
+    loadings = fsv.Loadings(d.Laplace(0, 1), mask)
+    model = fsv.FactorSV(factors, fsv.SV(sigma=d.HalfCauchy(1)), sv, loadings, fsv.Constant(0.1))
+    posterior = quick(model, returns)
+    assert quick(reopened(posterior, path).model, returns).elbo == posterior.elbo
+
+
+def test_a_prior_made_of_code_is_saved_by_name(returns, path):
+    prior = d.TransformedDistribution(d.Normal(-2, 1), d.ExpTransform())
+    posterior = quick(fsv.SV(sigma=prior), returns)
+    with pytest.warns(fsv.FSVWarning, match="by name only"):
+        loaded = reopened(posterior, path)
+    assert reopened(loaded, path).forecast().covariance().equals(posterior.forecast().covariance())
+    with pytest.raises(ValueError, match="TransformedDistribution was not saved"):
+        quick(loaded.model, returns)
+
+
+DAYS = pd.date_range("2020-03-27 16:00", periods=4, name="when")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.RangeIndex(3, 11, 2),
+        pd.Index([3, 5, 8, 13]),
+        pd.Index(["=1+1", "<b>€</b>", "007", 7]),
+        DAYS.as_unit("s"),
+        DAYS.tz_localize("Europe/Zurich"),
+        DAYS.to_period("D"),
+        pd.Index(DAYS.date),
+        pd.MultiIndex.from_product([["a", "b"], [1, 2]], names=["x", "y"]),
+    ],
+)
+def test_labels_keep_their_type(returns, path, labels):
+    table = pd.DataFrame(returns.to_numpy()[:4, :4], labels, labels)
+    loaded = reopened(quick(fsv.SV(), table, steps=2), path)
+    pd.testing.assert_index_equal(loaded.dates, labels, check_freq=False)
+    pd.testing.assert_index_equal(loaded.covariance(labels[1]).index, labels, check_freq=False)
+    assert len(loaded.summary().loc["phi"]) == 4
+
+
+def test_labels_of_another_type_become_text_with_a_warning(returns, path):
+    posterior = quick(fsv.SV(), returns.set_axis(pd.interval_range(0, 6), axis=1))
+    with pytest.warns(fsv.FSVWarning, match="saved as text"):
+        assert reopened(posterior, path).assets[0] == "(0, 1]"
+
+
+def test_a_failed_save_leaves_the_old_file_and_nothing_else(posterior, path, monkeypatch):
+    path.write_bytes(b"old")
+
+    def full_disk(_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        posterior.save(path)
+    assert [x.read_bytes() for x in path.parent.iterdir()] == [b"old"]
+
+
+def test_saving_keeps_permissions_and_links(posterior, path):
+    path.touch(0o600)
+    link = path.with_name("link")
+    link.symlink_to(path)
+    posterior.save(link)
+    assert link.is_symlink()
+    assert (path.stat().st_mode & 0o777, fsv.load(path).elbo) == (0o600, posterior.elbo)
+
+
+def test_bad_paths_are_named(posterior, path):
+    with pytest.raises(FileNotFoundError, match="no directory"):
+        posterior.save(path / "deeper")
+    with pytest.raises(IsADirectoryError):
+        posterior.save(path.parent)
+    with pytest.raises(FileNotFoundError, match=r"fit\.safetensors"):
+        fsv.load(path)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda p: p.write_bytes(p.read_bytes()[:-9]), "cut short"),
+        (lambda p: p.write_bytes(b""), "cut short"),
+        (lambda p: p.write_bytes(p.read_bytes()[:-8] + b"garbage!"), "checksum"),
+        (lambda p: p.write_bytes(p.read_bytes().replace(b"s3", b"s9")), "checksum"),
+        (lambda p: torch.save({"a": 1}, p), "not a saved fit"),
+        (lambda p: safetensors.torch.save_file({"a": torch.ones(1)}, p), "not a fit saved by"),
+        (lambda p: rewrite(p, format_version="99"), "version 99.*Upgrade"),
+        (lambda p: rewrite(p, header="{}"), "not a valid fit"),
+    ],
+)
+def test_a_damaged_or_foreign_file_is_an_error(posterior, path, damage, message):
+    posterior.save(path)
+    damage(path)
+    with pytest.raises(fsv.FormatError, match=message):
+        fsv.load(path)
+
+
+@pytest.mark.parametrize(("library", "name"), [("os", "getcwd"), ("torch", "kl_divergence")])
+def test_a_file_can_name_distributions_and_nothing_else(posterior, path, library, name):
+    posterior.save(path)
+    with safetensors.safe_open(path, "pt") as file:
+        header = json.loads(file.metadata()["header"])
+    header["model"] = {"prior": name, "library": library, "arguments": {}}
+    rewrite(path, header=json.dumps(header))
+    with pytest.raises(fsv.FormatError, match="no distribution"):
+        fsv.load(path)

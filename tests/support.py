@@ -1,0 +1,86 @@
+"""Data and checks that several test files use."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchfsv as fsv
+
+
+def market(days=400, assets=6, factors=2, seed=0, tails="normal", **given):
+    """A simulation that resembles daily stock returns in percent."""
+    loadings = np.random.default_rng(seed).normal(0, 0.5, (assets, factors))
+    loadings[:, :1] += 1
+    truth = {"mu": -0.5, "phi": 0.95, "sigma": 0.2, "factor_phi": 0.97, "factor_sigma": 0.2}
+    model = fsv.FactorSV(factors, fsv.SV(tails), fsv.SV(tails))
+    names = [f"s{i}" for i in range(assets)]
+    return model.simulate(days, names, seed=seed, **(truth | {"loadings": loadings} | given))
+
+
+def dated(table):
+    return table.set_axis(pd.bdate_range("2020-01-01", periods=len(table), name="date"))
+
+
+def fit(model, returns, method="vb", seed=0, **options):
+    return fsv.fit(model, returns, method, seed=seed, progress=False, **options)
+
+
+def quick(model, returns, steps=20, draws=50, **options):
+    """A few steps, for tests that do not look at the posterior's accuracy."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsv.ConvergenceWarning)
+        warnings.simplefilter("ignore", fsv.IdentificationWarning)
+        return fit(model, returns, fsv.VB(steps=steps, draws=draws), **options)
+
+
+def assert_usable(posterior):
+    """Everything is finite, and the covariances are positive definite."""
+    forecast = posterior.forecast(2)
+    assert np.isfinite(posterior.elbo)
+    assert np.isfinite(posterior.summary()).all(axis=None)
+    assert np.isfinite(posterior.volatility()).all(axis=None)
+    assert np.isfinite(posterior.factors()).all(axis=None)
+    assert forecast.sample(3).isfinite().all()
+    assert forecast.value_at_risk() < forecast.expected_shortfall() < np.inf
+    for matrix in (posterior.correlation(), forecast.correlation(2)):
+        assert np.linalg.eigvalsh(matrix)[0] > 0
+
+
+def assert_near(actual, expected, dtype=torch.float64):
+    """Equal to a few hundred roundings of `dtype`, relative to each tensor's largest entry."""
+    tolerance = 400 * torch.finfo(dtype).eps
+    for a, e in zip(actual, expected, strict=True):
+        size = max(float(e.detach().abs().max()), 1.0) if e.numel() else 1.0
+        torch.testing.assert_close(a.double().cpu(), e.double(), rtol=0, atol=tolerance * size)
+
+
+def noise(*shape, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
+def path_inputs(days, series):
+    """mu, phi, sigma, shift, precision and noise, exact in float32."""
+    mu, phi, sigma = noise(3, series, seed=1)
+    shift, precision, epsilon = noise(3, days, series, seed=2)
+    inputs = mu, 0.98 * (phi + 1).tanh(), sigma.sigmoid(), shift, precision.relu(), epsilon
+    return [x.float().double() for x in inputs]
+
+
+def panel_inputs(days, assets, factors):
+    """Returns with missing cells and a missing day, loadings and log-variances."""
+    returns = noise(days, assets, seed=3).masked_fill(noise(days, assets, seed=4) > 1, torch.nan)
+    returns[1:2] = torch.nan
+    inputs = returns, noise(assets, factors, seed=5), noise(days, assets + factors, seed=6) / 2
+    return [x.float().double() for x in inputs]
+
+
+def leaves(tensors, dtype=torch.float64):
+    return [x.detach().to(dtype).requires_grad_() for x in tensors]
+
+
+def ar1_covariance(phi, sigma, days):
+    lags = (torch.arange(days)[:, None] - torch.arange(days)).abs()
+    return sigma**2 / (1 - phi**2) * phi**lags
