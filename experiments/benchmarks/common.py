@@ -1,0 +1,62 @@
+"""The benchmark panel and model."""
+
+import argparse
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import torch
+from torch.distributions import Beta, HalfNormal, Normal
+
+import torchfsv as fsv
+
+FACTORS = 4
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("data", type=Path, help="the directory of price panels")
+    return result
+
+
+def read_returns(path: Path) -> pd.DataFrame:
+    """Percent log returns from a CSV file with a column of dates, then columns of prices."""
+    return 100 * fsv.log_returns(pd.read_csv(path, index_col=0, parse_dates=True))
+
+
+def benchmark_panel(data: Path) -> pd.DataFrame:
+    returns = read_returns(data / "us100.csv.gz").loc["2009-10-09":"2013-09-30"]
+    return returns - returns.mean()
+
+
+def benchmark_model(factors: int = FACTORS, tails: str = "normal") -> fsv.FactorSV:
+    sv = fsv.SV(tails, mu=Normal(0, 10**0.5), phi=Beta(20, 1.5), sigma=HalfNormal(1))
+    return fsv.FactorSV(factors, sv, sv, fsv.Loadings(Normal(0, 1)))
+
+
+def stepper(family: fsv.GaussianSites) -> Callable[[], None]:
+    """One training step, as a user would write it."""
+    optimiser = torch.optim.Adam(family.parameters(), lr=0.02, fused=True, maximize=True)
+
+    def step() -> None:
+        optimiser.zero_grad()
+        family().backward()
+        optimiser.step()
+
+    return step
+
+
+def seconds_each(function: Callable[[], object], calls: int) -> float:
+    start = time.perf_counter()
+    for _ in range(calls):
+        function()
+    return (time.perf_counter() - start) / calls
+
+
+def machine() -> str:
+    return (
+        f"{platform.machine()}, {fsv.ops.backend()}, {torch.get_num_threads()} threads, "
+        f"torch {torch.__version__}"
+    )
