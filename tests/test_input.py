@@ -233,7 +233,7 @@ def test_no_convergence_is_a_named_warning(returns, monkeypatch):
         assert fsv.fit(fsv.SV(), returns, fsv.VB(steps=10), progress=False).converged is False
     assert caught[0].filename == __file__
     assert fit(fsv.SV(), returns, fsv.VB(steps=600)).converged is True
-    monkeypatch.setattr("torchfsv.variational._schedule.LONGEST_SEARCH", 30)
+    monkeypatch.setattr("torchfsv.variational._schedule.LONGEST_SEARCH", 15)
     with pytest.warns(fsv.ConvergenceWarning, match="Check the data"):
         assert fit(fsv.SV(), returns).converged is False
 

@@ -3,6 +3,8 @@ import importlib.metadata
 import re
 from pathlib import Path
 
+import pytest
+
 import torchfsv as fsv
 
 ROOT = Path(__file__).parents[1]
@@ -23,9 +25,16 @@ def test_every_public_name_resolves_and_is_documented():
     assert fsv.__version__ == importlib.metadata.version("torchfsv")
 
 
-def test_the_readme_example_runs(tmp_path, monkeypatch):
+EXAMPLES = {
+    f"{page.name} {i}": code
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for i, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_examples_in_the_docs_run_without_a_warning(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     names = {}
-    exec(code, names)
-    assert names["post"].converged
+    exec(EXAMPLES[name], names)
+    assert any(isinstance(x, fsv.Posterior | fsv.FactorSV) for x in names.values())

@@ -18,7 +18,8 @@ def panel_errors(posterior: fsv.Posterior, reference: Path) -> dict[str, float |
     gap = (posterior.correlation() - covariance / np.outer(sd, sd)).abs().to_numpy()
     errors = {
         "ELBO": posterior.elbo,
-        "volatility, median error (%)": 100 * (posterior.volatility().iloc[-1] / sd - 1).abs().median(),
+        "volatility, median error (%)": 100
+        * (posterior.volatility().iloc[-1] / sd - 1).abs().median(),
         "correlation, mean error": gap[np.triu_indices(len(sd), 1)].mean(),
     }
     summary = posterior.summary()
@@ -40,7 +41,10 @@ def univariate_errors(data: Path, reference: Path, seeds: range) -> pd.DataFrame
     rows = {}
     for name, y in series.items():
         for tails, sampler in (("normal", "svsample"), ("t", "svtsample")):
-            model, theirs = fsv.SV(tails, mu=Normal(0, 100), phi=Beta(5, 1.5)), figures.loc[name, sampler]
+            model, theirs = (
+                fsv.SV(tails, mu=Normal(0, 100), phi=Beta(5, 1.5)),
+                figures.loc[name, sampler],
+            )
             fits = (fsv.fit(model, y - y.mean(), seed=seed, progress=False) for seed in seeds)
             means = pd.DataFrame([fit.summary()["mean"].droplevel(1) for fit in fits])
             rows[name, sampler] = ((means - theirs["mean"]) / theirs["sd"]).abs().max()

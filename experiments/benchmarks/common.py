@@ -37,12 +37,12 @@ def benchmark_model(factors: int = FACTORS, tails: str = "normal") -> fsv.Factor
 
 
 def stepper(family: fsv.GaussianSites) -> Callable[[], None]:
-    """One training step, as a user would write it."""
+    """One training step of two draws, as `fit` takes it."""
     optimiser = torch.optim.Adam(family.parameters(), lr=0.02, fused=True, maximize=True)
 
     def step() -> None:
         optimiser.zero_grad()
-        family().backward()
+        family(2).backward()
         optimiser.step()
 
     return step

@@ -1,7 +1,6 @@
 """Times the default fit beside factorstochvol (if installed), Pyro and the plain-torch twins."""
 
 import time
-from functools import partial
 from statistics import median
 
 import torch
@@ -40,14 +39,13 @@ def main() -> None:
         print(f"In factorstochvol sweeps: median {median(ratios):.0f}, most {max(ratios):.0f}")
 
     step = common.stepper(fsv.GaussianSites(model, returns, seed=0))
-    times = {}
-    for backend in fsv.ops.backends():
+    times: dict[str, list[float]] = {backend: [] for backend in fsv.ops.backends()}
+    for backend in 7 * fsv.ops.backends():
         with fsv.ops.use_backend(backend):
-            step()
-            calls = 2 if backend == "torch" else 20
-            times[backend] = median(map(partial(common.seconds_each, step), [calls] * 5))
-    for backend, each in times.items():
-        ratio = times["torch"] / each
+            times[backend].append(common.seconds_each(step, 1 if backend == "torch" else 20))
+    for backend, measured in times.items():
+        each = median(measured)
+        ratio = median(times["torch"]) / each
         print(f"A step on {backend}: {1e3 * each:.1f} ms, {ratio:.1f} times the twins' speed")
 
     start = time.perf_counter()

@@ -61,7 +61,7 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
         return torch.cat([h.flatten(), level[:levelled], phi, sigma, loadings[free], mean])
 
     epsilon = noise(cells + family._noise_size(), seed=99)
-    monkeypatch.setattr("torchfsv.variational._family.normal", lambda *_: epsilon)
+    monkeypatch.setattr("torchfsv.variational._family.normal", lambda *_: epsilon.roll(-cells))
     jacobian = torch.autograd.functional.jacobian(flat, epsilon)
     used = jacobian.abs().amax(0) > 1e-12
     # The family takes the parameters' entropy in expectation, and the paths' at the draw.
@@ -100,7 +100,7 @@ def test_a_constant_variance_agrees_with_quadrature(tails):
     sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
 
     posterior = fit(model, y)
-    # The ELBO's 64 draws have an sd of 0.71 each. Training noise adds about 0.1 sd to the mean.
+    # The ELBO averages 32 pairs with an sd of 0.71. Training noise moves the mean by about 0.1 sd.
     assert posterior.elbo == pytest.approx(joint.max() + np.log(weights.sum() * 1e-3), abs=0.4)
     assert float(posterior.draws["mu"].mean()) == pytest.approx(mean, abs=0.4 * sd)
     assert float(posterior.draws["mu"].std()) == pytest.approx(sd, rel=0.25)

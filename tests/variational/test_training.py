@@ -108,8 +108,8 @@ def test_a_step_creates_nothing_on_another_device(returns):
 def test_a_draw_that_overflows_is_discarded(returns, monkeypatch):
     forward, bad_calls = fsv.GaussianSites.forward, {3}
 
-    def flaky(family):
-        estimate = forward(family)
+    def flaky(family, draws):
+        estimate = forward(family, draws)
         if family._calls in bad_calls:
             family.shift = family.shift * torch.nan
             return estimate * torch.nan
@@ -133,7 +133,7 @@ def search_length(elbo, position):
 def test_the_search_waits_for_the_elbo_and_for_the_parameters():
     assert search_length(lambda t: 0.0, lambda t: 0.0) == (2 * WINDOW, True)
     assert 300 < search_length(lambda t: min(t, 300), lambda t: 0.0)[0] < 600
-    assert search_length(lambda t: 0.0, lambda t: 0.05 * min(t, 300)) == (300 + WINDOW, True)
+    assert search_length(lambda t: 0.0, lambda t: 0.1 * min(t, 300)) == (300 + WINDOW, True)
     assert not search_length(lambda t: t, lambda t: 0.0)[1]
 
 
@@ -157,7 +157,12 @@ def test_tensorboard_gets_the_elbo_gradient_norms_and_histograms(returns, tmp_pa
         np.hypot.reduce([*norms.values()])
     )
     histograms = events.Histograms("parameters/loadings")
-    assert [(x.step, x.histogram_value.num) for x in histograms] == [(0, 12), (30, 12), (39, 12)]
+    assert [(x.step, x.histogram_value.num) for x in histograms] == [
+        (0, 12),
+        (15, 12),
+        (30, 12),
+        (39, 12),
+    ]
 
 
 @pytest.mark.parametrize(

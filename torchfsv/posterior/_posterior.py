@@ -77,7 +77,7 @@ class Posterior:
 
     @property
     def elbo_trace(self) -> pd.Series:
-        """The one-draw estimate at each step of the fit."""
+        """The noisy estimate at each step of the fit."""
         trace = self._solution.elbo_trace.numpy()
         return pd.Series(trace, name="elbo", copy=True).rename_axis("step")
 

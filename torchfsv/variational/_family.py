@@ -1,6 +1,7 @@
 """The Gaussian-sites variational family."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -35,10 +36,19 @@ class Parameters(NamedTuple):
     """(assets), standardised."""
 
 
+class Batch(NamedTuple):
+    """A few draws of everything, and their estimate of the ELBO."""
+
+    elbo: Tensor
+    parameters: Parameters
+    paths: list[PathDraw]
+    likelihoods: list[GaussianLikelihood | HeavyLikelihood]
+
+
 class GaussianSites(nn.Module):
     """The variational posterior of a model for one panel of returns.
 
-    Calling it gives a one-draw estimate of the ELBO, to be maximised by any optimiser:
+    Calling it gives an estimate of the ELBO, to be maximised by any optimiser:
 
         family = GaussianSites(model, returns, seed=0)
         optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
@@ -110,16 +120,26 @@ class GaussianSites(nn.Module):
             raise ValueError(f"rate must be between 0 and 1, not {value}")
         self._rate = float(value)
 
-    def forward(self) -> Tensor:
-        """An estimate of the ELBO, with every constant included."""
+    def forward(self, draws: int = 1) -> Tensor:
+        """An estimate of the ELBO, with every constant included.
+
+        It averages `draws` draws. Their parameters come in mirrored pairs, which cancels much of
+        the gradient's noise, and the sites take a step for each.
+        """
         self._calls += 1
-        return self._estimate(f"call {self._calls}", self.training)
+        batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1))
+        if self.training:
+            sites = self.shift, self.precision
+            for path, likelihood in zip(batch.paths, batch.likelihoods, strict=True):
+                sites = step_sites(*sites, path, likelihood.slope, likelihood.curvature, self.rate)
+            self.shift, self.precision = sites
+        return batch.elbo
 
     @torch.no_grad()
     def elbo(self, draws: int = 100) -> float:
-        """The mean of `draws` estimates of the ELBO. The family does not change."""
+        """A finer estimate, from `draws` draws. The family does not change."""
         count = whole_number("draws", draws, 1)
-        return math.fsum(float(self._estimate(f"draw {i}", False)) for i in range(count)) / count
+        return math.fsum(float(x.elbo) * len(x.paths) for x in self._batches(count)) / count
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"seed": self._seed, "calls": self._calls, "rate": self.rate}
@@ -127,48 +147,51 @@ class GaussianSites(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._seed, self._calls, self.rate = state["seed"], state["calls"], state["rate"]
 
-    def _estimate(self, purpose: str, move_sites: bool) -> Tensor:
-        parameters, path, likelihood = self._draw(purpose)
-        if move_sites:
-            self.shift, self.precision = step_sites(
-                self.shift, self.precision, path, likelihood.slope, likelihood.curvature, self.rate
-            )
-        return self._bound(parameters, path, likelihood)
+    def _batches(self, count: int) -> Iterator[Batch]:
+        """`count` draws that are independent of those of training, a few at a time."""
+        for done in range(0, count, 4):
+            yield self._draw(f"draw {done}", min(4, count - done))
 
-    def _bound(
-        self,
-        parameters: Parameters,
-        path: PathDraw,
-        likelihood: GaussianLikelihood | HeavyLikelihood,
-    ) -> Tensor:
-        total = self._coordinates.log_prior(parameters.x, parameters.value).sum()
-        total = total + self._process.log_volume() + path.log_ratio.sum()
-        if self._loadings is not None:
-            level = parameters.x[0, self.y.shape[1] :]
-            total = total + self._loadings.log_joint(parameters.loadings, level)
-        if self._means is not None and parameters.mean is not None:
-            total = total + self._means.log_joint(parameters.mean)
-        return total + likelihood.total + self._constant
-
-    def _draw(
-        self, purpose: str
-    ) -> tuple[Parameters, PathDraw, GaussianLikelihood | HeavyLikelihood]:
+    def _draw(self, purpose: str, count: int) -> Batch:
         days, assets = self.y.shape
         factors = self.shift.shape[1] - assets
         pairs = _PAIRS if "nu" in self._coordinates.names else 0
-        sizes = [self.shift.numel(), self._noise_size(), days * pairs * factors]
+        shapes = [
+            ((count + 1) // 2, self._noise_size()),
+            (count, days, assets + factors),
+            (count, days, pairs, factors),
+        ]
+        sizes = [math.prod(shape) for shape in shapes]
         noise = normal(self.shift, sum(sizes), key(self._seed, purpose)).split(sizes)
-        parameters = self._parameters_from(noise[1])
-        mu, phi, sigma, *nu = parameters.value.unbind()
-        path = draw_path(
-            mu - self.offset, phi, sigma, self.shift, self.precision, noise[0].view_as(self.shift)
-        )
-        y = self.y if parameters.mean is None else self.y - parameters.mean
-        if not nu:
-            return parameters, path, gaussian_likelihood(y, parameters.loadings, path.path)
-        spare = noise[2].view(days, pairs, factors)
-        heavy = heavy_likelihood(y, parameters.loadings, path.path, nu[0], self.observed, spare)
-        return parameters, path, heavy
+        half, path_noise, factor_noise = map(Tensor.view, noise, shapes)
+        parameters = self._parameters_from(torch.cat([half, -half])[:count])
+
+        paths, likelihoods = [], []
+        for i, (value, loadings) in enumerate(
+            zip(parameters.value, parameters.loadings, strict=True)
+        ):
+            mu, phi, sigma, *nu = value.unbind()
+            path = draw_path(
+                mu - self.offset, phi, sigma, self.shift, self.precision, path_noise[i]
+            )
+            y = self.y if parameters.mean is None else self.y - parameters.mean[i]
+            paths.append(path)
+            likelihoods.append(
+                heavy_likelihood(y, loadings, path.path, nu[0], self.observed, factor_noise[i])
+                if nu
+                else gaussian_likelihood(y, loadings, path.path)
+            )
+        terms = [x.total for x in likelihoods] + [x.log_ratio.sum() for x in paths]
+        terms.append(self._coordinates.log_prior(parameters.x, parameters.value).sum())
+        volume = self._process.log_volume()
+        if self._loadings is not None:
+            terms.append(self._loadings.log_prior(parameters.loadings, parameters.x[:, 0, assets:]))
+            volume = volume + self._loadings.q.log_volume()
+        if self._means is not None and parameters.mean is not None:
+            terms.append(self._means.log_prior(parameters.mean))
+            volume = volume + self._means.q.log_volume()
+        elbo = volume.add(torch.stack(terms).sum(), alpha=1 / count) + self._constant
+        return Batch(elbo, parameters, paths, likelihoods)
 
     def _noise_size(self) -> int:
         assets = self.y.shape[1]
@@ -198,7 +221,7 @@ class GaussianSites(nn.Module):
 def _check_size(problem: Problem) -> None:
     days, (assets, factors) = len(problem.panel.dates), problem.structure.zeros.shape
     require_memory(
-        8 * (24 * days * (assets + factors) + (6 * assets + 4 * days) * factors**2),
+        8 * (64 * days * (assets + factors) + (6 * assets + 4 * days) * factors**2),
         f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
         "Use fewer factors, or a shorter period",
     )

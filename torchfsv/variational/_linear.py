@@ -40,12 +40,12 @@ class Weights(nn.Module):
         for name, value in parts.items():
             self.register_buffer(name, value.double(), persistent=False)
 
-    def log_weight(self, value: Tensor) -> Tensor:
-        """The log prior of the user's values plus the entropy, less `self.constant`."""
+    def _log_density(self, value: Tensor) -> Tensor:
+        """The log prior of a batch of the user's values, summed, less `self.constant` for each."""
         if self.prior is not None:
-            return (self.prior.log_prob(value) * self.free).sum() + self.q.log_volume()
+            return (self.prior.log_prob(value) * self.free).sum()
         standard = (value - self.centre) * self.sharpness
-        return self.q.log_volume() - (standard * standard).sum()
+        return -(standard * standard).sum()
 
 
 class AnchoredLoadings(Weights):
@@ -85,8 +85,8 @@ class AnchoredLoadings(Weights):
         """The model's loadings."""
         return draw * self.unit * (self.exponent * level).exp().unsqueeze(-2)
 
-    def log_joint(self, draw: Tensor, level: Tensor) -> Tensor:
-        return self.log_weight(self.value(draw, level)) + self.power @ level
+    def log_prior(self, draw: Tensor, level: Tensor) -> Tensor:
+        return self._log_density(self.value(draw, level)) + (self.power * level).sum()
 
 
 def starting_mean(belief: Belief, y: Tensor, scale: Tensor) -> Tensor:
@@ -110,5 +110,5 @@ class Means(Weights):
         q = LowRankGaussian(start[:, None], sd[:, None], static.loadings / count.max().sqrt())
         super().__init__(belief, q, scale, sd > 0)
 
-    def log_joint(self, draw: Tensor) -> Tensor:
-        return self.log_weight(draw * self.unit)
+    def log_prior(self, draw: Tensor) -> Tensor:
+        return self._log_density(draw * self.unit)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-WINDOW = 30
-LONGEST_SEARCH = 5000
-_LEARNING_RATE = 0.05
-_SHORTEST_DECAY = 150
+WINDOW = 15
+LONGEST_SEARCH = 2400
+_LEARNING_RATE = 0.1
+_SHORTEST_DECAY = 60
 
 
 class Rates(NamedTuple):
@@ -39,8 +39,8 @@ class Schedule:
         # The first gradients are huge, so Adam must forget them fast. Later, a short memory would
         # steer skewed gradients to their median and not their mean.
         if step < WINDOW:
-            return Rates(_LEARNING_RATE * share, (0.7, 0.8), 0.4 * share)
-        return Rates(_LEARNING_RATE * share, (0.85, 0.99), max(0.15 * share, 0.015))
+            return Rates(_LEARNING_RATE * share, (0.5, 0.7), 0.4 * share)
+        return Rates(_LEARNING_RATE * share, (0.7, 0.98), max(0.15 * share, 0.015))
 
     def review(self, trace: Sequence[float], parameters: Sequence[Tensor]) -> None:
         """Call after every `WINDOW` steps, with the ELBO of each step so far."""

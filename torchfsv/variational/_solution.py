@@ -115,15 +115,18 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
     """The daily moments, and the ELBO from the same draws."""
     assets = family.y.shape[1]
     own, factor_h, factors, elbo = _Moments(), _Moments(), torch.zeros(()), 0.0
-    for i in range(_MOMENT_DRAWS):
-        parameters, path, likelihood = family._draw(f"draw {i}")
-        elbo += float(family._bound(parameters, path, likelihood)) / _MOMENT_DRAWS
-        own.add(path.mean, path.variance)
-        if family._loadings is not None:
-            log_units = _log_units(family, parameters.x)[assets:]
-            factor_h.add(_host(path.mean[:, assets:]) + log_units, _host(path.variance[:, assets:]))
-            size = (log_units / 2).exp() * family._loadings.divisor.sign()
-            factors = factors + _host(likelihood.factor_mean) * size / _MOMENT_DRAWS
+    for batch in family._batches(_MOMENT_DRAWS):
+        elbo += float(batch.elbo) * len(batch.paths) / _MOMENT_DRAWS
+        for x, path, likelihood in zip(
+            batch.parameters.x, batch.paths, batch.likelihoods, strict=True
+        ):
+            own.add(path.mean, path.variance)
+            if family._loadings is not None:
+                log_units = _log_units(family, x)[assets:]
+                mean, variance = _host(path.mean[:, assets:]), _host(path.variance[:, assets:])
+                factor_h.add(mean + log_units, variance)
+                size = (log_units / 2).exp() * family._loadings.divisor.sign()
+                factors = factors + _host(likelihood.factor_mean) * size / _MOMENT_DRAWS
 
     # exp(h) is averaged as a lognormal. An average over the draws would be ruled by the rare one
     # with phi near 1 wherever a series has long been missing.

@@ -18,6 +18,8 @@ from torchfsv.variational._monitor import Monitor
 from torchfsv.variational._schedule import WINDOW, Rates, Schedule
 from torchfsv.variational._solution import require_room, solution
 
+# A mirrored pair does the work of two steps, and shares their overhead.
+_DRAWS_PER_STEP = 2
 _MOST_FAILED_DRAWS = 20
 
 
@@ -78,7 +80,7 @@ def _gradient(
     """The ELBO and its gradient. A draw that overflows is discarded, sites and all."""
     sites = family.shift, family.precision
     for _ in range(_MOST_FAILED_DRAWS):
-        estimate = family()
+        estimate = family(_DRAWS_PER_STEP)
         gradients = torch.autograd.grad(estimate, parameters)
         elbo = estimate.item()
         if math.isfinite(elbo + torch.cat([g.flatten() for g in gradients]).square().sum().item()):
