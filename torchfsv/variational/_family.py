@@ -129,7 +129,7 @@ class GaussianSites(nn.Module):
         self._calls += 1
         batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1))
         if self.training:
-            sites = self.shift, self.precision
+            sites: tuple[Tensor, ...] = self.shift, self.precision
             for path, likelihood in zip(batch.paths, batch.likelihoods, strict=True):
                 sites = step_sites(*sites, path, likelihood.slope, likelihood.curvature, self.rate)
             self.shift, self.precision = sites
