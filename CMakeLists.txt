@@ -12,6 +12,22 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 
+if(TORCHFSV_CUDA STREQUAL "AUTO")
+  include(CheckLanguage)
+  check_language(CUDA)
+endif()
+if(CMAKE_CUDA_COMPILER OR (TORCHFSV_CUDA AND NOT TORCHFSV_CUDA STREQUAL "AUTO"))
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    # Machine code for Turing, and PTX that the driver compiles for anything later.
+    set(CMAKE_CUDA_ARCHITECTURES 75)
+  endif()
+  # A static runtime lets the same wheel load where there is no CUDA.
+  set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
+  set(CMAKE_CUDA_STANDARD 17)
+  enable_language(CUDA)
+  set(with_cuda ON)
+endif()
+
 nanobind_add_module(_C NOMINSIZE csrc/bindings/module.cpp)
 
 function(add_kernels name source)
@@ -37,19 +53,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(_C PRIVATE FSV_WITH_X86)
 endif()
 
-if(TORCHFSV_CUDA STREQUAL "AUTO")
-  include(CheckLanguage)
-  check_language(CUDA)
-endif()
-if(CMAKE_CUDA_COMPILER OR (TORCHFSV_CUDA AND NOT TORCHFSV_CUDA STREQUAL "AUTO"))
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-    # Machine code for Turing, and PTX that the driver compiles for anything later.
-    set(CMAKE_CUDA_ARCHITECTURES 75)
-  endif()
-  # A static runtime lets the same wheel load where there is no CUDA.
-  set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
-  set(CMAKE_CUDA_STANDARD 17)
-  enable_language(CUDA)
+if(with_cuda)
   add_kernels(device csrc/cuda/launch.cu)
   target_compile_definitions(_C PRIVATE FSV_WITH_CUDA)
 endif()

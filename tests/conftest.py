@@ -5,6 +5,10 @@ from support import dated, fit, market
 import torchfsv as fsv
 
 
+def pytest_addoption(parser):
+    parser.addoption("--geweke-chains", type=int, default=4000, help="raise it for more power")
+
+
 def pytest_collection_modifyitems(items):
     if not torch.cuda.is_available():
         for item in items:

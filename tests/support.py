@@ -38,8 +38,9 @@ def quick(model, returns, steps=20, draws=50, **options):
 def assert_usable(posterior):
     """Everything is finite, and the covariances are positive definite."""
     forecast = posterior.forecast(2)
-    assert np.isfinite(posterior.elbo)
-    assert np.isfinite(posterior.summary()).all(axis=None)
+    assert posterior.elbo is None or np.isfinite(posterior.elbo)
+    assert all(x.isfinite().all() for x in posterior.draws.values())
+    assert np.isfinite(posterior.summary().iloc[:, :5]).all(axis=None)
     assert np.isfinite(posterior.volatility()).all(axis=None)
     assert np.isfinite(posterior.factors()).all(axis=None)
     assert forecast.sample(3).isfinite().all()
@@ -84,3 +85,13 @@ def leaves(tensors, dtype=torch.float64):
 def ar1_covariance(phi, sigma, days):
     lags = (torch.arange(days)[:, None] - torch.arange(days)).abs()
     return sigma**2 / (1 - phi**2) * phi**lags
+
+
+def sample(model, returns, draws=30, warmup=30, chains=2, **options):
+    """An MCMC fit, whose mixing the test does not rely on."""
+    names = ("seed", "covariates", "observed_factors", "device", "log_dir")
+    for_fit = {name: options.pop(name) for name in names if name in options}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsv.MixingWarning)
+        warnings.simplefilter("ignore", fsv.IdentificationWarning)
+        return fit(model, returns, fsv.MCMC(draws, warmup, chains, **options), **for_fit)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from support import assert_usable, dated, fit, market, quick
-from torch.distributions import Normal
+from torch.distributions import HalfNormal, Normal, Uniform
 
 import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
@@ -253,3 +253,55 @@ def test_other_containers_give_the_same_fit(convert):
     y = dated(market(40).returns)
     y.iloc[3, 2] = np.nan
     assert quick(fsv.SV(), convert(y)).elbo == quick(fsv.SV(), y).elbo
+
+
+@pytest.mark.parametrize("layout", ["%m/%d/%Y", "%d.%m.%Y", "%Y%m%d"])
+def test_dates_as_text_or_numbers_must_be_in_order_too(returns, layout):
+    labels = returns.index.strftime(layout)
+    returns.index = labels.astype(int) if layout == "%Y%m%d" else labels
+    assert quick(fsv.SV(), returns).dates.equals(returns.index)
+    with pytest.raises(fsv.DataError, match="oldest to newest"):
+        fit(fsv.SV(), returns[::-1])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_series_of_a_few_days_has_a_sane_forecast(returns, seed):
+    returns.iloc[:-15, 0] = np.nan
+    forecast = fit(factor_model(1), returns, seed=seed).forecast(10)
+    assert (forecast.volatility().max() / returns.std()).max() < 4
+    assert forecast.expected_shortfall() < 2 * forecast.value_at_risk()
+
+
+@pytest.mark.parametrize(
+    ("prior", "like", "penalty"),
+    [
+        ({"mu": Uniform(-1e4, 1e4)}, {"mu": Uniform(-10, 10)}, np.log(1e3)),
+        ({"sigma": Uniform(0, 1000)}, {"sigma": Uniform(0, 5)}, np.log(200)),
+        ({"sigma": HalfNormal(1e-8)}, {"sigma": 0}, 0),
+        ({"nu": Normal(8, 0.01)}, {"nu": 8}, 0),
+    ],
+)
+def test_very_wide_and_very_tight_priors(returns, prior, like, penalty):
+    ours, theirs = (fit(fsv.SV("t", **x), returns) for x in (prior, like))
+    assert ours.elbo + 6 * penalty == pytest.approx(theirs.elbo, abs=4)
+    assert (ours.volatility() / theirs.volatility() - 1).abs().median(axis=None) < 0.02
+
+
+def test_a_very_tight_prior_on_the_loadings_is_like_fixing_them(returns):
+    tight, fixed = (
+        fit(fsv.FactorSV(1, loadings=fsv.Loadings(x)), returns) for x in (Normal(1, 1e-4), 1)
+    )
+    assert tight.elbo == pytest.approx(fixed.elbo, abs=6)
+
+
+def test_labelled_fixed_values_are_matched_by_name(returns, tmp_path):
+    values = pd.Series(np.linspace(0.1, 0.6, 6), returns.columns)[::-1]
+    model = fsv.FactorSV(
+        1, None, fsv.SV(phi=values), fsv.Loadings(values.to_frame()), fsv.Constant(values)
+    )
+    quick(model, returns).save(tmp_path / "fit")
+    draws = quick(fsv.load(tmp_path / "fit").model, returns).draws
+    for name in ("phi", "loadings", "coefficients"):
+        assert draws[name][0, 0].flatten().tolist() == values[::-1].tolist()
+    with pytest.raises(ValueError, match="no row for other"):
+        quick(model, returns.rename(columns={"s0": "other"}))

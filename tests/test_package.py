@@ -8,7 +8,17 @@ import pytest
 import torchfsv as fsv
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["data", "ops", "distributions", "models", "variational", "posterior", "plot", "cli"]
+LAYERS = [
+    "data",
+    "ops",
+    "distributions",
+    "models",
+    "variational",
+    "mcmc",
+    "posterior",
+    "plot",
+    "cli",
+]
 
 
 def test_imports_point_down_the_layers():

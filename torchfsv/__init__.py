@@ -10,11 +10,14 @@ from torchfsv._warnings import (
     FallbackWarning,
     FSVWarning,
     IdentificationWarning,
+    MixingWarning,
 )
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR",
+    "MCMC",
     "SV",
     "VB",
     "Constant",
@@ -29,13 +32,19 @@ __all__ = [
     "GaussianSites",
     "IdentificationWarning",
     "Loadings",
+    "MixingWarning",
+    "NormalGamma",
     "Posterior",
+    "Regression",
     "Simulation",
     "TooLargeError",
+    "find_restriction",
     "fit",
+    "ledermann_bound",
     "load",
     "log_returns",
     "ops",
+    "order_assets",
     "plot",
 ]
 
@@ -43,7 +52,20 @@ if TYPE_CHECKING:
     from torchfsv import ops, plot
     from torchfsv._fit import fit
     from torchfsv.data import log_returns
-    from torchfsv.models import SV, Constant, FactorSV, Loadings, Simulation
+    from torchfsv.mcmc import MCMC
+    from torchfsv.models import (
+        AR,
+        SV,
+        Constant,
+        FactorSV,
+        Loadings,
+        NormalGamma,
+        Regression,
+        Simulation,
+        find_restriction,
+        ledermann_bound,
+        order_assets,
+    )
     from torchfsv.posterior import Forecast, Posterior, load
     from torchfsv.variational import VB, GaussianSites
 
@@ -51,7 +73,20 @@ if TYPE_CHECKING:
 _HOMES = {
     "_fit": ("fit",),
     "data": ("log_returns",),
-    "models": ("SV", "Constant", "FactorSV", "Loadings", "Simulation"),
+    "mcmc": ("MCMC",),
+    "models": (
+        "AR",
+        "SV",
+        "Constant",
+        "FactorSV",
+        "Loadings",
+        "NormalGamma",
+        "Regression",
+        "Simulation",
+        "find_restriction",
+        "ledermann_bound",
+        "order_assets",
+    ),
     "ops": (),
     "plot": (),
     "posterior": ("Forecast", "Posterior", "load"),

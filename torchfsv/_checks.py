@@ -1,9 +1,10 @@
 """Checks on arguments that every layer makes."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 from torchfsv._errors import TooLargeError
@@ -17,6 +18,18 @@ def whole_number(name: str, value: object, least: int, most: int | None = None) 
         bounds = f"at least {least}" if most is None else f"between {least} and {most}"
         raise ValueError(f"{name} must be {bounds}, not {number}")
     return number
+
+
+def positive_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return value
 
 
 def one_of(name: str, value: object, options: Iterable[str]) -> str:

@@ -1,46 +1,61 @@
 """From a model and returns to a posterior."""
 
-import os
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torchfsv._files import PathLike
+from torchfsv.mcmc import MCMC
+from torchfsv.mcmc._run import run
 from torchfsv.models import SV, FactorSV
+from torchfsv.models._problem import pose
 from torchfsv.posterior import Posterior
 from torchfsv.variational import VB, GaussianSites
 from torchfsv.variational._train import train
+
+_DEFAULTS = {"vb": VB(), "mcmc": MCMC()}
 
 
 def fit(
     model: SV | FactorSV,
     returns: Any,
-    method: str | VB = "vb",
+    method: str | VB | MCMC = "vb",
     *,
     seed: int | None = None,
+    covariates: Any = None,
+    observed_factors: Any = None,
     device: str | torch.device | None = None,
     progress: bool = True,
-    log_dir: str | os.PathLike[str] | None = None,
+    log_dir: PathLike | None = None,
 ) -> Posterior:
-    """Estimate a model. Neither the model nor the returns are changed.
+    """Estimate a model. Neither the model nor the data are changed.
 
     Args:
         model: an `SV` or a `FactorSV`.
         returns: (days, assets) in any unit, oldest first, with NaN where missing: a DataFrame, a
             Series, an array, a tensor or a `Simulation`.
-        method: `"vb"`, or a `VB` with its settings.
+        method: `"vb"` or `"mcmc"`, or a `VB` or an `MCMC` with its settings.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
+        covariates: (days, covariates), for a `Regression` mean. Tables are matched by date.
+        observed_factors: (days, count): the values of the model's first factors.
         device: where to compute; by default the CPU. The results are always on the CPU.
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files.
     """
-    settings = VB() if isinstance(method, str) and method == "vb" else method
-    if not isinstance(settings, VB):
-        raise ValueError(f"method must be 'vb' or a VB(...), not {method!r}")
+    settings = _DEFAULTS.get(method) if isinstance(method, str) else method
+    if not isinstance(settings, VB | MCMC):
+        raise ValueError(f"method must be 'vb', 'mcmc', a VB(...) or an MCMC(...), not {method!r}")
     target = _usable(device)
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
-        family = GaussianSites(model, returns, seed=seed).to(target)
-        return Posterior(train(family, settings, progress, log_dir))
+        problem = pose(model, returns, covariates, observed_factors)
+        if isinstance(settings, VB):
+            family = GaussianSites(model, problem, seed=seed).to(target)
+            return Posterior(train(family, settings, progress, log_dir))
+        if isinstance(settings.start, Posterior):
+            settings = replace(settings, start=settings.start._solution)
+        return Posterior(run(problem, settings, seed, target, progress, log_dir))
 
 
 def _usable(device: str | torch.device | None) -> torch.device:

@@ -23,6 +23,10 @@ class ConvergenceWarning(FSVWarning):
     """A fit ended before it converged."""
 
 
+class MixingWarning(ConvergenceWarning):
+    """The chains disagree, or gave too few effective draws."""
+
+
 class FallbackWarning(FSVWarning):
     """A slower implementation is standing in for a compiled kernel."""
 

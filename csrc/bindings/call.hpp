@@ -61,8 +61,9 @@ class Call {
   }
 
   // The next array, which must have this shape.
-  T* next(const char* name, std::initializer_list<Index> shape) {
-    return checked(arrays_.at(position_++), name, shape);
+  template <class U = T>
+  U* next(const char* name, std::initializer_list<Index> shape) {
+    return checked<U>(arrays_.at(position_++), name, shape);
   }
 
   template <class Kernel>
@@ -74,7 +75,7 @@ class Call {
 
     const Index size = grid_workspace(kernel);
     const auto memory = nb::cast<Array>(target_.allocate(size), /*convert=*/false);
-    T* workspace = checked(memory, "workspace", {size});
+    T* workspace = checked<T>(memory, "workspace", {size});
     const nb::gil_scoped_release unlocked;
     if (on_host) return run_grid_on_host(kernel, workspace);
 #ifdef FSV_WITH_CUDA
@@ -86,10 +87,11 @@ class Call {
   }
 
  private:
-  T* checked(const Array& array, const std::string& name,
+  template <class U>
+  U* checked(const Array& array, const std::string& name,
              std::initializer_list<Index> shape) const {
     const Array& first = arrays_.front();
-    if (array.dtype() != nb::dtype<T>()) {
+    if (array.dtype() != nb::dtype<U>()) {
       throw std::invalid_argument(name + " differs in dtype from the first argument");
     }
     if (array.device_type() != first.device_type() || array.device_id() != first.device_id()) {
@@ -101,7 +103,7 @@ class Call {
       for (Index size : shape) sizes += (sizes.empty() ? "" : ", ") + std::to_string(size);
       throw std::invalid_argument(name + " must have shape (" + sizes + ")");
     }
-    return static_cast<T*>(array.data());
+    return static_cast<U*>(array.data());
   }
 
   template <class Kernel>
@@ -113,8 +115,10 @@ class Call {
     }
     auto runner = run_on_vectors<16, Kernel>;
 #ifdef FSV_WITH_X86
-    if (set == "avx2") runner = run_on_vectors<32, Kernel>;
-    if (set == "avx512") runner = run_on_vectors<64, Kernel>;
+    if constexpr (!std::is_base_of_v<ScalarKernel, Kernel>) {
+      if (set == "avx2") runner = run_on_vectors<32, Kernel>;
+      if (set == "avx512") runner = run_on_vectors<64, Kernel>;
+    }
 #endif
     const nb::gil_scoped_release unlocked;
     if (runner(kernel, reinterpret_cast<ParallelFor>(target_.parallel_for), target_.threads)) {

@@ -4,6 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/call.hpp"
+#include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
 
 namespace fsv {
@@ -13,7 +14,8 @@ template <class T>
 void elementary(Call<T>& call) {
   const Index size = call.extent(0, 0);
   call.run(Elementary<T>{size, call.next("x", {size}), call.next("exp", {size}),
-                         call.next("log", {size}), call.next("log1p", {size})});
+                         call.next("log", {size}), call.next("log1p", {size}),
+                         call.next("rough_exp", {size})});
 }
 
 template <class T>
@@ -180,4 +182,6 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(student_proposal);
   FSV_DEFINE(student_likelihood);
   FSV_DEFINE(site_step);
+  FSV_DEFINE(gig);
+  FSV_DEFINE(sweep);
 }

@@ -58,11 +58,17 @@ struct FactorConditional {
       : rank(factors), mean(memory.take(factors)), root(memory.take(at(factors, 0))) {}
 
   FSV_INLINE void solve(const Panel<T>& panel, Scratch<V> y, Scratch<V> weight) {
+    solve(panel.design, rank, panel.components(), y, weight);
+  }
+
+  // For `count` rows of the design that lie `stride` apart.
+  FSV_INLINE void solve(const T* design, Index stride, Index count, Scratch<V> y,
+                        Scratch<V> weight) {
     for (Index k = 0; k < rank; ++k) mean[k] = V{};
     for (Index j = 0; j < at(rank, 0); ++j) root[j] = V{};
     Index i = 0;
-    for (; i + 4 <= panel.components(); i += 4) accumulate<4>(panel.design, i, y, weight);
-    for (; i < panel.components(); ++i) accumulate<1>(panel.design, i, y, weight);
+    for (; i + 4 <= count; i += 4) accumulate<4>(design, stride, i, y, weight);
+    for (; i < count; ++i) accumulate<1>(design, stride, i, y, weight);
     invert_cholesky();
     for (Index k = rank - 1; k >= 0; --k) {
       V sum{};
@@ -107,18 +113,19 @@ struct FactorConditional {
   // Adds components to the precision, kept in `root`, and to precision times mean, kept in
   // `mean`. Several at once share each load and store.
   template <int Count>
-  FSV_INLINE void accumulate(const T* design, Index first, Scratch<V> y, Scratch<V> weight) {
-    const T* rows = design + first * rank;
+  FSV_INLINE void accumulate(const T* design, Index stride, Index first, Scratch<V> y,
+                             Scratch<V> weight) {
+    const T* rows = design + first * stride;
     for (Index k = 0; k < rank; ++k) {
       V scaled[Count], sum{};
       for (int j = 0; j < Count; ++j) {
-        scaled[j] = weight[first + j] * rows[j * rank + k];
+        scaled[j] = weight[first + j] * rows[j * stride + k];
         sum += scaled[j] * y[first + j];
       }
       mean[k] += sum;
       for (Index l = 0; l <= k; ++l) {
         sum = root[at(k, l)];
-        for (int j = 0; j < Count; ++j) sum += scaled[j] * rows[j * rank + l];
+        for (int j = 0; j < Count; ++j) sum += scaled[j] * rows[j * stride + l];
         root[at(k, l)] = sum;
       }
     }

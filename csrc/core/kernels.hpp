@@ -9,6 +9,8 @@
 #pragma once
 
 #include "core/gaussian.hpp"
+#include "core/mcmc/coefficients.hpp"
+#include "core/mcmc/processes.hpp"
 #include "core/path.hpp"
 #include "core/path_end.hpp"
 #include "core/random.hpp"
@@ -17,7 +19,7 @@
 
 #define FSV_BOTH_TYPES(X, Kernel) X(Kernel<float>) X(Kernel<double>)
 
-#define FSV_EACH_KERNEL(X)            \
+#define FSV_EACH_LANE_KERNEL(X)       \
   FSV_BOTH_TYPES(X, Elementary)       \
   FSV_BOTH_TYPES(X, Normal)           \
   FSV_BOTH_TYPES(X, PathForward)      \
@@ -28,4 +30,12 @@
   FSV_BOTH_TYPES(X, StudentProposal)  \
   FSV_BOTH_TYPES(X, StudentForward)   \
   FSV_BOTH_TYPES(X, StudentBackward)  \
-  FSV_BOTH_TYPES(X, SiteStep)
+  FSV_BOTH_TYPES(X, SiteStep)         \
+  FSV_BOTH_TYPES(X, FactorStep)       \
+  FSV_BOTH_TYPES(X, GramStep)         \
+  FSV_BOTH_TYPES(X, ProcessStep)      \
+  FSV_BOTH_TYPES(X, GapStep)
+
+#define FSV_EACH_SCALAR_KERNEL(X) FSV_BOTH_TYPES(X, LogGig) FSV_BOTH_TYPES(X, CoefficientStep)
+
+#define FSV_EACH_KERNEL(X) FSV_EACH_LANE_KERNEL(X) FSV_EACH_SCALAR_KERNEL(X)

@@ -1,8 +1,10 @@
 // The lane type: a compiler vector on the CPU, a plain scalar in a CUDA thread.
 //
-// Arithmetic, comparison and `?:` already work on both. This file adds the rest. Everything is
-// force-inlined, so the linker never has two copies, built for different instruction sets, to
-// choose between.
+// Arithmetic, comparison and `?:` already work on both. This file adds the rest.
+//
+// The linker must never have two copies of a function, built for different instruction sets, to
+// choose between. So functions are FSV_INLINE. Large ones may be FSV_CALLED, to keep the build
+// quick, if the lane type is a template argument or only scalar kernels use them.
 #pragma once
 
 #include <cstdint>
@@ -15,8 +17,12 @@
 
 #ifdef __CUDACC__
 #define FSV_INLINE __host__ __device__ __forceinline__
+#define FSV_CALLED __host__ __device__ __noinline__
+#define FSV_UNROLL
 #else
 #define FSV_INLINE inline __attribute__((always_inline))
+#define FSV_CALLED inline __attribute__((noinline))
+#define FSV_UNROLL _Pragma("GCC unroll 16")
 #endif
 
 namespace fsv {
@@ -64,6 +70,68 @@ FSV_INLINE To reinterpret(From x) {
   return result;
 }
 
+template <class V>
+FSV_INLINE auto lane(V x, [[maybe_unused]] Index j) {
+  if constexpr (kWidth<V> == 1) {
+    return x;
+  } else {
+    return ScalarOf<V>(x[j]);
+  }
+}
+
+template <class V>
+FSV_INLINE void set_lane(V& x, [[maybe_unused]] Index j, ScalarOf<V> value) {
+  if constexpr (kWidth<V> == 1) {
+    x = value;
+  } else {
+    x[j] = value;
+  }
+}
+
+// 0, 1, 2, ...
+template <class V>
+FSV_INLINE V iota() {
+  V x{};
+  for (Index j = 0; j < kWidth<V>; ++j) set_lane(x, j, ScalarOf<V>(j));
+  return x;
+}
+
+// Whether a comparison holds in some lane.
+template <class Mask>
+FSV_INLINE bool any(Mask mask) {
+#ifdef FSV_MASKED_MOVES
+  if constexpr (sizeof(Mask) == 64) {
+    return _mm512_test_epi32_mask(reinterpret<__m512i>(mask), reinterpret<__m512i>(mask));
+  }
+  if constexpr (sizeof(Mask) == 32) return _mm256_movemask_ps(reinterpret<__m256>(mask));
+#endif
+  bool found = false;
+  for (Index j = 0; j < kWidth<Mask>; ++j) found |= bool(lane(mask, j));
+  return found;
+}
+
+// A task's working memory. Vectors lie side by side. CUDA threads interleave theirs, so that a
+// warp's accesses coalesce.
+template <class V>
+struct Scratch {
+  V* base;
+  Index stride;
+
+  FSV_INLINE V& operator[](Index i) const { return base[offset(i)]; }
+
+  FSV_INLINE Scratch from(Index i) const { return {base + offset(i), stride}; }
+
+  // Splits off the first `count` entries.
+  FSV_INLINE Scratch take(Index count) {
+    const Scratch front = *this;
+    base += offset(count);
+    return front;
+  }
+
+ private:
+  FSV_INLINE Index offset(Index i) const { return kWidth<V> == 1 ? i * stride : i; }
+};
+
 // The neighbouring items (series or days) that one task holds in its lanes. The last block of an
 // axis may be partly empty: there, loads give 0 and stores do nothing.
 template <class V>
@@ -81,7 +149,7 @@ struct Block {
     } else {
       V x{};
       if (count == kWidth<V>) {
-#pragma GCC unroll 16
+        FSV_UNROLL
         for (Index j = 0; j < kWidth<V>; ++j) x[j] = row[(first + j) * stride];
         return x;
       }
@@ -129,7 +197,33 @@ struct Block {
     scatter(row, 1, x);
   }
 
+  // These lanes of `rows` rows that lie `stride` apart, to and from working memory.
+  FSV_CALLED void read_column(const T* array, Index stride, Index rows, Scratch<V> out) const {
+    const Block local = *this;
+    for (Index t = 0; t < rows; ++t) {
+      local.prefetch(array + smaller(t + kLookAhead, rows - 1) * stride);
+      out[t] = local.load(array + t * stride);
+    }
+  }
+
+  FSV_CALLED void write_column(T* array, Index stride, Index rows, Scratch<V> in) const {
+    const Block local = *this;
+    for (Index t = 0; t < rows; ++t) {
+      local.prefetch(array + smaller(t + kLookAhead, rows - 1) * stride);
+      local.store(array + t * stride, in[t]);
+    }
+  }
+
  private:
+  // The hardware does not follow a stride that crosses a page every few rows.
+  static constexpr Index kLookAhead = 24;
+  FSV_INLINE void prefetch([[maybe_unused]] const T* row) const {
+#ifndef __CUDACC__
+    __builtin_prefetch(row + first);
+    __builtin_prefetch(row + first + count - 1);
+#endif
+  }
+
 #ifdef FSV_MASKED_MOVES
   // Masks over 32-bit words, so that one form serves float and double.
   FSV_INLINE int word_count() const { return static_cast<int>(count * sizeof(T) / 4); }
@@ -141,25 +235,8 @@ struct Block {
 #endif
 };
 
-// A task's working memory. Vectors lie side by side. CUDA threads interleave theirs, so that a
-// warp's accesses coalesce.
-template <class V>
-struct Scratch {
-  V* base;
-  Index stride;
-
-  FSV_INLINE V& operator[](Index i) const { return base[offset(i)]; }
-
-  // Splits off the first `count` entries.
-  FSV_INLINE Scratch take(Index count) {
-    const Scratch front = *this;
-    base += offset(count);
-    return front;
-  }
-
- private:
-  FSV_INLINE Index offset(Index i) const { return kWidth<V> == 1 ? i * stride : i; }
-};
+// The base of kernels that do not use their lanes. They are built for the baseline alone.
+struct ScalarKernel {};
 
 // A compensated (Kahan) sum: its error does not grow with the number of terms. Start it with {}.
 template <class V>

@@ -45,6 +45,11 @@ FSV_INLINE V abs(V x) {
 }
 
 template <class V>
+FSV_INLINE V square(V x) {
+  return x * x;
+}
+
+template <class V>
 FSV_INLINE V sqrt(V x) {
   if constexpr (kWidth<V> == 1) {
     return std::sqrt(x);
@@ -132,6 +137,24 @@ FSV_INLINE V exp(V x) {
   return detail::exp_series<0, F::kExpDegree>(r) * reinterpret<V>(power);
 }
 
+// In float, within 1e-5 of exp(x), at about half its cost. The polynomial is the minimax quartic
+// for 2^r. It saturates near 1e-36 and 1e36, so that sums of it stay finite.
+template <class V>
+FSV_INLINE V rough_exp(V x) {
+  if constexpr (sizeof(ScalarOf<V>) == 8) {
+    return exp(at_most(x, splat<V>(700)));
+  } else {
+    using Bits = typename LaneTraits<V>::Bits;
+    const V power = at_most(at_least(x * 1.44269504f, splat<V>(-120)), splat<V>(120));
+    const V shifted = power + detail::kRounder<float>,
+            r = power - (shifted - detail::kRounder<float>);
+    const V fraction =
+        0.999999261f +
+        r * (0.693121815f + r * (0.240247448f + r * (0.0559178603f + r * 0.0095701017f)));
+    return reinterpret<V>(Bits(reinterpret<Bits>(fraction) + (reinterpret<Bits>(shifted) << 23)));
+  }
+}
+
 // For positive normal numbers.
 template <class V>
 FSV_INLINE V log(V x) {
@@ -142,6 +165,16 @@ FSV_INLINE V log(V x) {
 template <class V>
 FSV_INLINE V log1p(V x) {
   return detail::log(x + ScalarOf<V>(1), x);
+}
+
+// For x > 0, to 1e-13, by Stirling's series. The library's lgamma writes to a global.
+FSV_INLINE double log_gamma(double x) {
+  double product = 1;
+  for (; x < 12; ++x) product *= x;
+  const double r = 1 / (x * x);
+  const double series =
+      (1.0 / 12 - r * (1.0 / 360 - r * (1.0 / 1260 - r * (1.0 / 1680 - r / 1188)))) / x;
+  return (x - 0.5) * std::log(x) - x + kLogTwoPi / 2 + series - std::log(product);
 }
 
 // For |x| <= pi / 4.
@@ -161,7 +194,7 @@ struct Elementary {
   using Scalar = T;
   Index size;
   const T* x;
-  T *exp_x, *log_x, *log1p_x;
+  T *exp_x, *log_x, *log1p_x, *rough_exp_x;
 
   FSV_INLINE Index tasks(Index width) const { return blocks(size, width); }
   FSV_INLINE Index cells() const { return size; }
@@ -172,6 +205,7 @@ struct Elementary {
     const Block<V> lanes(task, size);
     const V value = lanes.load(x);
     lanes.store(exp_x, exp(value));
+    lanes.store(rough_exp_x, rough_exp(value));
     lanes.store(log_x, log(value));
     lanes.store(log1p_x, log1p(value));
   }

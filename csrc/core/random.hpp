@@ -69,6 +69,66 @@ FSV_INLINE Pair<V> normals(Pair<typename LaneTraits<V>::Bits> bits) {
   return {upright ? along : across, upright ? across : along};
 }
 
+struct Key {
+  std::uint64_t first, second;
+};
+
+FSV_INLINE Key derive_key(std::uint64_t seed, std::uint64_t step, std::uint64_t purpose) {
+  const auto words = threefry<std::uint64_t>(Pair<std::uint64_t>{step, purpose}, seed, 0);
+  return {words.first, words.second};
+}
+
+// One stream for each lane, numbered from `first`.
+template <class V>
+class LaneStream {
+ public:
+  using Bits = typename LaneTraits<V>::Bits;
+  using Word = typename LaneTraits<ScalarOf<V>>::Bits;
+
+  FSV_INLINE LaneStream(Key key, Index first) : key_(key), streams_(iota<Bits>() + Word(first)) {}
+
+  // The bits at a place ahead, without moving.
+  FSV_INLINE Pair<Bits> at(Index ahead) const {
+    const Pair<Bits> counter{streams_, Bits{} + Word(position_ + ahead)};
+    return threefry<Word>(counter, Word(key_.first), Word(key_.second));
+  }
+
+  // Sets places aside for draws that only some lanes need, so that the others are not affected.
+  FSV_INLINE LaneStream reserve(Index count) {
+    const LaneStream front = *this;
+    position_ += count;
+    return front;
+  }
+
+  FSV_CALLED V uniform() { return fsv::uniform<V>(next().first); }
+  FSV_CALLED V normal() { return normals<V>(next()).first; }
+
+  FSV_CALLED void fill_uniform(Scratch<V> out, Index count) {
+    for (Index t = 0; t < count; t += 2) {
+      const Pair<Bits> bits = next();
+      out[t] = fsv::uniform<V>(bits.first);
+      if (t + 1 < count) out[t + 1] = fsv::uniform<V>(bits.second);
+    }
+  }
+
+  FSV_CALLED void fill_normal(Scratch<V> out, Index count) {
+    for (Index t = 0; t < count; t += 2) {
+      const Pair<V> z = normals<V>(next());
+      out[t] = z.first;
+      if (t + 1 < count) out[t + 1] = z.second;
+    }
+  }
+
+ private:
+  FSV_INLINE Pair<Bits> next() { return reserve(1).at(0); }
+
+  Key key_;
+  Bits streams_;
+  Index position_ = 0;
+};
+
+using ScalarStream = LaneStream<double>;
+
 // Counter i fills entry i of each half of the output. Lanes hold counters.
 template <class T>
 struct Normal {
@@ -87,11 +147,7 @@ struct Normal {
     using Bits = typename LaneTraits<V>::Bits;
     using Word = typename LaneTraits<T>::Bits;
     const Block<V> front(task, half()), back(task, size - half());
-    Bits lane{};
-    if constexpr (kWidth<V> > 1) {
-      for (Index j = 0; j < kWidth<V>; ++j) lane[j] = j;
-    }
-    const Pair<Bits> counter{lane + Word(front.first), Bits{} + Word(front.first >> 32)};
+    const Pair<Bits> counter{iota<Bits>() + Word(front.first), Bits{} + Word(front.first >> 32)};
     const Pair<V> z = normals<V>(threefry<Word>(counter, key0, key1));
     front.store(noise, z.first);
     back.store(noise + half(), z.second);

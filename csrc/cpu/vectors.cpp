@@ -35,6 +35,9 @@ void run_tasks(const Kernel& kernel, Index begin, Index end, void* scratch) {
 
 #define FSV_INSTANTIATE(Kernel) \
   template void run_tasks<FSV_VECTOR_BYTES>(const Kernel&, Index, Index, void*);
-FSV_EACH_KERNEL(FSV_INSTANTIATE)
+FSV_EACH_LANE_KERNEL(FSV_INSTANTIATE)
+#if FSV_VECTOR_BYTES == 16
+FSV_EACH_SCALAR_KERNEL(FSV_INSTANTIATE)
+#endif
 
 }  // namespace fsv

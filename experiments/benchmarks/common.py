@@ -11,6 +11,7 @@ import torch
 from torch.distributions import Beta, HalfNormal, Normal
 
 import torchfsv as fsv
+from torchfsv.data._ecb import ecb_rates
 
 FACTORS = 4
 
@@ -29,6 +30,28 @@ def read_returns(path: Path) -> pd.DataFrame:
 def benchmark_panel(data: Path) -> pd.DataFrame:
     returns = read_returns(data / "us100.csv.gz").loc["2009-10-09":"2013-09-30"]
     return returns - returns.mean()
+
+
+def single_series(data: Path) -> dict[str, pd.Series]:
+    series = {
+        "usd": 100 * fsv.log_returns(ecb_rates()["USD"])["USD"].loc[:"2012-04-04"].iloc[-1000:],
+        "jpm": read_returns(data / "us100.csv.gz")["JPM"].loc["2004":"2011"],
+    }
+    return {name: y - y.mean() for name, y in series.items()}
+
+
+def stochvol_models() -> dict[str, fsv.SV]:
+    """The model of each of stochvol's samplers, with its default priors."""
+    names = {
+        ("normal", False): "sv",
+        ("t", False): "svt",
+        ("normal", True): "svl",
+        ("t", True): "svtl",
+    }
+    return {
+        f"{name}sample": fsv.SV(tails, leverage, mu=Normal(0, 100), phi=Beta(5, 1.5))
+        for (tails, leverage), name in names.items()
+    }
 
 
 def benchmark_model(factors: int = FACTORS, tails: str = "normal") -> fsv.FactorSV:

@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyro
 import pyro.distributions as dist
@@ -16,32 +17,73 @@ from torch import Tensor
 from benchmarks.common import FACTORS
 
 # Running moments are switched off, which is the package's fastest setting.
-_SWEEPS = """
-y <- as.matrix(read.csv("{path}"))
-run <- function(sweeps) factorstochvol::fsvsample(
-  y, factors = {factors}, draws = sweeps, burnin = 0, quiet = TRUE, runningstore = 0,
+_FACTOR_MODEL = f"""
+run <- function(draws, warmup = 0) factorstochvol::fsvsample(
+  y, factors = {FACTORS}, draws = draws, burnin = warmup, quiet = TRUE, runningstore = 0,
   priormu = c(0, sqrt(10)), priorphiidi = c(20, 1.5), priorphifac = c(20, 1.5),
   priorsigmaidi = 1, priorsigmafac = 1, priorfacloadtype = "normal", priorfacload = 1)
-timed <- function(sweeps) system.time(run(sweeps))[["elapsed"]]
 invisible(run(2))
-cat((timed({sweeps} + 2) - timed(2)) / {sweeps})
 """
 
 
-def factorstochvol_version() -> str | None:
+def r_version(package: str) -> str | None:
+    """None if R or the package is not installed."""
     if shutil.which("Rscript") is None:
         return None
-    command = ["Rscript", "-e", 'cat(format(packageVersion("factorstochvol")))']
+    command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
     return subprocess.run(command, capture_output=True, text=True, check=False).stdout or None
+
+
+def _run_r(returns: pd.DataFrame, code: str) -> np.ndarray:
+    """Runs code that reads the matrix `y` and sets `result`, a vector of numbers."""
+    with tempfile.TemporaryDirectory() as directory:
+        returns.to_csv(Path(directory, "y.csv"), index=False)
+        prelude = """set.seed(1); y <- as.matrix(read.csv("y.csv"))
+timed <- function(work) system.time(work)[["elapsed"]]"""
+        Path(directory, "run.R").write_text(
+            f'{prelude}\n{code}\nwriteBin(as.double(result), "out")'
+        )
+        subprocess.run(["Rscript", "run.R"], cwd=directory, check=True)
+        return np.fromfile(Path(directory, "out"))
 
 
 def factorstochvol_sweep(returns: pd.DataFrame, sweeps: int) -> float:
     """Seconds a sweep, without the time to start R or to set the sampler up."""
-    with tempfile.TemporaryDirectory() as directory:
-        path, script = Path(directory, "returns.csv"), Path(directory, "sweeps.R")
-        returns.to_csv(path, index=False)
-        script.write_text(_SWEEPS.format(path=path, factors=FACTORS, sweeps=sweeps))
-        return float(subprocess.check_output(["Rscript", script], text=True))
+    code = f"result <- (timed(run({sweeps} + 2)) - timed(run(2))) / {sweeps}"
+    return float(_run_r(returns, _FACTOR_MODEL + code)[0])
+
+
+def factorstochvol_draws(
+    returns: pd.DataFrame, draws: int, warmup: int
+) -> tuple[float, dict[str, Tensor]]:
+    """The seconds that one chain takes, and its draws, named and shaped as ours."""
+    code = f"""seconds <- timed(fit <- run({draws}, {warmup}))
+result <- c(seconds, fit$para, fit$logvar, fit$facload)"""
+    assets = returns.shape[1]
+    count = assets + FACTORS
+    sizes = [1, 3 * count * draws, count * draws, assets * FACTORS * draws]
+    seconds, process, h, loadings = torch.from_numpy(_run_r(returns, _FACTOR_MODEL + code)).split(
+        sizes
+    )
+    named = dict(
+        zip(
+            ("mu", "phi", "sigma"),
+            process.view(1, draws, count, 3)[:, :, :assets].unbind(3),
+            strict=True,
+        )
+    )
+    named["h_last"], named["factor_h_last"] = h.view(1, draws, count).tensor_split([assets], 2)
+    return float(seconds), named | {"loadings": loadings.view(1, draws, FACTORS, assets).mT}
+
+
+def stochvol_draws(y: pd.Series, sampler: str, draws: int, warmup: int) -> tuple[float, Tensor]:
+    """The seconds of one chain with the default priors, and its parameters, (1, draws, count)."""
+    code = f"""invisible(loadNamespace("stochvol"))
+seconds <- timed(fit <- stochvol::{sampler}(
+  y[, 1], draws = {draws}, burnin = {warmup}, quiet = TRUE, keeptime = "last"))
+result <- c(seconds, as.matrix(stochvol::para(fit))[, stochvol::sampled_parameters(fit)])"""
+    result = torch.from_numpy(_run_r(y.to_frame(), code))
+    return float(result[0]), result[1:].view(1, -1, draws).mT
 
 
 def _pyro_model(y: Tensor) -> None:

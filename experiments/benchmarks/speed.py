@@ -16,7 +16,7 @@ def main() -> None:
     arguments = parser.parse_args()
     torch.set_num_threads(2)
     returns, model = common.benchmark_panel(arguments.data), common.benchmark_model()
-    version = peers.factorstochvol_version()
+    version = peers.r_version("factorstochvol")
     print(common.machine())
     print(f"factorstochvol {version or 'is not installed, so it is left out'}")
 

@@ -16,13 +16,25 @@ CASES = {
     "t sigma, which has no cdf": (d.StudentT(5, 0.2, 0.5), 0, math.inf, "value"),
     "inverse gamma sigma2": (pyro.distributions.InverseGamma(2.5, 0.25), 0, math.inf, "square"),
     "exponential nu": (d.Exponential(0.1), 2, math.inf, "value"),
+    "shifted nu": (
+        d.TransformedDistribution(d.Exponential(0.1), d.AffineTransform(10, 1)),
+        2,
+        math.inf,
+        "value",
+    ),
+    "scaled sigma": (
+        d.TransformedDistribution(d.Beta(2, 5), d.AffineTransform(0, 0.5)),
+        0,
+        math.inf,
+        "value",
+    ),
     "gamma nu": (d.Gamma(2, 0.5), 2, math.inf, "value"),
 }
 
 
 @pytest.fixture(params=CASES)
 def prior(request):
-    return Prior("x", *CASES[request.param])
+    return Prior("x", *CASES[request.param], shape=(4000,))
 
 
 def mass(prior, end):
@@ -38,7 +50,7 @@ def test_the_truncated_density_integrates_to_one(prior):
 
 def test_draws_follow_the_density(prior):
     state = torch.get_rng_state()
-    draws = prior.sample((4000,), torch.Generator().manual_seed(0))
+    draws = prior.sample(torch.Generator().manual_seed(0))
     assert torch.equal(torch.get_rng_state(), state)
     for point in draws[:3]:
         assert stats.binomtest(int((draws < point).sum()), 4000, mass(prior, point)).pvalue > 1e-4

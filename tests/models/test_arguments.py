@@ -35,6 +35,14 @@ ONE = torch.ones(2)
         (lambda: fsv.Loadings(restrict="upper"), "restrict must be one of"),
         (lambda: fsv.Loadings(restrict=np.ones((3, 2))), "boolean"),
         (lambda: fsv.Loadings(1.0, "auto"), "fixed"),
+        (lambda: fsv.SV(rho=0.1), "leverage=True"),
+        (lambda: fsv.SV(leverage="yes"), "leverage must be True or False"),
+        (lambda: fsv.SV(leverage=True, rho=-1), r"rho must lie in \(-1, 1\)"),
+        (lambda: fsv.SV(constant="s1"), "list of names"),
+        (lambda: fsv.SV(sigma=0, initial_variance=1), "constant variance cannot"),
+        (lambda: fsv.AR(-1), "p must be at least 0"),
+        (lambda: fsv.NormalGamma(a=0), "a must be a positive number"),
+        (lambda: fsv.NormalGamma(by="cell"), "by must be one of"),
         (lambda: fsv.VB("q9"), "family"),
         (lambda: fsv.VB(steps=0), "steps must be at least 1"),
         (lambda: fsv.VB(draws=0), "draws must be at least 1"),
@@ -69,9 +77,9 @@ def test_a_model_that_does_not_suit_the_returns_is_refused(returns, model, messa
         fit(model, returns)
 
 
-def test_a_fixed_factor_level_that_is_not_used_warns():
+def test_a_fixed_factor_level_that_is_not_used_warns(returns):
     with pytest.warns(fsv.IdentificationWarning, match="unit-lower"):
-        fsv.FactorSV(1, fsv.SV(mu=2))
+        fsv.GaussianSites(fsv.FactorSV(1, fsv.SV(mu=2)), returns)
 
 
 def test_models_are_modules_whose_fixed_values_are_state():

@@ -37,10 +37,12 @@ def test_parameters_come_from_the_priors():
 
 
 def test_the_truth_is_shaped_like_one_draw(posterior):
-    draw = {name: x[0, 0] for name, x in posterior.draws.items() if "h_last" not in name}
+    draw = {name: x[0, 0] for name, x in posterior.draws.items()}
     truth = posterior.model.simulate(5, posterior.assets, seed=0, **draw)
     assert truth.parameters.keys() == posterior.draws.keys()
-    assert all(torch.equal(truth.parameters[name], x) for name, x in draw.items())
+    assert all(
+        torch.equal(truth.parameters[name], x) for name, x in draw.items() if "h_last" not in name
+    )
     assert truth.returns.columns.equals(posterior.assets)
 
 
@@ -74,3 +76,12 @@ def test_a_seed_repeats_and_leaves_the_global_generator_alone():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fsv.SV().simulate(**arguments)
+
+
+@pytest.mark.parametrize("by", ["row", "column"])
+def test_normal_gamma_loadings_have_the_prior_of_griffin_and_brown(by):
+    model = fsv.FactorSV(1, loadings=fsv.Loadings(fsv.NormalGamma(0.5, 2, 3, by)))
+    drawn = [float(model.simulate(1, seed=seed).parameters["loadings"]) for seed in range(400)]
+    random = np.random.default_rng(0)
+    expected = random.normal(0, random.gamma(0.5, 4 / random.gamma(2, 1 / 3, 20_000)) ** 0.5)
+    assert stats.ks_2samp(np.abs(drawn), np.abs(expected)).pvalue > 1e-4

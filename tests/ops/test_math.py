@@ -12,7 +12,7 @@ from torchfsv.ops._normal import normal, threefry
 
 
 def elementary(x):
-    outputs = {name: torch.empty_like(x) for name in ("exp", "log", "log1p")}
+    outputs = {name: torch.empty_like(x) for name in ("exp", "log", "log1p", "rough_exp")}
     launch("elementary", [x], list(outputs.values()))
     return outputs
 
@@ -27,9 +27,16 @@ def test_within_two_units_in_the_last_place(kernel, dtype, name):
     assert (np.abs(actual - exact) / np.spacing(np.abs(actual))).max() <= 2
 
 
+def test_the_rough_exponential_is_within_1e_5(kernel, dtype):
+    x = torch.linspace(-80, 80, 100_001, dtype=dtype)
+    torch.testing.assert_close(
+        elementary(x)["rough_exp"].double(), x.double().exp(), rtol=1e-5, atol=0
+    )
+
+
 def test_nan_passes_through_and_exp_saturates(kernel, dtype):
     outputs = elementary(torch.tensor([torch.nan, -1e4, 1e4], dtype=dtype))
-    assert all(x[0].isnan() for x in outputs.values())
+    assert all(outputs[name][0].isnan() for name in ("exp", "log", "log1p"))
     assert 0 < outputs["exp"][1] < 1e-37
     assert 1e37 < outputs["exp"][2] < torch.inf
 

@@ -1,17 +1,23 @@
 import numpy as np
 import pandas as pd
 import pytest
+import support
 import torch
 from scipy import optimize, stats
 from support import quick
+from torch.distributions import Normal
 
 import torchfsv as fsv
 
 WEIGHTS = np.array([0.5, -0.2, 0.1, 0.3, 0.2, 0.1])
 
 
-@pytest.fixture(scope="module")
-def forecast(posterior):
+@pytest.fixture(scope="module", params=["vb", "mcmc with leverage and lags"])
+def forecast(request, posterior):
+    if request.param != "vb":
+        sv = fsv.SV(leverage=True, rho=-0.7)
+        model = fsv.FactorSV(2, sv, sv, mean=fsv.AR(2, Normal(0.2, 0.01)))
+        posterior = support.sample(model, support.market().returns, 500, 200)
     return posterior.forecast(4)
 
 

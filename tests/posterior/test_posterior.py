@@ -59,7 +59,7 @@ def test_volatility_covariance_and_correlation_agree_on_any_date(posterior, retu
     )
 
 
-@pytest.mark.parametrize("date", ["2020-03-01", "2020-03", "soon", 5, ["2020-03-02", "2020-03-03"]])
+@pytest.mark.parametrize("date", ["2020-03-01", "2020-04", "soon", 5, ["2020-03-02", "2020-03-03"]])
 def test_a_date_that_was_not_fitted_is_an_error(posterior, date):
     with pytest.raises(KeyError, match="not one of the fitted days, which run from 2020-01-01"):
         posterior.covariance(date)

@@ -12,7 +12,7 @@ from support import quick
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.posterior._storage import _digest
+from torchfsv._files import digest
 
 
 @pytest.fixture
@@ -29,7 +29,7 @@ def rewrite(path, **changes):
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() | changes
     tensors = safetensors.torch.load(path.read_bytes())
-    metadata["sha256"] = _digest(metadata["header"], tensors)
+    metadata["sha256"] = digest(metadata["header"], tensors)
     safetensors.torch.save_file(tensors, path, metadata)
 
 
@@ -47,8 +47,8 @@ def test_a_file_of_format_version_1_opens():
     posterior = fsv.load(Path(__file__).with_name("format-1.safetensors"))
     assert repr(posterior) == "Posterior(FactorSV, 12 days, 3 assets, 1 factors)"
     assert posterior.model.idiosyncratic.phi.concentration1 == 10
-    assert posterior.covariance("2020-01-03").loc["s0", "s1"] == pytest.approx(1.03016161)
-    assert posterior.forecast(2).covariance(2).loc["s2", "s2"] == pytest.approx(2.73668116)
+    assert posterior.covariance("2020-01-03").loc["s0", "s1"] == pytest.approx(0.13780430)
+    assert posterior.forecast(2).covariance(2).loc["s2", "s2"] == pytest.approx(3.84836873)
 
 
 @pytest.mark.parametrize("factors", [0, 2])

@@ -187,3 +187,19 @@ def test_a_fit_does_not_import_what_it_does_not_need():
         " if x in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-W", "ignore", "-c", code]) == b"[]\n"
+
+
+def test_a_family_that_diverged_gives_no_posterior(returns):
+    family = fsv.GaussianSites(MODEL, returns, seed=0)
+    next(family.parameters()).data += torch.nan
+    with pytest.raises(ValueError, match="diverged"):
+        fsv.Posterior.from_family(family)
+
+
+def test_a_decay_that_gains_much_is_followed_by_a_finer_search():
+    schedule, trace = Schedule(None), []
+    while len(trace) != schedule.total:
+        trace.append(-1000.0 * (schedule.rates(len(trace)).adam > 0.05))
+        if len(trace) % WINDOW == 0:
+            schedule.review(trace, [torch.zeros(10)])
+    assert (len(trace), schedule.converged) == (2 * (2 * WINDOW + 60), True)

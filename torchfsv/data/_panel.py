@@ -24,14 +24,15 @@ class Panel:
         return np.nanstd(self.values, axis=0)
 
 
-def as_panel(returns: Any, *, joint: bool) -> Panel:
-    """Check the returns. `joint` says that the model ties the series together."""
+def as_panel(returns: Any, *, joint: bool, levels: bool = False) -> Panel:
+    """Check the returns, for a model that ties the series together, or that suits price levels."""
     table = as_table(returns, "returns")
     values = table.to_numpy()
     _check_columns(table, values)
     if joint:
         _check_duplicates(table, values)
-    warn_of_prices(table)
+    if not levels:
+        warn_of_prices(table)
     warn_of_splits(table)
     return Panel(np.ascontiguousarray(spread_ties(table)), table.index, table.columns)
 

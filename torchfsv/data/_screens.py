@@ -42,7 +42,7 @@ def warn_of_splits(table: pd.DataFrame) -> None:
         move, noise = values[row, column] / unit, 2.5 * max(nearby, sd[column]) / unit
         # 2 for 1 or more, either way round; or 3 for 2. As simple and as log returns.
         large = not -0.5 + min(noise, 0.1) < move < np.log(2) - min(noise, 0.1)
-        three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.025)
+        three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.04)
         if (large or three_for_two) and size[row, column] > _SPLIT_SDS * nearby:
             places.append(f"{cell(table, row, column)} ({values[row, column]:.3g})")
     if places:

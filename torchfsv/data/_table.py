@@ -1,6 +1,7 @@
 """Turns whatever the user passed into a table of floats, or says what is wrong with it."""
 
 import os
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -9,6 +10,17 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._errors import DataError
+
+_LAYOUTS = (
+    "ISO8601",
+    "%m/%d/%Y",
+    "%d/%m/%Y",
+    "%d.%m.%Y",
+    "%m/%d/%y",
+    "%d/%m/%y",
+    "%d-%b-%Y",
+    "%b %d, %Y",
+)
 
 
 def label(value: object) -> str:
@@ -40,6 +52,25 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
     return pd.DataFrame(values, index=table.index, columns=table.columns)
 
 
+def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
+    """A complete table for the given dates, matched by label, or for that many rows."""
+    count = rows if isinstance(rows, int) else len(rows)
+    if data is None:
+        return pd.DataFrame(np.empty((count, 0)))
+    table = as_table(data, what)
+    if not isinstance(rows, int) and isinstance(data, pd.DataFrame | pd.Series):
+        for date in rows[table.index.get_indexer(rows) < 0][:1]:
+            raise DataError(
+                f"the {what} have no row {label(date)}. To match rows by position, pass an array"
+            )
+        table = table.loc[rows]
+    if len(table) != count:
+        raise DataError(f"the {what} have {len(table)} rows, but {count} are needed")
+    for row, column in np.argwhere(np.isnan(table.to_numpy()))[:1]:
+        raise DataError(f"the {what} cannot be missing, but are at {cell(table, row, column)}")
+    return table.copy()
+
+
 def _as_frame(data: Any, what: str) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
@@ -61,31 +92,52 @@ def _as_frame(data: Any, what: str) -> pd.DataFrame:
 
 def _check_labels(table: pd.DataFrame, what: str) -> None:
     for axis, name in ((table.columns, "column"), (table.index, "row")):
-        for position in np.flatnonzero(axis.duplicated())[:1]:
+        for place in np.flatnonzero(axis.duplicated())[:1]:
             raise DataError(
-                f"the {what} repeat the {name} {label(axis[position])}, at position {position}"
+                f"the {what} repeat the {name} {label(axis[place])}, at position {place}"
             )
     dates = _as_dates(table.index)
     if dates is None:
         return
-    for position in np.flatnonzero(dates.isna())[:1]:
-        raise DataError(f"the {what} have no date in the row at position {position}")
-    for position in np.flatnonzero(dates[1:] <= dates[:-1])[:1]:
+    for place in np.flatnonzero(dates.isna())[:1]:
+        raise DataError(f"the {what} have no date in the row at position {place}")
+    for place in np.flatnonzero(dates[1:] <= dates[:-1])[:1]:
         raise DataError(
-            f"the {what} must run from oldest to newest, but row {label(table.index[position + 1])}"
-            f" follows {label(table.index[position])}. Call .sort_index() first"
+            f"the {what} must run from oldest to newest, but row {label(table.index[place + 1])}"
+            f" follows {label(table.index[place])}. Call .sort_index() first"
         )
 
 
 def _as_dates(index: pd.Index) -> pd.Index | None:
+    """The labels as dates, if they can be read so. A reading that puts them in order wins."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
+    if index.inferred_type == "integer" and index.min() > 10**7:
+        index = index.astype(str)
     if index.inferred_type not in ("string", "date", "datetime"):
         return None
-    try:
-        return pd.to_datetime(index, format="ISO8601", utc=True)
-    except ValueError:
-        return None
+    readings = []
+    for layout in _LAYOUTS:
+        with suppress(ValueError):
+            readings.append(pd.to_datetime(index, format=layout, utc=True))
+    return max(readings, key=lambda dates: dates.is_monotonic_increasing, default=None)
+
+
+def position(dates: pd.Index, date: Any) -> int:
+    """Of one day. Either side may hold it as text or as any kind of date."""
+    attempts = [(dates, date)]
+    if (parsed := _as_dates(dates)) is not None and not isinstance(date, Real):
+        naive = parsed if parsed is dates else parsed.tz_localize(None)
+        attempts.append((naive, date if isinstance(date, str) else str(date)))
+    for index, key in attempts:
+        with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+            found = np.arange(len(dates))[index.get_loc(key)]
+            if found.size == 1:
+                return int(found.item())
+    raise KeyError(
+        f"{label(date)} is not one of the fitted days, which run from {label(dates[0])} to "
+        f"{label(dates[-1])}"
+    )
 
 
 def _numbers(table: pd.DataFrame, column: int, what: str) -> np.ndarray:

@@ -7,7 +7,16 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.distributions import Distribution, Exponential, HalfNormal, Normal, Uniform
+from torch.distributions import (
+    Distribution,
+    Exponential,
+    HalfNormal,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Normal,
+    TransformedDistribution,
+    Uniform,
+)
 
 Of = Literal["value", "square", "unit interval"]
 
@@ -21,7 +30,7 @@ class Quadratic(NamedTuple):
     width: Tensor
 
 
-def cast(distribution: Any, dtype: torch.dtype, device: torch.device | str = "cpu") -> Any:
+def cast(distribution: Any, dtype: torch.dtype | None, device: torch.device | str = "cpu") -> Any:
     """A detached copy in another dtype and device, which skips torch's slow argument checks."""
     result = copy.copy(distribution)
     for name, value in vars(distribution).items():
@@ -35,9 +44,28 @@ def cast(distribution: Any, dtype: torch.dtype, device: torch.device | str = "cp
 
 def arguments_of(distribution: Distribution) -> dict[str, Tensor] | None:
     """The tensors that would build the distribution again, if it is made of nothing else."""
+    if isinstance(distribution, MultivariateNormal):
+        return {"loc": distribution.loc, "scale_tril": distribution.scale_tril}
     names = [x for x in inspect.signature(type(distribution)).parameters if x != "validate_args"]
     arguments: dict[str, Any] = {name: getattr(distribution, name, None) for name in names}
     return arguments if all(isinstance(x, Tensor) for x in arguments.values()) else None
+
+
+def _ends(distribution: Any) -> list[Tensor]:
+    """Of the support. torch reports the whole line for a shifted or scaled distribution."""
+    if type(distribution).support is TransformedDistribution.support:
+        ends = _ends(distribution.base_dist)
+        for transform in distribution.transforms:
+            ends = [transform(end).double() for end in ends]
+        return [ends[0].minimum(ends[1]), ends[0].maximum(ends[1])]
+    support = getattr(distribution.support, "base_constraint", distribution.support)
+    bounds = (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    ends = [
+        torch.as_tensor(getattr(support, name, end), dtype=torch.float64) for name, end in bounds
+    ]
+    if isinstance(distribution, MixtureSameFamily):
+        return [ends[0].min(), ends[1].max()]
+    return ends
 
 
 class Prior:
@@ -47,19 +75,21 @@ class Prior:
     """
 
     def __init__(
-        self, name: str, distribution: Distribution, lower: float, upper: float, of: Of = "value"
+        self,
+        name: str,
+        distribution: Distribution,
+        lower: float,
+        upper: float,
+        of: Of = "value",
+        shape: tuple[int, ...] = (),
     ) -> None:
-        self.name, self.of = name, of
+        self.of, self.shape = of, shape
         self.title = f"the {type(distribution).__name__} prior on {name}"
         self.distribution = cast(distribution, torch.float64)
         self._casts: dict[tuple[torch.dtype, torch.device], Distribution] = {}
-        support = self.distribution.support
-        if support.is_discrete or distribution.event_shape:
+        if self.distribution.support.is_discrete or distribution.event_shape:
             raise ValueError(f"{self.title} must be a continuous distribution of one number")
-        ends = [
-            torch.as_tensor(getattr(support, end, default), dtype=torch.float64)
-            for end, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
-        ]
+        ends = _ends(self.distribution)
         valid = self._inward(torch.tensor([lower, upper], dtype=torch.float64))
         low, high = ends[0].maximum(valid[0]), ends[1].minimum(valid[1])
         self.lower, self.upper = self._outward(low), self._outward(high)
@@ -101,10 +131,16 @@ class Prior:
             mean = sd = torch.tensor(math.nan, dtype=torch.float64)
         return mean.nan_to_num(0, 0, 0), sd.nan_to_num(math.inf, math.inf)
 
-    def sample(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
-        """Float64 draws. `shape` includes the distribution's own."""
-        distribution = self.distribution.expand(shape)
-        result = torch.full(shape, math.nan, dtype=torch.float64)
+    def rough_range(self) -> tuple[Tensor, Tensor]:
+        """Four sds either side of the mean."""
+        mean, sd = self.rough_moments()
+        low = (mean - 4 * sd).clamp(min=0) if self.of == "square" else mean - 4 * sd
+        return self._outward(low), self._outward((mean + 4 * sd).clamp(min=low))
+
+    def sample(self, generator: Generator) -> Tensor:
+        """A float64 draw of the whole parameter."""
+        distribution = self.distribution.expand(self.shape)
+        result = torch.full(self.shape, math.nan, dtype=torch.float64)
         # torch's distributions draw only from the global generator, so borrow and restore it.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))

@@ -1,6 +1,7 @@
 """The one SV process, batched over a last axis: a series, a factor or a residual."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -13,6 +14,17 @@ def standard_normal(like: Tensor, generator: Generator) -> Tensor:
     return normal(like, like.numel(), key).view(like.shape)
 
 
+class Day(NamedTuple):
+    """A day's z is Gaussian, given its mixing variable and the next day's log-variance."""
+
+    mean: Tensor
+    variance: Tensor
+    next_h: Tensor
+
+    def draw(self, generator: Generator) -> Tensor:
+        return self.mean + self.variance.sqrt() * standard_normal(self.variance, generator)
+
+
 @dataclass(frozen=True)
 class Process:
     """z_t = exp(h_t / 2) e_t, where h is an AR(1) and e has unit variance. Shapes are equal."""
@@ -21,25 +33,32 @@ class Process:
     phi: Tensor
     sigma: Tensor
     nu: Tensor | None = None
+    rho: Tensor | None = None
 
-    def start(self, generator: Generator) -> Tensor:
-        """A draw of h from its stationary distribution."""
-        sd = self.sigma / (1 - self.phi**2).sqrt()
-        return self.mu + sd * standard_normal(self.mu, generator)
+    def start(self, generator: Generator, initial_variance: float | None = None) -> Tensor:
+        """A draw of the first day's h: stationary, or with that variance on the day before."""
+        if initial_variance is None:
+            variance = self.sigma**2 / (1 - self.phi**2)
+        else:
+            variance = self.phi**2 * initial_variance + self.sigma**2
+        return self.mu + variance.sqrt() * standard_normal(self.mu, generator)
 
-    def advance(self, h: Tensor, generator: Generator) -> Tensor:
-        """A draw of the next day's h."""
-        return self.mu + self.phi * (h - self.mu) + self.sigma * standard_normal(h, generator)
+    def advance(self, h: Tensor, eta: Tensor) -> Tensor:
+        return self.mu + self.phi * (h - self.mu) + self.sigma * eta
 
-    def variance(self, h: Tensor, generator: Generator) -> Tensor:
-        """A draw of the variance given which z is Gaussian. Its mean is exp(h)."""
-        if self.nu is None:
-            return h.exp()
-        gamma = torch._standard_gamma((self.nu / 2).expand_as(h), generator)
-        return h.exp() * (self.nu - 2) / (2 * gamma)
+    def day(self, h: Tensor, generator: Generator) -> Day:
+        """Draws what follows from a day's log-variance h."""
+        variance, eta = h.exp(), standard_normal(h, generator)
+        if self.nu is not None:
+            gamma = torch._standard_gamma((self.nu / 2).expand_as(h), generator)
+            variance = variance * (self.nu - 2) / (2 * gamma)
+        if self.rho is None:
+            return Day(h.new_zeros(()).expand_as(h), variance, self.advance(h, eta))
+        mean = variance.sqrt() * self.rho * eta
+        return Day(mean, variance * (1 - self.rho**2), self.advance(h, eta))
 
     def expected_variance(self, h: Tensor, steps: int) -> Tensor:
-        """The variance of z, `steps` days after a day with log-variance h."""
+        """The variance of z, `steps` days after a day with log-variance h whose z is not known."""
         decay = self.phi**steps
-        spread = self.sigma**2 * (1 - decay**2) / (1 - self.phi**2)
-        return (self.mu + decay * (h - self.mu) + spread / 2).exp()
+        total = ((1 - decay**2) / (1 - self.phi**2)).where(self.phi.abs() != 1, steps)
+        return (self.mu + decay * (h - self.mu) + self.sigma**2 * total / 2).exp()

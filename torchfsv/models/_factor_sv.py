@@ -3,18 +3,21 @@
 import math
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchfsv._checks import whole_number
 from torchfsv._warnings import IdentificationWarning, warn
 from torchfsv.models._loadings import Loadings
-from torchfsv.models._means import Constant, checked_mean
-from torchfsv.models._model import Model, Structure
+from torchfsv.models._means import Mean, checked_mean
+from torchfsv.models._model import Model
+from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV
 
 
 def ledermann_bound(assets: int) -> int:
     """The most factors whose model has no more parameters than a covariance matrix."""
+    assets = whole_number("assets", assets, 1)
     return math.floor((2 * assets + 1 - math.sqrt(8 * assets + 1)) / 2)
 
 
@@ -25,11 +28,12 @@ class FactorSV(Model):
 
     Args:
         factors: how many factors; 0 is allowed.
-        factor: the process of the factors, by default `SV()`. Its `mu` is used only with
-            `restrict="unit-lower"`. Otherwise the loadings carry the scale, and the level is 0.
+        factor: the process of the factors, by default `SV()`. Its `mu` is used only for
+            observed factors and with `restrict="unit-lower"`. Otherwise the loadings carry the
+            scale, and the level is 0.
         idiosyncratic: the process of the residuals, by default `SV()`.
         loadings: by default `Loadings()`.
-        mean: `None` for zero, or `Constant()`.
+        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
     """
 
     def __init__(
@@ -38,7 +42,7 @@ class FactorSV(Model):
         factor: SV | None = None,
         idiosyncratic: SV | None = None,
         loadings: Loadings | None = None,
-        mean: Constant | None = None,
+        mean: Mean | None = None,
     ) -> None:
         super().__init__()
         self.factors = whole_number("factors", factors, 0)
@@ -48,26 +52,37 @@ class FactorSV(Model):
             raise TypeError(f"loadings must be a Loadings(prior, restrict), not {loadings!r}")
         self.loadings = Loadings() if loadings is None else loadings
         self.mean = checked_mean(mean)
-        level = self.factor.mu
-        if isinstance(level, Tensor) and level.any() and self.loadings._pattern != "unit-lower":
-            warn(
-                "the factors' fixed mu is not used: their level is 0 unless the loadings have "
-                "restrict='unit-lower'",
-                IdentificationWarning,
-            )
 
     def extra_repr(self) -> str:
         return f"factors={self.factors}"
 
-    def _latent_structure(self, assets: pd.Index, scale: Tensor) -> Structure:
+    def _latent_structure(
+        self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
+    ) -> Structure:
         zeros, pattern = self.loadings._zeros(assets, self.factors), self.loadings._pattern
-        beliefs = self.idiosyncratic._beliefs(scale)
-        if pattern == "unit-lower":
-            beliefs |= self.factor._beliefs(scale[: self.factors], "factor_")
-        else:
-            beliefs |= self.factor._beliefs(scale.new_ones(self.factors), "factor_", level=False)
-        beliefs["loadings"] = self.loadings._belief(scale, self.factors)
-        return Structure(beliefs, zeros, pattern)
+        count, diagonal = observed.shape[1], pattern == "unit-lower"
+        if count > self.factors:
+            raise ValueError(f"there are {count} observed factors, but factors={self.factors}")
+        if count and pattern in ("unit-lower", "auto"):
+            raise ValueError(
+                f"observed factors have no leader, so cannot take restrict={pattern!r}"
+            )
+        factor_scale = scale[: self.factors].clone() if diagonal else scale.new_ones(self.factors)
+        factor_scale[:count] = torch.tensor(observed.to_numpy()).square().mean(0).sqrt()
+        structure = Structure({}, zeros, factor_scale, pattern, tuple(observed.columns))
+        self.idiosyncratic._add_to(structure, "", assets, scale)
+        names = structure.factor_names
+        self.factor._add_to(structure, "factor_", names, factor_scale, diagonal or count > 0)
+        if count:
+            structure.pinned["factor_mu"] = torch.arange(self.factors) >= count
+        elif not diagonal and isinstance(self.factor.mu, Tensor) and self.factor.mu.any():
+            warn(
+                "the factors' fixed mu is not used: their level is 0 unless they are observed, or "
+                "the loadings have restrict='unit-lower'",
+                IdentificationWarning,
+            )
+        structure.beliefs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)
+        return structure
 
 
 def _checked_process(name: str, process: object) -> SV:

@@ -8,15 +8,46 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
-from torchfsv._checks import listed, one_of
-from torchfsv.models._beliefs import Belief, Spec, describe, resolve, store
+from torchfsv._checks import one_of, positive_number
+from torchfsv.models._beliefs import (
+    Belief,
+    Shrinkage,
+    Spec,
+    by_name,
+    describe,
+    remember_rows,
+    resolve,
+    store,
+)
+
+
+class NormalGamma(nn.Module):
+    """The normal-gamma shrinkage prior (Griffin and Brown, 2010), for `Loadings(prior)`.
+
+        loading ~ Normal(0, variance v)    v ~ Gamma(a, rate a g / 2)    g ~ Gamma(c, rate d)
+
+    A smaller `a` shrinks harder. Each `"row"` (asset) or `"column"` (factor) shares one g. `d` is
+    in the squared units of the loadings. Without it, d is 1 and the prior is on each loading over
+    its asset's sd, so that units do not matter.
+    """
+
+    def __init__(
+        self, a: float = 0.1, c: float = 1.0, d: float | None = None, by: str = "row"
+    ) -> None:
+        super().__init__()
+        self.a, self.c = positive_number("a", a), positive_number("c", c)
+        self.d = None if d is None else positive_number("d", d)
+        self.by = one_of("by", by, ("row", "column"))
+
+    def extra_repr(self) -> str:
+        return ", ".join(describe(self, "a", "c", "d", "by"))
 
 
 class Loadings(nn.Module):
     """The (assets, factors) matrix that maps factors to returns, in the returns' units.
 
-    `prior` is a distribution for each free entry, or an array that fixes them. The default is a
-    normal around 0 whose sd is the asset's. `restrict` is one of:
+    `prior` is a distribution for each free entry, a `NormalGamma`, or an array that fixes them.
+    The default is a normal around 0 whose sd is the asset's. `restrict` is one of:
 
     - `"none"`: every entry is free;
     - `"lower"`: entries above the diagonal are 0, so the first assets lead the factors;
@@ -26,13 +57,16 @@ class Loadings(nn.Module):
       of a DataFrame are matched to the assets by name.
     """
 
-    prior: Distribution | Tensor | None
+    prior: Distribution | NormalGamma | Tensor | None
     restrict: str | Tensor
 
-    def __init__(self, prior: Spec = None, restrict: Any = "none") -> None:
+    def __init__(self, prior: Spec | NormalGamma = None, restrict: Any = "none") -> None:
         super().__init__()
-        store(self, "prior", prior, "loadings")
-        self._mask_assets = restrict.index if isinstance(restrict, pd.DataFrame) else None
+        if isinstance(prior, NormalGamma):
+            self.prior = prior
+        else:
+            store(self, "prior", prior, "loadings")
+        remember_rows(self, "restrict", restrict)
         if isinstance(restrict, str):
             self.restrict = one_of("restrict", restrict, ("none", "lower", "unit-lower", "auto"))
             if restrict == "auto" and isinstance(self.prior, Tensor):
@@ -47,7 +81,8 @@ class Loadings(nn.Module):
         self.register_buffer("restrict", torch.from_numpy(mask.astype(bool, order="C")))
 
     def extra_repr(self) -> str:
-        return ", ".join([*describe(self, "prior"), f"restrict={self._pattern!r}"])
+        prior = [] if isinstance(self.prior, NormalGamma) else describe(self, "prior")
+        return ", ".join([*prior, f"restrict={self._pattern!r}"])
 
     @property
     def _pattern(self) -> str:
@@ -57,16 +92,12 @@ class Loadings(nn.Module):
         """Where the loadings are 0. For `"auto"`, the data have yet to decide."""
         shape = (len(assets), factors)
         if isinstance(self.restrict, Tensor):
-            if self.restrict.shape != shape:
+            mask = by_name(self, "restrict", assets).cpu()
+            if mask.shape != shape:
                 raise ValueError(
-                    f"restrict has shape {tuple(self.restrict.shape)}, but (assets, factors) "
-                    f"is {shape}"
+                    f"restrict has shape {tuple(mask.shape)}, but (assets, factors) is {shape}"
                 )
-            if self._mask_assets is None:
-                return self.restrict.cpu()
-            if absent := [name for name in assets if name not in self._mask_assets]:
-                raise ValueError(f"restrict has no row for {listed(absent)}")
-            return self.restrict.cpu()[torch.tensor(self._mask_assets.get_indexer(assets))]
+            return mask
         if self.restrict == "unit-lower" and factors > len(assets):
             raise ValueError(
                 f"restrict='unit-lower' needs an asset to lead each factor, but there are "
@@ -75,9 +106,14 @@ class Loadings(nn.Module):
         above = torch.ones(shape, dtype=torch.bool).triu(1)
         return above & self.restrict.endswith("lower")
 
-    def _belief(self, scale: Tensor, factors: int) -> Belief:
-        prior = self.prior
-        if prior is None:
-            sd = scale[:, None] / (scale[:factors] if self._pattern == "unit-lower" else 1)
-            prior = Normal(torch.zeros_like(sd), sd)
-        return resolve("loadings", prior, (len(scale), factors))
+    def _belief(self, assets: pd.Index, size: Tensor) -> Belief:
+        """`size`, (assets, factors), is each asset's sd over each factor's."""
+        prior = (
+            Normal(0 * size, size, validate_args=False)
+            if self.prior is None
+            else by_name(self, "prior", assets)
+        )
+        if isinstance(prior, NormalGamma):
+            unit = size if prior.d is None else torch.ones_like(size)
+            return Shrinkage(prior.a, prior.c, prior.d or 1.0, prior.by, unit)
+        return resolve("loadings", prior, tuple(size.shape))

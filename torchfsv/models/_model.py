@@ -1,7 +1,7 @@
-"""What every model is to an engine, and simulation from it."""
+"""The base of the models, and simulation from them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,38 +10,10 @@ from torch import Generator, Tensor, nn
 
 from torchfsv._checks import listed, require_memory, whole_number
 from torchfsv._random import resolve_seed, stream
-from torchfsv.distributions._process import Process, standard_normal
-from torchfsv.models._beliefs import Belief, fixed_values, resolve
-from torchfsv.models._means import Constant
-
-PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu")
-
-
-@dataclass(frozen=True)
-class Structure:
-    """A model applied to a set of assets, with every default and shape settled."""
-
-    beliefs: dict[str, Belief]
-    """By the names of `Posterior.draws`. `coefficients` is (assets). A model without factors has
-    no `loadings` and no `factor_` entries."""
-    zeros: Tensor
-    """(assets, factors): where the loadings are restricted to 0."""
-    pattern: str = "none"
-    """The name of the restriction, or "mask"."""
-
-    @property
-    def ones(self) -> Tensor:
-        """(assets, factors): where the loadings are restricted to 1."""
-        return torch.eye(*self.zeros.shape, dtype=torch.bool) & (self.pattern == "unit-lower")
-
-    def restricted(self, loadings: Tensor) -> Tensor:
-        return loadings.masked_fill(self.zeros, 0).masked_fill(self.ones, 1)
-
-    def stored(self, name: str, value: Tensor) -> Tensor:
-        """A value that is shaped like its belief, as `Posterior.draws` holds it."""
-        if name == "loadings":
-            return self.restricted(value)
-        return value[..., None] if name == "coefficients" else value
+from torchfsv.data._table import as_regressors
+from torchfsv.models._beliefs import fixed_values, resolve
+from torchfsv.models._means import Mean
+from torchfsv.models._structure import STATES, Structure, process_of
 
 
 @dataclass(frozen=True)
@@ -60,39 +32,50 @@ class Simulation:
     """days × factors"""
 
 
-def factor_names(count: int) -> pd.Index:
-    return pd.Index([f"factor_{k + 1}" for k in range(count)])
-
-
-def process_of(parameters: dict[str, Tensor], prefix: str) -> Process:
-    """The residuals' process for the prefix "", and the factors' for "factor_"."""
-    mu, phi, sigma = (parameters[prefix + name] for name in PROCESS_PARAMETERS[:3])
-    return Process(mu, phi, sigma, parameters.get(prefix + "nu"))
-
-
 class Model(nn.Module):
     """The base of `SV` and `FactorSV`."""
 
-    mean: Constant | None
+    mean: Mean | None
 
-    def _latent_structure(self, assets: pd.Index, scale: Tensor) -> Structure:
+    def _latent_structure(
+        self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
+    ) -> Structure:
         raise NotImplementedError
 
-    def _structure(self, assets: pd.Index, scale: Tensor, average: Tensor) -> Structure:
+    def _structure(
+        self,
+        assets: pd.Index,
+        scale: Tensor,
+        average: Tensor,
+        covariates: pd.DataFrame,
+        observed: pd.DataFrame,
+    ) -> Structure:
         """Default priors follow each series' sd, `scale`, and its mean, `average`."""
-        structure = self._latent_structure(assets, scale)
+        structure = self._latent_structure(assets, scale, observed)
         if self.mean is not None:
-            structure.beliefs["coefficients"] = self.mean._belief(scale.hypot(average))
+            structure = replace(structure, terms=self.mean._terms(covariates.columns))
+        if covariates.shape[1] != len(structure.terms.covariates):
+            raise ValueError("the covariates would not be used: give the model mean=Regression()")
+        if self.mean is not None:
+            sizes = torch.tensor(covariates.to_numpy()).square().mean(0).sqrt()
+            belief = self.mean._belief(assets, scale.hypot(average), structure.terms, sizes)
+            structure.beliefs["coefficients"] = belief
         return structure
 
     def simulate(
-        self, days: int, assets: int | Sequence[Any] = 1, *, seed: int | None = None, **given: Any
+        self,
+        days: int,
+        assets: int | Sequence[Any] = 1,
+        *,
+        seed: int | None = None,
+        covariates: Any = None,
+        **given: Any,
     ) -> Simulation:
         """Draw `days` of returns for `assets`, a count or a list of names.
 
         Give parameters by their names in `Posterior.draws`, as in `phi=0.95` or `loadings=matrix`.
         The rest are fixed by the model or drawn from its priors. Default priors take a scale of 1,
-        and `restrict="auto"` is read as `"none"`.
+        `restrict="auto"` is read as `"none"`, and the lags of an `AR` mean start at 0.
         """
         days = whole_number("days", days, 1)
         if pd.api.types.is_list_like(assets):
@@ -102,59 +85,82 @@ class Model(nn.Module):
         else:
             names = pd.RangeIndex(whole_number("assets", assets, 1))
         require_memory(
-            64 * days * len(names),
+            96 * days * len(names),
             f"Simulating {days:,} days of {len(names):,} assets",
             "Lower days or assets",
         )
         generator = stream(resolve_seed(seed), "simulate")
+        table = as_regressors(covariates, "covariates", days)
         scale = torch.ones(len(names), dtype=torch.float64)
-        structure = self._structure(names, scale, 0 * scale)
+        structure = self._structure(names, scale, 0 * scale, table, table.iloc[:, :0])
         parameters = _draw_parameters(structure, given, generator)
 
-        h, returns = _draw_process(process_of(parameters, ""), days, generator)
-        parameters["h_last"] = h[-1].clone()
+        h, returns = _draw_process(structure, parameters, "", days, generator)
         factor_h = factors = h[:, :0]
         if "loadings" in parameters:
-            factor_h, factors = _draw_process(process_of(parameters, "factor_"), days, generator)
-            parameters["factor_h_last"] = factor_h[-1].clone()
+            factor_h, factors = _draw_process(structure, parameters, "factor_", days, generator)
             returns = returns + factors @ parameters["loadings"].T
         if "coefficients" in parameters:
-            returns = returns + parameters["coefficients"][:, 0]
+            shared = structure.terms.shared(torch.tensor(table.to_numpy()))
+            slopes, lags = parameters["coefficients"].tensor_split([shared.shape[1]], 1)
+            returns = returns + shared @ slopes.T
+            for t in range(days if structure.terms.lags else 0):
+                for j in range(min(t, structure.terms.lags)):
+                    returns[t] += lags[:, j] * returns[t - 1 - j]
 
-        labels = factor_names(factors.shape[1])
         return Simulation(
-            pd.DataFrame(returns.numpy(), columns=names),
+            pd.DataFrame(returns.numpy(), table.index, names),
             parameters,
-            pd.DataFrame(h.numpy(), columns=names),
-            pd.DataFrame(factors.numpy(), columns=labels),
-            pd.DataFrame(factor_h.numpy(), columns=labels),
+            pd.DataFrame(h.numpy(), table.index, names),
+            pd.DataFrame(factors.numpy(), table.index, structure.factor_names),
+            pd.DataFrame(factor_h.numpy(), table.index, structure.factor_names),
         )
+
+
+def given_values(structure: Structure, name: str, value: Any) -> Tensor:
+    """A user's value for a parameter, in the shape of one draw."""
+    shape = structure.shape(name)
+    prefix = "factor_" if name.startswith("factor_") else ""
+    stationary = prefix not in structure.initial_variance
+    values = fixed_values(name, value, stationary)
+    if name == "coefficients" and shape[1] == 1 and values.dim() == 1:
+        values = values[:, None]
+    result = resolve(name, values, shape, stationary)
+    assert isinstance(result, Tensor)
+    return result
 
 
 def _draw_parameters(
     structure: Structure, given: dict[str, Any], generator: Generator
 ) -> dict[str, Tensor]:
-    if unknown := given.keys() - structure.beliefs.keys():
+    if unknown := given.keys() - structure.beliefs.keys() - STATES:
         raise TypeError(
             f"this model has no parameter {listed(sorted(unknown))}. "
             f"It has {', '.join(structure.beliefs)}"
         )
-    assets, factors = structure.zeros.shape
     parameters = {}
     for name, belief in structure.beliefs.items():
-        shape: tuple[int, ...] = (factors if name.startswith("factor_") else assets,)
-        shape = (assets, factors) if name == "loadings" else shape
-        if name in given:
-            values = fixed_values(name, given[name])
-            belief = resolve(name, values.squeeze(-1) if name == "coefficients" else values, shape)
-        drawn = belief.clone() if isinstance(belief, Tensor) else belief.sample(shape, generator)
-        parameters[name] = structure.stored(name, drawn)
+        belief = given_values(structure, name, given[name]) if name in given else belief
+        drawn = belief.clone() if isinstance(belief, Tensor) else belief.sample(generator)
+        parameters[name] = structure.stored(name, drawn.reshape(structure.shape(name)))
     return parameters
 
 
-def _draw_process(process: Process, days: int, generator: Generator) -> tuple[Tensor, Tensor]:
-    rows = [process.start(generator)]
-    for _ in range(days - 1):
-        rows.append(process.advance(rows[-1], generator))
-    h = torch.stack(rows)
-    return h, process.variance(h, generator).sqrt() * standard_normal(h, generator)
+def _draw_process(
+    structure: Structure,
+    parameters: dict[str, Tensor],
+    prefix: str,
+    days: int,
+    generator: Generator,
+) -> tuple[Tensor, Tensor]:
+    """h and z, each (days, components). The last states join `parameters`."""
+    process = process_of(parameters, prefix)
+    h, z = [process.start(generator, structure.initial_variance.get(prefix))], []
+    for _ in range(days):
+        day = process.day(h[-1], generator)
+        h.append(day.next_h)
+        z.append(day.draw(generator))
+    parameters[prefix + "h_last"] = h[-2]
+    if process.rho is not None:
+        parameters[prefix + "h_next"] = h[-1]
+    return torch.stack(h[:-1]), torch.stack(z)

@@ -1,4 +1,4 @@
-"""A model joined to checked returns: the input of every engine."""
+"""A model joined to checked returns, which every engine takes, and what every engine gives."""
 
 import copy
 from dataclasses import dataclass
@@ -11,8 +11,11 @@ from torch import Tensor
 
 from torchfsv._warnings import IdentificationWarning, warn
 from torchfsv.data._panel import Panel, as_panel
+from torchfsv.data._table import as_regressors
 from torchfsv.models._factor_sv import FactorSV, ledermann_bound
-from torchfsv.models._model import Model, Simulation, Structure
+from torchfsv.models._means import AR
+from torchfsv.models._model import Model, Simulation
+from torchfsv.models._structure import Structure
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,20 @@ class Problem:
     structure: Structure
     scale: Tensor
     """(assets): each series' sd. Engines divide by it, so that units cannot matter."""
+    covariates: Tensor
+    """(days, covariates)"""
+    observed: Tensor
+    """(days, observed factors)"""
+
+    @property
+    def labels(self) -> dict[str, pd.Index]:
+        return {
+            "dates": self.panel.dates,
+            "assets": self.panel.assets,
+            "factors": self.structure.factor_names,
+            "regressors": self.structure.terms.names,
+            "covariates": pd.Index(list(self.structure.terms.covariates), tupleize_cols=False),
+        }
 
 
 @dataclass(frozen=True)
@@ -29,39 +46,46 @@ class Solution:
     """What every engine ends in. Tensors are float64, on the CPU, in the user's units."""
 
     model: Model
-    dates: pd.Index
-    assets: pd.Index
+    method: str
+    labels: dict[str, pd.Index]
+    """Those of `Problem.labels`, and `kept_dates` if the draws hold more days' states."""
     draws: dict[str, Tensor]
     """name -> (chain, draw, ...)"""
     paths: dict[str, Tensor]
-    """Posterior moments by day: `h_mean`, `h_sd` and `variance`, each (days, assets). A factor
-    model has the same with the prefix `factor_`, and `factor_mean`, each (days, factors).
+    """Posterior moments by day. docs/results.md lists them.
 
-    `variance` is the mean of exp(h). `factor_variance` weights each draw by the squared length of
-    its column of loadings, because a draw with larger loadings has a smaller h."""
+    `variance` is the mean of exp(h). A day's common covariance is the mean, over the first axis,
+    of `snapshot_loadings` scaled by `snapshot_variance`; or, under VB, of the draws of the loadings
+    scaled by `factor_variance`."""
     seed: int
     """Makes forecasts repeatable."""
+    converged: bool | None
     elbo: float | None
     elbo_trace: Tensor
-    converged: bool | None
 
 
-def pose(model: object, returns: Any) -> Problem:
-    """Raise every error and warning that the model and the returns deserve."""
+def pose(model: object, returns: Any, covariates: Any = None, observed: Any = None) -> Problem:
+    """Raise every error and warning that the model and the data deserve."""
     if not isinstance(model, Model):
         hint = ". Add parentheses to make one" if isinstance(model, type) else ""
         raise TypeError(f"model must be an SV or a FactorSV, not {type(model).__name__}{hint}")
     factors = model.factors if isinstance(model, FactorSV) else 0
     returns = returns.returns if isinstance(returns, Simulation) else returns
-    panel = as_panel(returns, joint=factors > 0)
+    levels = isinstance(model.mean, AR) and model.mean.p > 0
+    panel = as_panel(returns, joint=factors > 0, levels=levels)
+    dates = panel.dates if isinstance(returns, pd.DataFrame | pd.Series) else len(panel.dates)
+    covariates = as_regressors(covariates, "covariates", dates)
+    observed = as_regressors(observed, "observed factors", dates)
     scale, average = torch.tensor(panel.scale), torch.tensor(np.nanmean(panel.values, axis=0))
-    structure = model._structure(panel.assets, scale, average)
-    bound = ledermann_bound(len(panel.assets))
-    if factors > bound and not isinstance(structure.beliefs["loadings"], Tensor):
+    structure = model._structure(panel.assets, scale, average, covariates, observed)
+
+    bound, latent = ledermann_bound(len(panel.assets)), factors - observed.shape[1]
+    if latent > bound and not isinstance(structure.beliefs["loadings"], Tensor):
         warn(
-            f"factors={factors} is above the Ledermann bound, which is {bound} for "
+            f"{latent} latent factors are above the Ledermann bound, which is {bound} for "
             f"{len(panel.assets)} assets. Covariances can be used, but the loadings and the split "
             "into common and idiosyncratic variance rest on the priors",
             IdentificationWarning,
         )
-    return Problem(copy.deepcopy(model), panel, structure, scale)
+    tables = (torch.tensor(table.to_numpy()) for table in (covariates, observed))
+    return Problem(copy.deepcopy(model), panel, structure, scale, *tables)

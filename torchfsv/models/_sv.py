@@ -1,28 +1,34 @@
 """The univariate stochastic volatility model."""
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Beta, Distribution, Exponential, HalfNormal, Normal
 
-from torchfsv._checks import one_of
-from torchfsv.models._beliefs import Belief, Spec, describe, resolve, store
-from torchfsv.models._means import Constant, checked_mean
-from torchfsv.models._model import Model, Structure
+from torchfsv._checks import flag, listed, one_of, positive_number
+from torchfsv.models._beliefs import Spec, by_name, describe, resolve, store
+from torchfsv.models._means import Mean, checked_mean
+from torchfsv.models._model import Model
+from torchfsv.models._structure import Structure
 
 
 class SV(Model):
     """Stochastic volatility. Fitted alone, it treats each column as an independent series.
 
         y_t     = mean + exp(h_t / 2) e_t               e_t normal or t, with variance 1
-        h_{t+1} = mu + phi (h_t - mu) + sigma eta_t     h_1 stationary
+        h_{t+1} = mu + phi (h_t - mu) + sigma eta_t
 
     Each parameter takes a torch or Pyro distribution, which is truncated to its valid range, or a
     number, which fixes it. Either may hold one value for each series.
 
     Args:
         tails: `"normal"` or `"t"`.
-        mean: `None` for zero, or `Constant()`.
+        leverage: whether eta_t is correlated with the Gaussian part of e_t.
+        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
         mu: the level of the log-variance, in the returns' units. By default it is normal, with
             variance 10 around the log of the series' variance.
         phi: the persistence. A `Beta` is on (phi + 1) / 2. The default is `Beta(20, 1.5)`.
@@ -30,6 +36,11 @@ class SV(Model):
             `HalfNormal(1)`.
         sigma2: the same as a variance, in place of `sigma`.
         nu: the t's degrees of freedom, above 2. The default is `Exponential(0.1)`.
+        rho: the leverage correlation. A `Beta` is on (rho + 1) / 2. The default is `Beta(4, 4)`.
+        constant: the series whose variance is constant whatever `sigma` says: a list of their
+            names, or a boolean for each series.
+        initial_variance: of h on the day before the first. It frees `phi` from (-1, 1). By default
+            h starts from its stationary distribution.
     """
 
     mu: Distribution | Tensor | None
@@ -37,35 +48,57 @@ class SV(Model):
     sigma: Distribution | Tensor | None
     sigma2: Distribution | Tensor | None
     nu: Distribution | Tensor | None
+    rho: Distribution | Tensor | None
 
     def __init__(
         self,
         tails: str = "normal",
+        leverage: bool = False,
+        mean: Mean | None = None,
         *,
-        mean: Constant | None = None,
         mu: Spec = None,
         phi: Spec = None,
         sigma: Spec = None,
         sigma2: Spec = None,
         nu: Spec = None,
+        rho: Spec = None,
+        constant: Sequence[Any] | None = None,
+        initial_variance: float | None = None,
     ) -> None:
         super().__init__()
         self.tails = one_of("tails", tails, ("normal", "t"))
+        self.leverage = flag("leverage", leverage)
+        self.mean = checked_mean(mean)
         if sigma is not None and sigma2 is not None:
             raise ValueError("give sigma or sigma2, not both")
         if nu is not None and tails == "normal":
             raise ValueError("nu has no meaning with normal tails: pass tails='t'")
-        self.mean = checked_mean(mean)
-        specs = {"mu": mu, "phi": phi, "sigma": sigma, "sigma2": sigma2, "nu": nu}
+        if rho is not None and not leverage:
+            raise ValueError("rho has no meaning without leverage: pass leverage=True")
+        if constant is not None and not pd.api.types.is_list_like(constant):
+            raise TypeError(
+                f"constant must be a list of names or of booleans, not {constant!r}. "
+                "For every series, pass sigma=0"
+            )
+        self.constant = None if constant is None else pd.Index(list(constant), tupleize_cols=False)
+        self.initial_variance = initial_variance
+        if initial_variance is not None:
+            self.initial_variance = positive_number("initial_variance", initial_variance)
+        specs = {"mu": mu, "phi": phi, "sigma": sigma, "sigma2": sigma2, "nu": nu, "rho": rho}
         for name, spec in specs.items():
-            store(self, name, spec)
+            store(self, name, spec, stationary=initial_variance is None)
+        never_varies = any(isinstance(x, Tensor) and not x.all() for x in (self.sigma, self.sigma2))
+        if initial_variance is not None and (never_varies or constant is not None):
+            raise ValueError("a constant variance cannot have an initial_variance")
 
     def extra_repr(self) -> str:
-        given = describe(self, "mu", "phi", "sigma", "sigma2", "nu")
-        return ", ".join([f"tails={self.tails!r}", *given])
+        names = ("mu", "phi", "sigma", "sigma2", "nu", "rho", "constant", "initial_variance")
+        return ", ".join(describe(self, "tails", *["leverage"] * self.leverage, *names))
 
-    def _beliefs(self, scale: Tensor, prefix: str = "", level: bool = True) -> dict[str, Belief]:
-        """For components whose typical sd is `scale`. Without `level`, mu is 0."""
+    def _add_to(
+        self, structure: Structure, prefix: str, names: pd.Index, scale: Tensor, level: bool = True
+    ) -> None:
+        """Adds the beliefs about components with that typical sd. Without `level`, mu is 0."""
         one = scale.new_ones(())
         specs: dict[str, Distribution | Tensor] = {
             "mu": Normal(2 * scale.log(), 10**0.5, validate_args=False),
@@ -74,13 +107,35 @@ class SV(Model):
         }
         if self.tails == "t":
             specs["nu"] = Exponential(0.1 * one)
-        beliefs = {}
+        if self.leverage:
+            specs["rho"] = Beta(4 * one, 4 * one)
         for name, default in specs.items():
-            spec = default if getattr(self, name) is None else getattr(self, name)
             if name == "mu" and not level:
-                spec = 0 * one
-            beliefs[prefix + name.removesuffix("2")] = resolve(prefix + name, spec, (len(scale),))
-        return beliefs
+                spec: Distribution | Tensor = 0 * one
+            else:
+                spec = default if getattr(self, name) is None else by_name(self, name, names)
+            belief = resolve(prefix + name, spec, (len(scale),), self.initial_variance is None)
+            structure.beliefs[prefix + name.removesuffix("2")] = belief
+        if self.initial_variance is not None:
+            structure.initial_variance[prefix] = self.initial_variance
+        if self.constant is not None:
+            structure.pinned[prefix + "sigma"] = _chosen(self.constant, names)
 
-    def _latent_structure(self, assets: pd.Index, scale: Tensor) -> Structure:
-        return Structure(self._beliefs(scale), torch.zeros(len(assets), 0, dtype=torch.bool))
+    def _latent_structure(
+        self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
+    ) -> Structure:
+        if observed.shape[1]:
+            raise ValueError("observed_factors need a FactorSV")
+        structure = Structure({}, torch.zeros(len(assets), 0, dtype=torch.bool), scale[:0])
+        self._add_to(structure, "", assets, scale)
+        return structure
+
+
+def _chosen(choice: pd.Index, names: pd.Index) -> Tensor:
+    if choice.dtype == bool:
+        if len(choice) != len(names):
+            raise ValueError(f"constant has {len(choice)} booleans for {len(names)} series")
+        return torch.tensor(np.asarray(choice))
+    if unknown := [name for name in choice if name not in names]:
+        raise ValueError(f"constant names {listed(unknown)}, but the series are {listed(names)}")
+    return torch.tensor([name in choice for name in names], dtype=torch.bool)

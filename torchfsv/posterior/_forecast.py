@@ -1,6 +1,8 @@
 """The predictive distribution of the days after the sample."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -9,12 +11,18 @@ from torch import Generator, Tensor
 
 from torchfsv._checks import require_memory, whole_number
 from torchfsv._random import resolve_seed, stream
-from torchfsv.distributions._process import standard_normal
-from torchfsv.models._model import process_of
+from torchfsv.distributions._process import Day, standard_normal
+from torchfsv.models._problem import Solution
+from torchfsv.models._structure import PREFIXES, process_of
 from torchfsv.posterior import _matrices, _risk
+from torchfsv.posterior._mean_path import MeanPath
 
 _SCENARIOS = 20_000
-_PREFIXES = ("", "factor_")
+
+# When the data say little about sigma, the mean of exp(h) is infinite, and one draw would decide
+# its estimate. So a draw's expected variance, and a scenario's variance, count for at most this
+# many times the median draw's. Neither limit binds on an ordinary posterior.
+_LARGEST_EXPECTED, _LARGEST_SIMULATED = 50, 1000
 
 
 class Forecast:
@@ -24,16 +32,22 @@ class Forecast:
     current variances. Get one from `Posterior.forecast`. Steps count from 1.
     """
 
-    def __init__(self, draws: dict[str, Tensor], assets: pd.Index, horizon: int, seed: int) -> None:
-        self._horizon, self._assets, self._seed = horizon, assets, seed
+    def __init__(self, solution: Solution, horizon: int, seed: int, covariates: Any) -> None:
+        self._horizon, self._assets, self._seed = horizon, solution.labels["assets"], seed
         self._generator = stream(seed, "samples")
-        self._draws = {name: x.flatten(0, 1) for name, x in draws.items()}
+        paths = ("h", "factor_h", "factors")
+        self._draws = {
+            name: x.flatten(0, 1) for name, x in solution.draws.items() if name not in paths
+        }
         mu = self._draws["mu"]
-        # With these in place, a model without factors or a mean needs no code of its own.
+        # With these in place, a model without factors needs no code of its own.
         for name in ("mu", "phi", "sigma", "h_last"):
             self._draws.setdefault(f"factor_{name}", mu[:, :0])
         self._draws.setdefault("loadings", mu.new_zeros(*mu.shape, 0))
-        self._draws.setdefault("coefficients", mu.new_zeros(*mu.shape, 1))
+        labels = solution.labels
+        self._mean = MeanPath(
+            self._draws, labels["regressors"], labels["covariates"], horizon, covariates
+        )
 
     def __repr__(self) -> str:
         return f"Forecast({len(self._assets)} assets, horizon={self._horizon})"
@@ -44,11 +58,13 @@ class Forecast:
 
     def mean(self) -> pd.DataFrame:
         """The expected return of each step, steps × assets."""
-        return self._by_step(self._draws["coefficients"].mean(0).T.repeat(self._horizon, 1))
+        return self._by_step(
+            torch.stack([self._mean.mean(self._steps(s)).mean(0) for s in self._steps()])
+        )
 
     def volatility(self) -> pd.DataFrame:
         """The sd of each step's return, steps × assets."""
-        parts = (self._moments(range(step, step + 1)) for step in self._steps())
+        parts = (self._moments(self._steps(step)) for step in self._steps())
         variances = [columns.square().sum(2).mean(0) + own for columns, own in parts]
         return self._by_step(torch.stack(variances).sqrt())
 
@@ -59,6 +75,12 @@ class Forecast:
     def correlation(self, step: int | None = 1) -> pd.DataFrame:
         """The correlations of `covariance(step)`."""
         return _matrices.correlation(self.covariance(step))
+
+    def covariance_draws(self, step: int = 1) -> Tensor:
+        """(draws, assets, assets): for each posterior draw, one of the innovations' covariance."""
+        states = self._states(1, stream(self._seed, "covariances"))
+        own, factors = next(islice(states, self._steps(step)[0] - 1, None))[0]
+        return _matrices.covariance_draws(self._draws["loadings"], factors[0].exp(), own[0].exp())
 
     def minimum_variance_weights(
         self, step: int | None = None, *, long_only: bool = False
@@ -91,13 +113,19 @@ class Forecast:
             "Lower draws or horizon",
         )
         generator = self._generator if seed is None else stream(resolve_seed(seed), "samples")
-        chosen = torch.randperm(len(self._draws["mu"]), generator=generator)[:count]
-        source = {name: x[chosen] for name, x in self._draws.items()}
-        result = source["mu"].new_empty(count, self._horizon, len(self._assets))
-        for step, variances in enumerate(self._variances(source, count, generator)):
-            own, factors = (v.sqrt() * standard_normal(v, generator) for v in variances)
-            common = torch.einsum("rdk,dik->rdi", factors, source["loadings"])
-            result[:, step] = (source["coefficients"][..., 0] + common + own).flatten(0, 1)[:count]
+        total = len(self._draws["mu"])
+        chosen = torch.randperm(total, generator=generator)[:count]
+        loadings, lags = self._draws["loadings"][chosen], self._mean.lags[chosen]
+        result = loadings.new_empty(count, self._horizon, len(self._assets))
+        past: list[Tensor] = []
+        for step, (_, days) in enumerate(self._states(-(-count // total), generator, chosen), 1):
+            own, factors = (day.draw(generator) for day in days)
+            surprise = own + torch.einsum("rdk,dik->rdi", factors, loadings)
+            for lag, earlier in enumerate(past):
+                surprise += lags[..., lag] * earlier
+            past = [surprise, *past][: lags.shape[2]]
+            mean = self._mean.mean(self._steps(step))[chosen]
+            result[:, step - 1] = (mean + surprise).flatten(0, 1)[:count]
         return result
 
     def _steps(self, step: int | None = None) -> range:
@@ -109,29 +137,46 @@ class Forecast:
     def _by_step(self, values: Tensor) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), pd.Index(self._steps(), name="step"), self._assets)
 
+    def _expected_variance(self, prefix: str, step: int) -> Tensor:
+        """(draws, components)"""
+        start, ahead = (
+            ("h_next", step - 1) if prefix + "h_next" in self._draws else ("h_last", step)
+        )
+        variance = process_of(self._draws, prefix).expected_variance(
+            self._draws[prefix + start], ahead
+        )
+        # A factor's variance means something only together with the size of its loadings.
+        size = self._draws["loadings"].square().sum(1).clamp(min=1e-300) if prefix else 1
+        return variance.minimum(_LARGEST_EXPECTED * (variance * size).median(0).values / size)
+
     def _moments(self, steps: range) -> tuple[Tensor, Tensor]:
         """The covariance of the returns summed over `steps`, as `_matrices.covariance` takes it."""
-        variances = []
-        for prefix in _PREFIXES:
-            process, h = process_of(self._draws, prefix), self._draws[prefix + "h_last"]
-            variances.append(sum((process.expected_variance(h, step) for step in steps), 0 * h))
-        means = len(steps) * self._draws["coefficients"]
-        columns = [self._draws["loadings"] * variances[1].sqrt()[:, None], means - means.mean(0)]
-        return torch.cat(columns, 2), variances[0].mean(0)
+        loadings, means = self._draws["loadings"], self._mean.mean(steps)
+        columns = [(means - means.mean(0))[..., None]]
+        own, common = torch.zeros_like(means), torch.zeros_like(self._draws["factor_mu"])
+        for origin in self._mean.origins(steps):
+            residual, factors = (self._expected_variance(prefix, origin) for prefix in PREFIXES)
+            if (response := self._mean.response(steps, origin)) is None:
+                own, common = own + residual, common + factors
+            else:
+                own = own + response.square() * residual
+                columns.append(response[..., None] * loadings * factors.sqrt()[:, None])
+        return torch.cat([*columns, loadings * common.sqrt()[:, None]], 2), own.mean(0)
 
-    def _variances(
-        self, source: dict[str, Tensor], count: int, generator: Generator
-    ) -> Iterator[list[Tensor]]:
-        """Each step's variances of residuals and factors, (repeats, draws, components).
-
-        Every draw of `source` is repeated equally often, to give at least `count` scenarios.
-        """
-        repeats = -(-count // len(source["mu"]))
-        processes = [process_of(source, prefix) for prefix in _PREFIXES]
-        states = [source[prefix + "h_last"].expand(repeats, -1, -1) for prefix in _PREFIXES]
+    def _states(
+        self, repeats: int, generator: Generator, chosen: Tensor | slice = slice(None)
+    ) -> Iterator[tuple[list[Tensor], list[Day]]]:
+        """Each step's log-variances and days, of residuals and factors: (repeats, draws, ...)."""
+        source = {name: x[chosen] for name, x in self._draws.items() if x.dim() == 2}
+        processes, states = [process_of(source, prefix) for prefix in PREFIXES], []
+        for prefix, process in zip(PREFIXES, processes, strict=True):
+            h = source.get(prefix + "h_next", source[prefix + "h_last"]).expand(repeats, -1, -1)
+            known = prefix + "h_next" in source
+            states.append(h if known else process.advance(h, standard_normal(h, generator)))
         for _ in self._steps():
-            states = [p.advance(h, generator) for p, h in zip(processes, states, strict=True)]
-            yield [p.variance(h, generator) for p, h in zip(processes, states, strict=True)]
+            days = [p.day(h, generator) for p, h in zip(processes, states, strict=True)]
+            yield states, days
+            states = [day.next_h for day in days]
 
     def _portfolio(self, weights: Any) -> tuple[Tensor, Tensor]:
         """The mean and sd of the portfolio's return in each scenario.
@@ -139,11 +184,16 @@ class Forecast:
         Given the variances that return is normal, so only they are simulated. Every call uses the
         same scenarios, so that the risks of two portfolios differ by no noise of their own.
         """
-        w = _risk.as_weights(weights, self._assets)
-        exposure = (w @ self._draws["loadings"]).square()
-        scenarios = self._variances(self._draws, _SCENARIOS, stream(self._seed, "risk"))
-        variance = w.new_zeros(())
-        for own, factors in scenarios:
-            variance = variance + own @ w.square() + (factors * exposure).sum(2)
-        mean = self._horizon * (self._draws["coefficients"][..., 0] @ w)
-        return mean.expand_as(variance), variance.sqrt()
+        w, steps = _risk.as_weights(weights, self._assets), self._steps()
+        mean, variance = self._mean.mean(steps) @ w, w.new_zeros(())
+        scenarios = self._states(-(-_SCENARIOS // len(mean)), stream(self._seed, "risk"))
+        for step, (states, days) in enumerate(scenarios, 1):
+            response = self._mean.response(steps, step)
+            own = w if response is None else w * response
+            exposures = own, (own[..., None] * self._draws["loadings"]).sum(1)
+            for exposure, h, day in zip(exposures, states, days, strict=True):
+                ceiling = h[0].median(0).values + math.log(_LARGEST_SIMULATED)
+                limited = exposure * ((ceiling - h).clamp(max=0) / 2).exp()
+                mean = mean + (limited * day.mean).sum(2)
+                variance = variance + (limited.square() * day.variance).sum(2)
+        return mean, variance.sqrt()

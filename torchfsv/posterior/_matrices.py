@@ -21,6 +21,16 @@ def covariance(columns: Tensor, diagonal: Tensor, assets: pd.Index) -> pd.DataFr
     return pd.DataFrame(matrix.numpy(), index=assets, columns=assets)
 
 
+def covariance_draws(loadings: Tensor, factor_variance: Tensor, variance: Tensor) -> Tensor:
+    """One matrix for each draw, along any leading axes."""
+    require_memory(
+        16 * variance.numel() * variance.shape[-1],
+        f"{variance[..., 0].numel():,} covariance matrices of {variance.shape[-1]:,} assets",
+        "Fit with fewer draws",
+    )
+    return loadings * factor_variance[..., None, :] @ loadings.mT + variance.diag_embed()
+
+
 def correlation(matrix: pd.DataFrame) -> pd.DataFrame:
     sd = np.sqrt(np.diag(matrix))
     values = matrix.to_numpy() / np.outer(sd, sd)

@@ -1,18 +1,18 @@
 """The result of a fit."""
 
+import math
 import os
-from contextlib import suppress
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._checks import whole_number
+from torchfsv._checks import one_of, whole_number
 from torchfsv._random import resolve_seed
-from torchfsv.data._table import label
-from torchfsv.models._model import Model, factor_names
+from torchfsv.data._table import label, position
+from torchfsv.models._model import Model
 from torchfsv.models._problem import Solution
 from torchfsv.posterior import _matrices, _storage
 from torchfsv.posterior._forecast import Forecast
@@ -21,6 +21,26 @@ from torchfsv.variational import GaussianSites
 from torchfsv.variational._solution import require_room, solution
 
 _LONGEST_HORIZON = 100_000
+
+
+# For each quantity with daily moments: its name in the paths, and the labels of its columns.
+_MOMENTS = {
+    "log_variance": ("h", "assets"),
+    "factor_log_variance": ("factor_h", "factors"),
+    "factors": ("factor", "factors"),
+    "volatility": ("volatility", "assets"),
+    "communality": ("communality", "assets"),
+    "residuals": ("residual", "assets"),
+    "covariance": ("covariance", "assets"),
+    "correlation": ("correlation", "assets"),
+}
+
+
+class Moments(NamedTuple):
+    """The result of `Posterior.moments`."""
+
+    mean: pd.DataFrame
+    sd: pd.DataFrame
 
 
 class Posterior:
@@ -35,7 +55,12 @@ class Posterior:
         if not isinstance(family, GaussianSites):
             raise TypeError(f"family must be a GaussianSites, not {type(family).__name__}")
         require_room(family, whole_number("draws", draws, 1))
-        return cls(solution(family, draws, torch.zeros(0, dtype=torch.float64), None))
+        result = cls(solution(family, draws, torch.zeros(0, dtype=torch.float64), None))
+        if result.elbo is None or not math.isfinite(result.elbo):
+            raise ValueError(
+                "the family has diverged: its ELBO is not finite. Lower the learning rate"
+            )
+        return result
 
     def __repr__(self) -> str:
         return (
@@ -50,19 +75,25 @@ class Posterior:
 
     @property
     def dates(self) -> pd.Index:
-        return self._solution.dates
+        return self._solution.labels["dates"]
 
     @property
     def assets(self) -> pd.Index:
-        return self._solution.assets
+        return self._solution.labels["assets"]
+
+    @property
+    def kept_dates(self) -> pd.Index:
+        """The days of `MCMC(keep=...)`, which label the third axis of the draws of paths."""
+        return self._solution.labels.get("kept_dates", self.dates[:0])
 
     @property
     def draws(self) -> dict[str, Tensor]:
         """Each parameter's float64 draws, (chain, draw, ...). Fixed parameters are included.
 
-        `mu`, `phi`, `sigma`, `h_last` and, with t tails, `nu` have one entry for each asset. A
-        `FactorSV` adds the same with the prefix `factor_`, and `loadings`, (assets, factors). A
-        mean adds `coefficients`, (assets, 1).
+        `mu`, `phi`, `sigma`, `h_last`, and `nu` and `rho` if the model has them, have one entry for
+        each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`, (assets,
+        factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the rest.
+        The tensors are the posterior's own: copy one before changing it.
         """
         return dict(self._solution.draws)
 
@@ -70,8 +101,8 @@ class Posterior:
     def elbo(self) -> float | None:
         """A Monte Carlo estimate of the evidence lower bound, with every constant included.
 
-        With t tails and factors, the likelihood inside it is an importance-sampling estimate. The
-        bound is then still valid, and a little looser.
+        It is `None` after MCMC. With t tails and factors, the likelihood inside it is an
+        importance-sampling estimate. The bound is then still valid, and a little looser.
         """
         return self._solution.elbo
 
@@ -83,23 +114,44 @@ class Posterior:
 
     @property
     def converged(self) -> bool | None:
-        """Whether the fit met its stopping rule. `None` for a family that you trained."""
+        """Whether VB met its stopping rule, or the chains mixed. `None` after `from_family`."""
         return self._solution.converged
 
     def summary(self) -> pd.DataFrame:
-        """The mean, sd and quantiles of each parameter. `.loc["phi"]` picks one out."""
-        return summarise(self._solution.draws, self.assets)
+        """Each parameter's mean, sd and quantiles, and after MCMC its ESS and R-hat.
+
+        `.loc["phi"]` picks one parameter out.
+        """
+        return self._summary.copy()
 
     def volatility(self) -> pd.DataFrame:
         """dates × assets: the square root of the diagonal of each day's `covariance`."""
-        common = self._path("factor_variance") @ self._loadings.square().mean(0).T
-        return self._by_date((common + self._path("variance")).sqrt(), self.assets)
+        paths = self._solution.paths
+        if "common_variance" not in paths:
+            common = self._path("factor_variance") @ self._loadings.square().mean(0).T
+            return self._by_date((common + paths["variance"]).sqrt(), self.assets)
+        variance = paths["common_variance"] + paths["variance"]
+        for day in self._kept:
+            columns, own = self._covariance_parts(day)
+            variance[day] = columns.square().sum(2).mean(0) + own
+        return self._by_date(variance.sqrt(), self.assets)
 
     def covariance(self, date: Any = None) -> pd.DataFrame:
-        """The posterior mean of a day's covariance, given all days. By default the last day's."""
+        """The posterior mean of a day's covariance, given all days. By default the last day's.
+
+        With lags in the mean, it is the covariance of the innovations.
+        """
+        return _matrices.covariance(*self._covariance_parts(self._position(date)), self.assets)
+
+    def covariance_draws(self, date: Any = None) -> Tensor:
+        """(chain, draw, assets, assets), on the last day or on one of `kept_dates`."""
         day = self._position(date)
-        columns = self._loadings * self._path("factor_variance")[day].sqrt()
-        return _matrices.covariance(columns, self._path("variance")[day], self.assets)
+        if day not in self._kept:
+            raise KeyError(
+                f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)"
+            )
+        matrices = _matrices.covariance_draws(self._loadings, *self._variances(day))
+        return matrices.unflatten(0, self._solution.draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
         """The correlations of `covariance(date)`."""
@@ -111,19 +163,57 @@ class Posterior:
 
     def factors(self) -> pd.DataFrame:
         """dates × factors: the posterior mean of the factors."""
-        values = self._path("factor_mean")
-        return self._by_date(values, factor_names(values.shape[1]))
+        return self._by_date(self._path("factor_mean"), self._solution.labels["factors"])
+
+    def residuals(self) -> pd.DataFrame:
+        """dates × assets: the posterior mean of each idiosyncratic error over its sd."""
+        return self._by_date(self._path("residual_mean"), self.assets)
+
+    def moments(self, name: str) -> Moments:
+        """The posterior mean and sd, by date, of one quantity.
+
+        It is `"log_variance"` or `"factor_log_variance"`; after MCMC also `"factors"`,
+        `"volatility"`, `"communality"` or `"residuals"`; and with `MCMC(matrices=True)` also
+        `"covariance"` or `"correlation"`, where `.loc[date]` gives a matrix.
+        """
+        stem, kind = _MOMENTS[one_of("name", name, _MOMENTS)]
+        columns = self._solution.labels[kind]
+        if len(columns) and f"{stem}_sd" not in self._solution.paths:
+            needed = "MCMC(matrices=True)" if stem in ("covariance", "correlation") else "'mcmc'"
+            raise ValueError(f"the moments of {name} were not kept: fit with method={needed}")
+        mean, sd = self._path(f"{stem}_mean"), self._path(f"{stem}_sd")
+        if mean.dim() == 2:
+            return Moments(self._by_date(mean, columns), self._by_date(sd, columns))
+        rows = pd.MultiIndex.from_product([self.dates.to_flat_index(), columns.to_flat_index()])
+        return Moments(
+            *(pd.DataFrame(x.flatten(0, 1).numpy(), rows, columns, copy=True) for x in (mean, sd))
+        )
 
     def loadings(self) -> pd.DataFrame:
         """assets × factors: the posterior mean. Without restrictions, their order is arbitrary."""
-        values = self._loadings.mean(0)
-        return pd.DataFrame(values.numpy(), self.assets, factor_names(values.shape[1]))
+        values = self._loadings.mean(0).numpy()
+        return pd.DataFrame(values, self.assets, self._solution.labels["factors"])
 
-    def forecast(self, horizon: int = 1, *, seed: int | None = None) -> Forecast:
-        """The predictive distribution of the next `horizon` days. The default seed is the fit's."""
+    def eigenvalues(self) -> pd.DataFrame:
+        """draws × rank: those of loadings' loadings, largest first.
+
+        Fit too many factors, and the eigenvalues that lie near 0 show which are not needed.
+        """
+        values = torch.linalg.eigvalsh(self._loadings.mT @ self._loadings).flip(1).clamp(min=0)
+        return pd.DataFrame(
+            values.numpy(), columns=pd.RangeIndex(1, values.shape[1] + 1, name="rank")
+        )
+
+    def forecast(
+        self, horizon: int = 1, *, covariates: Any = None, seed: int | None = None
+    ) -> Forecast:
+        """The predictive distribution of the next `horizon` days. The default seed is the fit's.
+
+        A `Regression` mean needs those days' `covariates`, one row each.
+        """
         horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
         seed = self._solution.seed if seed is None else resolve_seed(seed)
-        return Forecast(self._solution.draws, self.assets, horizon, seed)
+        return Forecast(self._solution, horizon, seed, covariates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
@@ -143,21 +233,40 @@ class Posterior:
         return pd.DataFrame(values.numpy(), self.dates, columns, copy=True)
 
     def _position(self, date: Any) -> int:
-        if date is None:
-            return -1
-        dates = self.dates
-        # Dates may be given, and may have been fitted, as text or as any kind of date.
-        for convert in (lambda x: x, pd.to_datetime):
-            with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-                found = np.arange(len(dates))[convert(dates).get_loc(convert(date))]
-                if found.size == 1:
-                    return int(found.item())
-            if pd.api.types.is_numeric_dtype(dates):
-                break
-        raise KeyError(
-            f"{label(date)} is not one of the fitted days, which run from {label(dates[0])} to "
-            f"{label(dates[-1])}"
-        )
+        return len(self.dates) - 1 if date is None else position(self.dates, date)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        return summarise(self._solution)
+
+    @cached_property
+    def _kept(self) -> dict[int, int | None]:
+        """The days whose states were drawn, each with its place among `kept_dates`."""
+        days = self.dates.get_indexer(self.kept_dates).tolist()
+        return {len(self.dates) - 1: None} | {day: place for place, day in enumerate(days)}
+
+    def _variances(self, day: int) -> tuple[Tensor, Tensor]:
+        """Draws of the factors' and the residuals' variances on a kept day."""
+        draws, place = self._solution.draws, self._kept[day]
+        name = "h_last" if place is None else "h"
+        both = draws.get(f"factor_{name}", draws[name][..., :0]), draws[name]
+        factors, own = ((h if place is None else h[:, :, place]).flatten(0, 1).exp() for h in both)
+        return factors, own
+
+    def _covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
+        """As `_matrices.covariance` takes them."""
+        paths = self._solution.paths
+        if "common_variance" not in paths:
+            return self._loadings * self._path("factor_variance")[day].sqrt(), paths["variance"][
+                day
+            ]
+        if day in self._kept:
+            factors, own = self._variances(day)
+            return self._loadings * factors.sqrt()[:, None], own.mean(0)
+        # The snapshots give the correlations, and the running moments the more precise variances.
+        columns = paths["snapshot_loadings"] * paths["snapshot_variance"][:, day, None].sqrt()
+        ratio = (paths["common_variance"][day] / columns.square().sum(2).mean(0)).nan_to_num(0, 0)
+        return columns * ratio.sqrt()[:, None], paths["variance"][day]
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:

@@ -11,12 +11,15 @@ from torch.distributions import Distribution
 
 from torchfsv._warnings import FSVWarning, warn
 from torchfsv.distributions._prior import arguments_of
-from torchfsv.models import SV, Constant, FactorSV, Loadings
+from torchfsv.models import AR, SV, Constant, FactorSV, Loadings, NormalGamma, Regression
+from torchfsv.models._beliefs import rows_of
 from torchfsv.models._model import Model
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 
 # A file can name these classes and these libraries' distributions, and nothing else.
-_MODULES: dict[str, type] = {kind.__name__: kind for kind in (SV, FactorSV, Loadings, Constant)}
+_MODULES: dict[str, type] = {
+    kind.__name__: kind for kind in (SV, FactorSV, Loadings, NormalGamma, Constant, AR, Regression)
+}
 _LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
 _DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}
 
@@ -43,9 +46,12 @@ def encode_model(value: Any) -> Any:
         kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
         names = inspect.signature(kind).parameters
         arguments = {name: encode_model(getattr(value, name)) for name in names}
-        if isinstance(value, Loadings) and value._mask_assets is not None:
-            arguments["restrict"]["index"] = encode_labels(value._mask_assets)
+        for name in names:
+            if (rows := rows_of(value, name)) is not None:
+                arguments[name]["index"] = encode_labels(rows)
         return {"module": kind.__name__, "arguments": arguments}
+    if isinstance(value, pd.Index):
+        return {"labels": encode_labels(value)}
     if isinstance(value, Distribution):
         return _encode_prior(value)
     if isinstance(value, Tensor):
@@ -87,11 +93,17 @@ def decode_model(encoded: Any) -> Model:
 def _decode(encoded: Any) -> Any:
     if not isinstance(encoded, dict):
         return encoded
+    if "labels" in encoded:
+        return decode_labels(encoded["labels"])
     if "unsaved" in encoded:
         return UnsavedPrior(str(encoded["unsaved"]))
     if "values" in encoded:
         x = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
-        return pd.DataFrame(x.numpy(), decode_labels(encoded["index"])) if "index" in encoded else x
+        if "index" not in encoded:
+            return x
+        return (pd.Series if x.dim() == 1 else pd.DataFrame)(
+            x.numpy(), decode_labels(encoded["index"])
+        )
     arguments = {name: _decode(x) for name, x in encoded["arguments"].items()}
     if "prior" in encoded:
         kind = _distribution(encoded["library"], encoded["prior"])

@@ -9,16 +9,18 @@ from torch import Tensor, nn
 
 from torchfsv._checks import require_memory, whole_number
 from torchfsv._random import key, resolve_seed
+from torchfsv.models._beliefs import Shrinkage
+from torchfsv.models._coordinates import Coordinates
+from torchfsv.models._means import Constant
 from torchfsv.models._model import Model
 from torchfsv.models._problem import Problem, pose
+from torchfsv.models._static import static_fit
 from torchfsv.ops import GaussianLikelihood, PathDraw, draw_path, gaussian_likelihood
 from torchfsv.ops._normal import normal
 from torchfsv.ops._sites import step_sites
-from torchfsv.variational._coordinates import Coordinates
 from torchfsv.variational._gaussians import BlockGaussian
 from torchfsv.variational._heavy import HeavyLikelihood, heavy_likelihood
 from torchfsv.variational._linear import AnchoredLoadings, Means, starting_mean
-from torchfsv.variational._static import static_fit
 
 # Pairs of importance draws of a day's factors under t tails.
 _PAIRS = 8
@@ -75,7 +77,8 @@ class GaussianSites(nn.Module):
         super().__init__()
         self.rate = rate
         self._seed, self._calls = resolve_seed(seed), 0
-        self._problem = problem = pose(model, returns)
+        self._problem = problem = returns if isinstance(returns, Problem) else pose(model, returns)
+        _check_model(problem)
         _check_size(problem)
         structure, scale = problem.structure, problem.scale
         assets, factors = structure.zeros.shape
@@ -89,15 +92,19 @@ class GaussianSites(nn.Module):
         self._means: Means | None = None
         if mean_belief is not None:
             self._means = Means(mean_belief, mean, static, scale, count[:assets])
-        self._loadings = AnchoredLoadings(structure, static, scale, len(y)) if factors else None
+        self._loadings = (
+            AnchoredLoadings(structure, static, scale, count[:assets]) if factors else None
+        )
 
-        levels, units = torch.zeros(0, dtype=torch.bool), scale
+        levels, units, tightness = torch.zeros(0, dtype=torch.bool), scale, None
         if self._loadings is not None:
             levels, units = self._loadings.levels, torch.cat([scale, self._loadings.divisor])
+            tightness = self._loadings.level_precision()
         offset = units.square().log()
         self._coordinates = Coordinates(structure, offset, levels)
-        x = self._coordinates.start(offset + nn.functional.pad(static.variance.log(), (0, factors)))
-        self._process = BlockGaussian(x, torch.full_like(x, 0.1), self._coordinates.free)
+        guess = offset + nn.functional.pad(static.variance.log(), (0, factors))
+        x, step = self._coordinates.start(guess, tightness)
+        self._process = BlockGaussian(x, 0.1 * step, self._coordinates.free, step)
 
         parts = (self._coordinates, self._process, self._loadings, self._means)
         self._constant = sum(part.constant for part in parts if part is not None)
@@ -129,10 +136,15 @@ class GaussianSites(nn.Module):
         self._calls += 1
         batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1))
         if self.training:
-            sites: tuple[Tensor, ...] = self.shift, self.precision
             for path, likelihood in zip(batch.paths, batch.likelihoods, strict=True):
-                sites = step_sites(*sites, path, likelihood.slope, likelihood.curvature, self.rate)
-            self.shift, self.precision = sites
+                self.shift, self.precision = step_sites(
+                    self.shift,
+                    self.precision,
+                    path,
+                    likelihood.slope,
+                    likelihood.curvature,
+                    self.rate,
+                )
         return batch.elbo
 
     @torch.no_grad()
@@ -209,13 +221,27 @@ class GaussianSites(nn.Module):
     @torch.no_grad()
     def _needs_double(self) -> bool:
         """Whether float32 has too few digits, as when factors explain an asset almost wholly."""
-        mu, phi, _, *nu = self._coordinates(self._process.loc)
+        mu, phi, _, *nu = self._coordinates(self._process.gain * self._process.loc)
         return bool(
             ((mu - self.offset).abs() > 6).any()
+            or (self._process.gain < 0.02).any()
             or (phi.abs() > 1 - 1e-4).any()
             or (nu and (nu[0] < 2.01).any())
             or (self._loadings is not None and self._loadings.q.start.abs().amax(0).min() < 1e-6)
         )
+
+
+def _check_model(problem: Problem) -> None:
+    beliefs, mean = problem.structure.beliefs, problem.model.mean
+    for feature, present in {
+        "leverage": "rho" in beliefs or "factor_rho" in beliefs,
+        "a NormalGamma prior": isinstance(beliefs.get("loadings"), Shrinkage),
+        f"the mean {type(mean).__name__}": mean is not None and not isinstance(mean, Constant),
+        "observed factors": problem.structure.observed,
+        "an initial_variance": problem.structure.initial_variance,
+    }.items():
+        if present:
+            raise ValueError(f"variational Bayes cannot fit {feature}: use method='mcmc'")
 
 
 def _check_size(problem: Problem) -> None:

@@ -17,24 +17,25 @@ class BlockGaussian(nn.Module):
 
     free: Tensor
     below: Tensor
+    gain: Tensor
 
-    def __init__(self, start: Tensor, sd: Tensor, free: Tensor, gain: float = 1.0) -> None:
+    def __init__(self, start: Tensor, sd: Tensor, free: Tensor, gain: Tensor) -> None:
         """A unit step of the parameters moves the mean by `gain`."""
         super().__init__()
         rows, columns = start.shape
-        self.gain = gain
+        self.register_buffer("gain", gain)
         self.loc = nn.Parameter(start / gain)
         self.log_sd = nn.Parameter(sd.log())
         self.coupling = nn.Parameter(start.new_zeros(rows, rows, columns))
         below = torch.ones(rows, rows).tril(-1)[..., None] * (free[:, None] & free)
         self.register_buffer("free", free.to(start.dtype), persistent=False)
-        self.register_buffer("below", below.to(start.dtype), persistent=False)
+        self.register_buffer("below", below * (sd[:, None] / sd).clamp(max=1), persistent=False)
         self.constant = int(free.sum()) * _UNIT_ENTROPY
 
     def forward(self, noise: Tensor) -> Tensor:
         scaled = self.log_sd.exp() * noise
         coupled = (self.coupling * self.below * scaled.unsqueeze(-3)).sum(-2)
-        return (scaled + coupled).add(self.loc, alpha=self.gain)
+        return (scaled + coupled).addcmul(self.gain, self.loc)
 
     def log_volume(self) -> Tensor:
         return (self.log_sd * self.free).sum()
@@ -59,10 +60,11 @@ class LowRankGaussian(nn.Module):
     stretch: Tensor
     _GAIN = 10.0
 
-    def __init__(self, start: Tensor, sd: Tensor, basis: Tensor) -> None:
+    def __init__(self, start: Tensor, sd: Tensor, basis: Tensor, data_sd: Tensor) -> None:
+        """`data_sd`, (rows), is what `sd` would be without the prior, which damps common errors."""
         super().__init__()
         free = sd > 0
-        whitened = sd.reciprocal().where(free, 0).T[..., None] * basis
+        whitened = (sd / data_sd[:, None] ** 2).T[..., None] * basis
         axes, lengths, _ = torch.linalg.svd(whitened, full_matrices=False)
         used = lengths.T > 1e-3
         stretch = (1 + lengths.T.square()).sqrt().where(used, 1)
@@ -77,7 +79,7 @@ class LowRankGaussian(nn.Module):
         self.shift = nn.Parameter(torch.zeros_like(self.start))
         self.log_sd = nn.Parameter(torch.zeros_like(self.start))
         zeros = torch.zeros_like(self.stretch)
-        self.common = BlockGaussian(zeros, zeros + 1, used, self._GAIN)
+        self.common = BlockGaussian(zeros, zeros + 1, used, zeros + self._GAIN)
         self.constant = float((sd[free].log() + _UNIT_ENTROPY).sum() + stretch.log().sum())
 
     def forward(self, noise: Tensor) -> Tensor:

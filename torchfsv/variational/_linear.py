@@ -1,15 +1,13 @@
 """The variational distributions of the loadings and of the means."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 
 from torchfsv.distributions._prior import Prior
 from torchfsv.models._beliefs import Belief
-from torchfsv.models._model import Structure
+from torchfsv.models._static import StaticFit
+from torchfsv.models._structure import Structure
 from torchfsv.variational._gaussians import LowRankGaussian
-from torchfsv.variational._static import StaticFit
 
 
 class Weights(nn.Module):
@@ -60,7 +58,9 @@ class AnchoredLoadings(Weights):
     power: Tensor
     exponent: Tensor
 
-    def __init__(self, structure: Structure, static: StaticFit, scale: Tensor, days: int) -> None:
+    def __init__(
+        self, structure: Structure, static: StaticFit, scale: Tensor, count: Tensor
+    ) -> None:
         start, sd = static.loadings.clone(), static.sd.clone()
         free, columns = sd > 0, torch.arange(start.shape[1])
         diagonal = structure.pattern == "unit-lower"
@@ -69,7 +69,9 @@ class AnchoredLoadings(Weights):
         anchors = anchors.abs().maximum(sd[rows, columns]).copysign(anchors)
         start[rows, columns], sd[rows, columns] = anchors, 0
         divisor = scale[columns] * anchors if diagonal else torch.ones_like(anchors)
-        q = LowRankGaussian(start, sd, start / (2 * math.sqrt(days)))
+        q = LowRankGaussian(
+            start, sd, start / (2 * count.max().sqrt()), (static.variance / count).sqrt()
+        )
         super().__init__(
             structure.beliefs["loadings"], q, scale[:, None] / divisor, free & ~structure.ones
         )
@@ -80,6 +82,10 @@ class AnchoredLoadings(Weights):
         self.constant += float((anchors[self.levels].abs() / 2).log().sum())
         self.register_buffer("exponent", self.levels.double() / 2, persistent=False)
         self.register_buffer("power", self.exponent * free.sum(0), persistent=False)
+
+    def level_precision(self) -> Tensor:
+        """How tightly a normal prior on the loadings holds each level."""
+        return (self.q.start * self.unit * self.sharpness).square().sum(0) * self.exponent
 
     def value(self, draw: Tensor, level: Tensor) -> Tensor:
         """The model's loadings."""
@@ -93,6 +99,7 @@ def starting_mean(belief: Belief, y: Tensor, scale: Tensor) -> Tensor:
     """Each standardised series' average, shrunk by the prior, (assets)."""
     if isinstance(belief, Tensor):
         return belief / scale
+    assert isinstance(belief, Prior)
     centre, sd = belief.rough_moments()
     precision = (scale / sd).square()
     return (y.nansum(0) + precision * centre / scale) / ((~y.isnan()).sum(0) + precision)
@@ -107,7 +114,12 @@ class Means(Weights):
         sd = torch.zeros_like(start)
         if isinstance(belief, Prior):
             sd = (count / static.variance + (scale / belief.rough_moments()[1]).square()).rsqrt()
-        q = LowRankGaussian(start[:, None], sd[:, None], static.loadings / count.max().sqrt())
+        q = LowRankGaussian(
+            start[:, None],
+            sd[:, None],
+            static.loadings / count.max().sqrt(),
+            (static.variance / count).sqrt(),
+        )
         super().__init__(belief, q, scale, sd > 0)
 
     def log_prior(self, draw: Tensor) -> Tensor:

@@ -22,13 +22,16 @@ class Rates(NamedTuple):
 class Schedule:
     """A search at constant rates until it stops making progress, then a linear decay to 0.
 
-    The decay averages the noise out. It grows with the search, since a problem that was slow
-    to settle is slow to average. With `steps` given, the two share that many.
+    The decay averages the noise out. It grows with the search, since a problem that was slow to
+    settle is slow to average. If it gains much, the search was held back by its own noise, as
+    happens when a posterior is far tighter than its first guess, and both repeat at a lower rate.
+    With `steps` given, one search and one decay share that many.
     """
 
     def __init__(self, steps: int | None) -> None:
-        self.total = steps
+        self.total, self._fixed = steps, steps is not None
         self.converged = False
+        self._rate, self._start = _LEARNING_RATE, 0
         self._search_end = LONGEST_SEARCH if steps is None else int(0.6 * steps)
         self._before: Tensor | None = None
 
@@ -39,24 +42,31 @@ class Schedule:
         # The first gradients are huge, so Adam must forget them fast. Later, a short memory would
         # steer skewed gradients to their median and not their mean.
         if step < WINDOW:
-            return Rates(_LEARNING_RATE * share, (0.5, 0.7), 0.4 * share)
-        return Rates(_LEARNING_RATE * share, (0.7, 0.98), max(0.15 * share, 0.015))
+            return Rates(self._rate * share, (0.5, 0.7), 0.4 * share)
+        return Rates(self._rate * share, (0.7, 0.98), max(0.15 * share, 0.015))
 
     def review(self, trace: Sequence[float], parameters: Sequence[Tensor]) -> None:
         """Call after every `WINDOW` steps, with the ELBO of each step so far."""
-        step = len(trace)
+        step, now = len(trace), torch.cat([p.detach().flatten() for p in parameters])
         if step <= self._search_end and not self.converged:
-            now = torch.cat([p.detach().flatten() for p in parameters])
             before, self._before = self._before, now
             # In a large panel, one series that is still far away hides in the ELBO's noise. Its
             # parameters give it away, by moving nearly as fast as Adam can.
             self.converged = (
                 before is not None
-                and _level(trace)
-                and float((now - before).abs().max()) < 0.7 * WINDOW * _LEARNING_RATE
+                and _level(trace[self._start :])
+                and float((now - before).abs().max()) < 0.7 * WINDOW * self._rate
             )
         if self.total is None and (self.converged or step >= self._search_end):
-            self._search_end, self.total = step, step + max(step // 2, _SHORTEST_DECAY)
+            decay = max((step - self._start) // (2 * WINDOW) * WINDOW, _SHORTEST_DECAY)
+            self._search_end, self.total = step, step + decay
+        elif step == self.total and self.converged and not self._fixed:
+            searched = trace[self._search_end - WINDOW : self._search_end]
+            if statistics.median(trace[-WINDOW:]) - statistics.median(searched) > len(now) / 2:
+                self.converged, self._before = False, None
+                if step < LONGEST_SEARCH:
+                    self.total, self._start, self._search_end = None, step, LONGEST_SEARCH
+                    self._rate /= 4
 
 
 def _level(trace: Sequence[float]) -> bool:

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchfsv._checks import require_memory
 from torchfsv._random import key
-from torchfsv.models._model import PROCESS_PARAMETERS
 from torchfsv.models._problem import Solution
+from torchfsv.models._structure import PROCESS_PARAMETERS
 from torchfsv.ops._normal import normal
 from torchfsv.ops._path import path_end
 from torchfsv.variational._family import GaussianSites, Parameters
@@ -30,8 +30,9 @@ def solution(family: GaussianSites, draws: int, trace: Tensor, converged: bool |
     problem = family._problem
     kept, weight = _draws(family, draws)
     paths, elbo = _moments(family, weight)
-    dates, assets = problem.panel.dates, problem.panel.assets
-    return Solution(problem.model, dates, assets, kept, paths, family._seed, elbo, trace, converged)
+    return Solution(
+        problem.model, "vb", problem.labels, kept, paths, family._seed, converged, elbo, trace
+    )
 
 
 def _host(x: Tensor) -> Tensor:
@@ -54,20 +55,18 @@ def named_parameters(family: GaussianSites, parameters: Parameters) -> dict[str,
     if family._loadings is not None:
         loadings = family._loadings.value(loadings, parameters.x[:, 0, assets:])
     named = {}
-    for name, belief in structure.beliefs.items():
-        if isinstance(belief, Tensor):
-            x = belief.expand(len(value), *belief.shape)
-        elif name == "loadings":
+    for name in structure.beliefs:
+        if name == "loadings":
             x = _host(loadings)
         elif name == "coefficients":
             assert parameters.mean is not None
-            x = _host(parameters.mean) * family._problem.scale
+            x = (_host(parameters.mean) * family._problem.scale)[..., None]
         else:
             # A slice, because there is no row for the nu of zero factors.
             row = PROCESS_PARAMETERS.index(name.removeprefix("factor_"))
             part = slice(assets, None) if name.startswith("factor_") else slice(0, assets)
             x = value[:, row : row + 1, part].flatten(1)
-        named[name] = structure.stored(name, x)
+        named[name] = structure.with_fixed(name, x)
     return named
 
 
@@ -115,14 +114,18 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
     """The daily moments, and the ELBO from the same draws."""
     assets = family.y.shape[1]
     own, factor_h, factors, elbo = _Moments(), _Moments(), torch.zeros(()), 0.0
+    residuals = torch.zeros_like(family.y)
     for batch in family._batches(_MOMENT_DRAWS):
         elbo += float(batch.elbo) * len(batch.paths) / _MOMENT_DRAWS
-        for x, path, likelihood in zip(
-            batch.parameters.x, batch.paths, batch.likelihoods, strict=True
-        ):
+        for i, (path, likelihood) in enumerate(zip(batch.paths, batch.likelihoods, strict=True)):
             own.add(path.mean, path.variance)
+            fitted = likelihood.factor_mean @ batch.parameters.loadings[i].T
+            if batch.parameters.mean is not None:
+                fitted += batch.parameters.mean[i]
+            inverse_sd = (path.variance[:, :assets] / 8).sub(path.mean[:, :assets], alpha=0.5).exp()
+            residuals.addcmul_(family.y - fitted, inverse_sd, value=1 / _MOMENT_DRAWS)
             if family._loadings is not None:
-                log_units = _log_units(family, x)[assets:]
+                log_units = _log_units(family, batch.parameters.x[i])[assets:]
                 mean, variance = _host(path.mean[:, assets:]), _host(path.variance[:, assets:])
                 factor_h.add(mean + log_units, variance)
                 size = (log_units / 2).exp() * family._loadings.divisor.sign()
@@ -136,6 +139,7 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
         "h_mean": (mean + _host(family.offset))[:, :assets],
         "h_sd": variance[:, :assets].sqrt(),
         "variance": expected[:, :assets],
+        "residual_mean": _host(residuals),
     }
     if "loadings" in family._problem.structure.beliefs:
         none = expected[:, :0]

@@ -1,7 +1,7 @@
 """Variational Bayes: its settings and its training loop."""
 
 import math
-import os
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import KW_ONLY, dataclass
@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from torchfsv._checks import one_of, whole_number
+from torchfsv._files import PathLike
+from torchfsv._monitor import Monitor
 from torchfsv._warnings import ConvergenceWarning, warn
 from torchfsv.models._problem import Solution
 from torchfsv.variational._family import GaussianSites
-from torchfsv.variational._monitor import Monitor
 from torchfsv.variational._schedule import WINDOW, Rates, Schedule
-from torchfsv.variational._solution import require_room, solution
+from torchfsv.variational._solution import named_parameters, require_room, solution
 
 # A mirrored pair does the work of two steps, and shares their overhead.
 _DRAWS_PER_STEP = 2
@@ -92,19 +93,35 @@ def _gradient(
     )
 
 
-def train(
-    family: GaussianSites, method: VB, progress: bool, log_dir: str | os.PathLike[str] | None
-) -> Solution:
+def _norms(family: GaussianSites, gradients: Sequence[Tensor]) -> dict[str, float]:
+    squares: defaultdict[str, float] = defaultdict(float)
+    for (name, _), gradient in zip(family.named_parameters(), gradients, strict=True):
+        for block in (name.lstrip("_").partition(".")[0], "all"):
+            squares[block] += float(gradient.square().sum())
+    return {f"gradient_norm/{block}": square**0.5 for block, square in squares.items()}
+
+
+@torch.no_grad()
+def _centre(family: GaussianSites) -> dict[str, Tensor]:
+    noise = family.shift.new_zeros(1, family._noise_size())
+    return named_parameters(family, family._parameters_from(noise))
+
+
+def train(family: GaussianSites, method: VB, progress: bool, log_dir: PathLike | None) -> Solution:
     require_room(family, method.draws)
     optimiser, schedule = _Adam(list(family.parameters())), Schedule(method.steps)
     trace: list[float] = []
-    with closing(Monitor(family, progress, log_dir)) as monitor:
+    with closing(Monitor("Fitting", "step", progress, log_dir)) as monitor:
         while len(trace) != schedule.total:
             rates = schedule.rates(len(trace))
             family.rate = rates.sites
             elbo, gradients = _gradient(family, optimiser.parameters)
             optimiser.ascend(gradients, rates)
-            monitor.record(len(trace), schedule.total, elbo, gradients, rates)
+            monitor.advance(schedule.total, f"ELBO {elbo:,.1f}")
+            if monitor.logging:
+                scalars = {"elbo": elbo, "learning_rate": rates.adam} | _norms(family, gradients)
+                due = len(trace) % WINDOW == 0 or len(trace) + 1 == schedule.total
+                monitor.log(len(trace), scalars, _centre(family) if due else {})
             trace.append(elbo)
             if len(trace) % WINDOW == 0:
                 schedule.review(trace, optimiser.parameters)

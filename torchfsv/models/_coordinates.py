@@ -1,6 +1,7 @@
 """Unconstrained coordinates for the parameters of every component's process."""
 
 import math
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,7 @@ from torch.distributions import Beta
 from torch.nn.functional import softplus
 
 from torchfsv.distributions._prior import Prior
-from torchfsv.models._model import PROCESS_PARAMETERS, Structure
+from torchfsv.models._structure import PROCESS_PARAMETERS, Structure
 from torchfsv.ops._student import GAUSSIAN_NU
 
 # Beyond this, float32 cannot tell phi from 1, or nu from 2.
@@ -16,11 +17,11 @@ _LIMIT = 13.0
 
 # For each parameter, a value that suits daily returns, and how far x may stray from it. mu is
 # relative to the log of the variance, which it lies below by Jensen's inequality.
-_TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3))
+_TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3), (0.0, 0.3))
 
 
 class Coordinates(nn.Module):
-    """Maps a (parameters, components) matrix x to mu, phi, sigma and, with t tails, nu.
+    """Maps a (parameters, components) matrix x to mu, phi, sigma, nu and rho, as far as needed.
 
     The components are the residuals, then the factors. Every entry has the form
 
@@ -39,25 +40,32 @@ class Coordinates(nn.Module):
     weights: Tensor
     centre: Tensor
     width: Tensor
+    varies: Tensor
 
     def __init__(self, structure: Structure, offset: Tensor, levels: Tensor) -> None:
         """`offset` is added to an unbounded mu, so that x is free of the data's units."""
         super().__init__()
         assets, factors = structure.zeros.shape
-        heavy = "nu" in structure.beliefs or (factors > 0 and "factor_nu" in structure.beliefs)
-        self.names = PROCESS_PARAMETERS[: 4 if heavy else 3]
-        lower = offset.new_full((len(self.names), assets + factors), GAUSSIAN_NU)
-        upper = lower.clone()
-        self._priors: list[tuple[int, slice, Prior]] = []
-        groups = {"": slice(0, assets)} | ({"factor_": slice(assets, None)} if factors else {})
-        for prefix, part in groups.items():
-            for row, name in enumerate(self.names):
-                belief = structure.beliefs.get(prefix + name)
-                if isinstance(belief, Prior):
-                    lower[row, part], upper[row, part] = belief.lower, belief.upper
-                    self._priors.append((row, part, belief))
-                elif belief is not None:
-                    lower[row, part] = upper[row, part] = belief
+        lower = offset.new_zeros(len(PROCESS_PARAMETERS), assets + factors)
+        lower[PROCESS_PARAMETERS.index("nu")] = GAUSSIAN_NU
+        upper, rows = lower.clone(), 0
+        self.priors: list[tuple[int, slice, Prior]] = []
+        for (prefix, part), (row, name) in product(
+            structure.groups.items(), enumerate(PROCESS_PARAMETERS)
+        ):
+            belief = structure.beliefs.get(prefix + name)
+            if belief is None or not lower[row, part].numel():
+                continue
+            rows = max(rows, row + 1)
+            if isinstance(belief, Prior):
+                self.priors.append((row, part, belief))
+            ends = (belief.lower, belief.upper) if isinstance(belief, Prior) else (belief, belief)
+            for bound, end in zip((lower, upper), ends, strict=True):
+                assert isinstance(end, Tensor)
+                bound[row, part] = structure.stored(prefix + name, end.expand_as(bound[row, part]))
+        self.lower, self.upper = lower.clone(), upper.clone()
+        """The model's own bounds, with a row for every parameter."""
+        self.names, lower, upper = PROCESS_PARAMETERS[:rows], lower[:rows], upper[:rows]
         lower[0, assets:][levels], upper[0, assets:][levels] = -math.inf, math.inf
 
         floor, ceiling = lower.isfinite(), upper.isfinite()
@@ -71,7 +79,7 @@ class Coordinates(nn.Module):
         centre, width = torch.zeros_like(span), torch.full_like(span, math.inf)
         self.constant = float(span[span > 0].log().sum())
         self._others = []
-        for row, part, prior in self._priors:
+        for row, part, prior in self.priors:
             beta, constant = prior.distribution, torch.zeros_like(span[row, part])
             if (quadratic := prior.quadratic()) is not None:
                 constant += quadratic.constant
@@ -84,15 +92,16 @@ class Coordinates(nn.Module):
                 weights[1, row, part] -= power
             else:
                 self._others.append((row, part, prior))
-            self.constant += float(constant.sum())
+            self.constant += float(constant[self.free[row, part]].sum())
 
         for name, value in {
             "base": lower.where(floor, upper.where(ceiling, origin)),
             "linear": ~floor & ~ceiling,
             "grow": floor.double() - ceiling.double(),
             "span": span,
-            "limit": torch.where(floor | ceiling, _LIMIT, 80.0),
-            "weights": weights,
+            "limit": torch.where((floor | ceiling) & ((lower != 0) | ceiling), _LIMIT, 80.0),
+            "weights": weights * self.free,
+            "varies": self.free,
             "centre": centre,
             "width": width,
         }.items():
@@ -109,21 +118,41 @@ class Coordinates(nn.Module):
         terms = torch.stack([x, softplus(x), value, standard * standard], -3)
         density = (self.weights * terms).sum(-3)
         for row, part, prior in self._others:
-            density[..., row, part] += prior.log_prob(value[..., row, part])
+            # An entry that is pinned at 0 may lie outside the prior's support.
+            varies = self.varies[row, part]
+            inside = value[..., row, part].where(varies > 0, value[..., row, part].detach() + 1)
+            density[..., row, part] += prior.log_prob(inside).where(varies > 0, 0)
         return density
 
-    def start(self, log_variance: Tensor) -> Tensor:
-        """The x that best reconciles the priors with typical values and these log-variances."""
+    def start(
+        self, log_variance: Tensor, level_precision: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """An x that reconciles the priors with typical values and these log-variances.
+
+        Also a factor, at most 1, for the size of steps from there: small where a prior is tight, or
+        where a step in x is a long one in mu. `level_precision` is that of the factors' `levels`.
+        """
         typical, trust = log_variance.new_tensor(_TYPICAL[: len(self.names)]).T[..., None]
         guess = typical.repeat(1, len(log_variance))
         guess[0] += log_variance
-        share = ((guess - self.base) / self.span).clamp(0.02, 0.98)
-        x = ((guess - self.base) * self.grow).clamp(min=0.05).log()
-        x = share.logit().where(self.span > 0, x)
+        if level_precision is not None:
+            # A level that the loadings' prior holds stays where the loadings were estimated.
+            guess[0, len(log_variance) - len(level_precision) :] -= typical[0] * (
+                level_precision > 1e3
+            )
+        for row, part, prior in self.priors:
+            guess[row, part] = guess[row, part].clamp(*prior.rough_range())
+        inside = (guess - self.base) / self.span
+        share = inside.where((inside > 0) & (inside < 1), inside.clamp(0.02, 0.98))
+        distance = (guess - self.base) * self.grow
+        x = share.logit().where(self.span > 0, distance.where(distance > 0, 0.05).log())
         x = (guess - self.base).where(self.linear > 0, x).where(self.free, 0)
-        steps = 12 * torch.linspace(-1, 1, 61, dtype=x.dtype).pow(3)[:, None, None]
-        grid = x + steps
-        score = self.log_prior(grid, self(grid)) - (steps / trust) ** 2 / 2
+
+        step = torch.ones_like(x)
+        step[0] = (1e-3 / (self(x + 1e-3) - self(x))[0].abs()).clamp(max=1)
+        offsets = 12 * torch.linspace(-1, 1, 61, dtype=x.dtype).pow(3)[:, None, None]
+        grid = x + step * offsets
+        score = self.log_prior(grid, self(grid)) - (offsets / trust) ** 2 / 2
         best, position = score.nan_to_num(-math.inf, neginf=-math.inf).max(0, keepdim=True)
         for row, part, prior in self._others:
             if not best[0, row, part].isfinite().all():
@@ -131,4 +160,9 @@ class Coordinates(nn.Module):
                     f"{prior.title} has no finite density near the data. To fix the parameter, "
                     "pass a number"
                 )
-        return grid.gather(0, position)[0]
+        x = grid.gather(0, position)[0]
+        near = x + 1e-3 * x.new_tensor([-1, 0, 1])[:, None, None]
+        precision = self.log_prior(near, self(near)).diff(2, dim=0)[0].abs().nan_to_num() * 1e6
+        if level_precision is not None:
+            precision[0, len(log_variance) - len(level_precision) :] += level_precision
+        return x, step.minimum(10 * precision.rsqrt())

@@ -1,4 +1,4 @@
-"""A static factor analysis of standardised returns, which the fit starts from."""
+"""A static factor analysis of standardised returns, which every engine starts from."""
 
 from dataclasses import dataclass
 
@@ -8,12 +8,13 @@ from torch.nn.functional import conv1d
 
 from torchfsv._random import stream
 from torchfsv.distributions._prior import Prior
-from torchfsv.models._model import Structure
+from torchfsv.models._structure import Structure
 from torchfsv.ops import gaussian_likelihood
 
 _LEAST_VARIANCE = 1e-8
 _ROUNDS = 10
 _SMOOTHING_DAYS = 10
+_SMALL_PANEL = 64
 
 
 @dataclass(frozen=True)
@@ -24,40 +25,50 @@ class StaticFit:
     """(assets, factors): roughly their posterior sd; 0 where they are not free."""
     variance: Tensor
     """(assets): of the residuals."""
+    zeros: Tensor
+    """(assets, factors): the restrictions, with `"auto"` settled."""
+    leaders: tuple[int, ...] = ()
 
 
 def static_fit(y: Tensor, structure: Structure, scale: Tensor) -> StaticFit:
-    """`y` is the centred returns over `scale`: float64, (days, assets), NaN where missing."""
-    assets, factors = structure.zeros.shape
+    """`y` is the centred returns over `scale`: float64, (days, assets), NaN where missing.
+
+    It covers the latent factors. Whatever observed ones explain must be taken from `y` first.
+    """
+    latent = slice(len(structure.observed), None)
+    zeros, unit = structure.zeros[:, latent], scale[:, None] / structure.factor_scale
+    assets, factors = zeros.shape
     # One wild day must not buy a factor of its own.
     limit = 5 * y.square().nanmean(0).sqrt()
     y = y.clamp(-limit, limit)
     variance = y.square().nanmean(0).clamp(min=_LEAST_VARIANCE)
     if factors == 0:
-        return StaticFit(y.new_zeros(assets, 0), y.new_zeros(assets, 0), variance)
+        return StaticFit(y.new_zeros(assets, 0), y.new_zeros(assets, 0), variance, zeros)
     analysis = _Analysis(y)
     belief = structure.beliefs["loadings"]
-    free = torch.ones_like(structure.zeros)
+    free = torch.ones_like(zeros)
     if isinstance(belief, Tensor):
-        loadings = structure.restricted(belief) / scale[:, None]
-        if structure.pattern == "unit-lower":
-            loadings = loadings * scale[:factors]
+        loadings = (structure.restricted(belief) / unit)[:, latent]
         for _ in range(_ROUNDS):
             variance = analysis.step(loadings, variance, ~free, 0 * loadings, 0 * loadings)[1]
-        return StaticFit(loadings, 0 * loadings, variance)
+        return StaticFit(loadings, 0 * loadings, variance, zeros)
 
-    centre, precision = _prior_moments(belief, structure, scale)
-    loadings = _principal_components(y.nan_to_num(), factors)
+    centre, precision = torch.zeros_like(unit[:, latent]), torch.zeros_like(unit[:, latent])
+    if isinstance(belief, Prior):
+        mean, spread = belief.rough_moments()
+        centre, precision = (mean / unit)[:, latent], (unit / spread).square()[:, latent]
+    loadings = _first_guess(y.nan_to_num(), factors)
     variance = (variance - loadings.square().sum(1)).maximum(0.05 * variance)
     weak = torch.ones_like(loadings)
     for _ in range(_ROUNDS):
         loadings, variance = analysis.step(loadings, variance, free, 0 * weak, weak)
     loadings = _separate(analysis, loadings, variance)
 
-    zeros = structure.zeros
-    if structure.pattern in ("lower", "unit-lower", "auto"):
-        leaders = _leaders(loadings, variance) if structure.pattern == "auto" else range(assets)
-        loadings, zeros = _triangular(loadings, list(leaders)[:factors])
+    leaders = []
+    if structure.pattern in ("lower", "unit-lower", "auto") and not structure.observed:
+        leaders = list(range(min(assets, factors)))
+        leaders = _leaders(loadings, variance) if structure.pattern == "auto" else leaders
+        loadings, zeros = _triangular(loadings, leaders)
     elif zeros.any():
         loadings = _toward_mask(loadings, zeros)
     loadings = loadings.masked_fill(zeros, 0)
@@ -66,7 +77,7 @@ def static_fit(y: Tensor, structure: Structure, scale: Tensor) -> StaticFit:
     for _ in range(_ROUNDS if zeros.any() else 1):
         loadings, variance = analysis.step(loadings, variance, ~zeros, centre, precision + weak)
     sd = ((analysis.count / variance)[:, None] + precision + 1).rsqrt()
-    return StaticFit(loadings, sd.masked_fill(zeros, 0), variance)
+    return StaticFit(loadings, sd.masked_fill(zeros, 0), variance, zeros, tuple(leaders))
 
 
 class _Analysis:
@@ -97,12 +108,19 @@ class _Analysis:
         return loadings, ((self.square - explained + imagined) / self.count).clamp(_LEAST_VARIANCE)
 
 
-def _prior_moments(prior: Prior, structure: Structure, scale: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and precision of a normal like the prior, in standardised units."""
-    shape = structure.zeros.shape
-    unit = scale[:, None] / (scale[: shape[1]] if structure.pattern == "unit-lower" else 1)
-    centre, sd = prior.rough_moments()
-    return (centre / unit).expand(shape), (unit / sd).square().expand(shape)
+def _first_guess(y: Tensor, factors: int) -> Tensor:
+    """Principal components. In a small panel, one of those could be a single unrelated asset.
+
+    So there each asset is first divided by the sd that the others leave unexplained.
+    """
+    days, assets = y.shape
+    if assets > min(_SMALL_PANEL, days / 2):
+        return 0.9 * _principal_components(y, factors)
+    covariance = y.T @ y / days
+    ridge = (1e-3 * covariance.diagonal() + _LEAST_VARIANCE).diag()
+    own = (covariance + ridge).inverse().diagonal().rsqrt()[:, None]
+    whitened = _principal_components(y / own.T, factors)
+    return own * whitened * (1 - 1 / whitened.square().sum(0)).clamp(min=0.1).sqrt()
 
 
 def _principal_components(y: Tensor, factors: int) -> Tensor:
@@ -115,7 +133,7 @@ def _principal_components(y: Tensor, factors: int) -> Tensor:
     _, singular, directions = torch.linalg.svd(y @ basis, full_matrices=False)
     leading = ((basis @ directions.T) * singular / days**0.5)[:, :factors]
     # Factors beyond the rank of the data start small.
-    return torch.cat([leading * 0.9, 0.05 * noise[:, leading.shape[1] : factors]], 1)
+    return torch.cat([leading, 0.05 * noise[:, leading.shape[1] : factors]], 1)
 
 
 def _separate(analysis: _Analysis, loadings: Tensor, variance: Tensor) -> Tensor:

@@ -1,0 +1,274 @@
+// A linear Gaussian stand-in for a block of components, and the weight that makes it exact.
+//
+// With u the returns over the root of any t mixing variable, xi = log u^2 - h is a log chi-square.
+// Ten normals approximate it, and approximate |epsilon| = exp(xi / 2) by a line for leverage
+// (Omori, Chib, Shephard and Nakajima, 2007). Given which normal each day takes, h and mu
+// integrate out. A move that is reversible for that model is exact once accepted by the ratio of
+// weights, true density over stand-in.
+//
+// The normals' right tail is far too heavy, so after a wild day every such move would be refused.
+// Out there a day takes, with a probability that rises to 1, an anchor drawn near its xi in place
+// of a normal, and its stand-in is the true log density to second order at the anchor.
+//
+// Their left tail is too light for a return of 0, or nearly. There the true log density is a line
+// in xi, and the stand-in is one normal so wide that it is all but that line.
+#pragma once
+
+#include "core/mcmc/priors.hpp"
+#include "core/random.hpp"
+
+namespace fsv {
+
+struct MixtureNormal {
+  double mean, precision;
+  double log_height;  // log(probability / sd)
+  double size;        // the mean of exp(xi / 2)
+};
+
+constexpr int kNormals = 10;
+
+FSV_INLINE constexpr MixtureNormal mixture_normal(int j) {
+  constexpr MixtureNormal table[kNormals] = {
+      {1.92677, 1 / 0.11265, -4.00937239, 2.65771372},
+      {1.34744, 1 / 0.17788, -2.17845316, 2.00562353},
+      {0.73504, 1 / 0.26768, -1.37686428, 1.49328740},
+      {0.02266, 1 / 0.40611, -1.12572770, 1.06406210},
+      {-0.85173, 1 / 0.62699, -1.24873234, 0.70645820},
+      {-1.97278, 1 / 0.98583, -1.66194609, 0.42182647},
+      {-3.46788, 1 / 1.57469, -2.34338373, 0.21500290},
+      {-5.55246, 1 / 2.54498, -3.35107342, 0.08559679},
+      {-8.68384, 1 / 4.16591, -4.86438228, 0.02190191},
+      {-14.65, 1 / 7.33342, -7.76421433, 0.00164779},
+  };
+  return table[j];
+}
+
+template <class V, bool Leverage>
+struct Mixture {
+  using T = ScalarOf<V>;
+  static constexpr Index kArrays = 8;
+  static constexpr T kTailStart = 3, kTailEnd = T(4.5), kAnchorSd = T(0.15);
+  // The wide normal has slope 1/2 at xi = -16, which is about where the floor on u puts it.
+  static constexpr T kFlatPrecision = T(1) / 512, kFlatMean = 256 - 16;
+
+  Index days;
+  Scratch<V> u;           // NaN where missing
+  Scratch<V> log_square;  // log u^2, with a floor
+  // Day t observes h_t as `target`, with `precision` (0 if missing), and has
+  // epsilon_t = base + slope (target - h_t).
+  Scratch<V> target, precision, base, slope;
+  Scratch<V> anchor;  // 0 on a day that took one of the ten normals, and -1 for the wide one
+  Scratch<V> filtered_mean, filtered_variance;
+
+  FSV_INLINE Mixture(Index count, Scratch<V> values, Scratch<V>& memory)
+      : days(count),
+        u(values),
+        log_square(memory.take(days)),
+        target(memory.take(days)),
+        precision(memory.take(days)),
+        base(memory.take(days)),
+        slope(memory.take(days)),
+        anchor(memory.take(days)),
+        filtered_mean(memory.take(days)),
+        filtered_variance(memory.take(days)) {
+    V level = splat<V>(1e-4f);
+    for (Index t = 0; t < days; ++t) {
+      const V square = u[t] == u[t] ? u[t] * u[t] : level;
+      const V floor = T(1e-7) * level + T(1e-36);
+      log_square[t] = log(at_least(square, floor));
+      anchor[t] = square < floor ? splat<V>(-1) : V{};
+      level += T(0.2) * (square - level);
+    }
+  }
+
+  // Draws each day's stand-in given the path. Returns the path's log weight.
+  FSV_CALLED V choose(const Dynamics<V> dynamics, Scratch<V> h, LaneStream<V>& random) {
+    const Context context(dynamics);
+    const Scratch<V> uniforms = filtered_mean;
+    random.fill_uniform(uniforms, days);
+    const LaneStream<V> rare = random.reserve(2 * days);
+    Sum<V> total{};
+    for (Index t = 0; t < days; ++t) {
+      const Day day = read(context, h, t);
+      V cumulative[kNormals];
+      const V sum = ratios(day, cumulative), threshold = uniforms[t] * sum;
+      V mean = splat<V>(mixture_normal(0).mean), p = splat<V>(mixture_normal(0).precision);
+      V size = splat<V>(mixture_normal(0).size);
+      FSV_UNROLL
+      for (int j = 1; j < kNormals; ++j) {
+        const auto beyond = threshold > cumulative[j - 1];
+        mean = beyond ? splat<V>(mixture_normal(j).mean) : mean;
+        p = beyond ? splat<V>(mixture_normal(j).precision) : p;
+        if (Leverage) size = beyond ? splat<V>(mixture_normal(j).size) : size;
+      }
+      V line = size, centre{};
+      if (any(day.xi > kTailStart)) {
+        const V drawn = day.xi + kAnchorSd * normals<V>(rare.at(2 * t)).first;
+        const auto tail = uniform<V>(rare.at(2 * t + 1).first) < tail_share(day.xi);
+        const V bend = T(0.5) * exp(drawn), stiffness = bend + T(1) / (kAnchorSd * kAnchorSd);
+        const V move = (T(0.5) - bend) / stiffness, root = exp(T(0.5) * drawn);
+        centre = tail ? drawn : centre;
+        mean = tail ? drawn + move : mean;
+        p = tail ? stiffness : p;
+        line = tail ? root : line;
+        size = tail ? root * (T(1) + T(0.5) * move) : size;
+      }
+      const auto flat = anchor[t] < T(0);
+      mean = flat ? splat<V>(kFlatMean) : mean;
+      p = flat ? splat<V>(kFlatPrecision) : p;
+      if (Leverage) size = flat ? V{} : size, line = flat ? V{} : line;
+      anchor[t] = flat ? anchor[t] : centre;
+      target[t] = log_square[t] - mean;
+      precision[t] = u[t] == u[t] ? p : V{};
+      if (Leverage) base[t] = day.sign * size, slope[t] = T(0.5) * day.sign * line;
+      total.add(log_weight(day, sum, t));
+    }
+    return total.total;
+  }
+
+  FSV_CALLED V log_weight(const Dynamics<V>& dynamics, Scratch<V> h) const {
+    const Context context(dynamics);
+    Sum<V> total{};
+    for (Index t = 0; t < days; ++t) {
+      const Day day = read(context, h, t);
+      V cumulative[kNormals];
+      total.add(log_weight(day, ratios(day, cumulative), t));
+    }
+    return total.total;
+  }
+
+  // The stand-in's log-likelihood with h and mu integrated out, and mu's conditional.
+  struct Evidence {
+    V log_density, mu_mean, mu_variance;
+  };
+
+  // `d.mu` is only a point to expand around. Before the data, mu is N(centre, variance).
+  FSV_CALLED Evidence evidence(const Dynamics<V> d, V centre, V variance) const {
+    // At mu + delta, the predicted deviation is m - delta dm, and the innovation e - delta de.
+    V m{}, dm{}, P = d.first_variance(), cross{}, curvature{};
+    Sum<V> deviance{};
+    for (Index start = 0; start < days; start += 8) {
+      V squares{}, determinant = splat<V>(1);
+      for (Index t = start; t < smaller(start + 8, days); ++t) {
+        const Transition next = transition(d, t);
+        const V spread = T(1) + P * precision[t], keep = T(1) / spread, gain = precision[t] * keep;
+        const V e = target[t] - d.mu - m, de = T(1) - dm;
+        determinant *= spread;
+        squares += gain * e * e;
+        cross += gain * e * de;
+        curvature += gain * de * de;
+        m = next.phi * (m + P * gain * e) + next.drift;
+        dm = next.phi * (dm + P * gain * de) + (d.phi - next.phi);
+        P = next.phi * next.phi * P * keep + next.variance;
+      }
+      deviance.add(squares + log(determinant));
+    }
+    const V shrink = T(1) / (T(1) + variance * curvature), gap = centre - d.mu;
+    const V delta = (gap + variance * cross) * shrink, pull = (cross - curvature * gap) * shrink;
+    deviance.add(delta * (delta * curvature - T(2) * cross) + variance * pull * pull +
+                 log1p(variance * curvature));
+    return {T(-0.5) * deviance.total, d.mu + delta, variance * shrink};
+  }
+
+  // Filters forward and samples backward. On entry `h` holds standard normal noise.
+  FSV_CALLED void draw_path(const Dynamics<V> d, Scratch<V> h) const {
+    V m{}, P = d.first_variance();
+    for (Index t = 0; t < days; ++t) {
+      const Transition next = transition(d, t);
+      filtered_variance[t] = P / (T(1) + P * precision[t]);
+      filtered_mean[t] = m + filtered_variance[t] * precision[t] * (target[t] - d.mu - m);
+      m = next.phi * filtered_mean[t] + next.drift;
+      P = next.phi * next.phi * filtered_variance[t] + next.variance;
+    }
+    V x = filtered_mean[days - 1] + sqrt(filtered_variance[days - 1]) * h[days - 1];
+    h[days - 1] = d.mu + x;
+    for (Index t = days - 2; t >= 0; --t) {
+      const Transition next = transition(d, t);
+      m = filtered_mean[t], P = filtered_variance[t];
+      const V share = P / (next.phi * next.phi * P + next.variance + T(1e-36));
+      x = m + share * next.phi * (x - next.phi * m - next.drift) +
+          sqrt(share * next.variance) * h[t];
+      h[t] = d.mu + x;
+    }
+  }
+
+ private:
+  // x_{t+1} ~ N(phi x_t + drift, variance), with x = h - mu.
+  struct Transition {
+    V phi, drift, variance;
+  };
+
+  FSV_INLINE Transition transition(const Dynamics<V>& d, Index t) const {
+    if (!Leverage) return {d.phi, V{}, d.sigma * d.sigma};
+    const V push = d.sigma * d.rho;
+    return {d.phi - push * slope[t], push * (base[t] + slope[t] * (target[t] - d.mu)),
+            d.sigma * d.sigma - (precision[t] > T(0) ? push * push : V{})};
+  }
+
+  struct Context {
+    Shock<V> shock;
+    V rho, scale;
+
+    FSV_INLINE explicit Context(const Dynamics<V>& d)
+        : shock(d), rho(d.leverage()), scale(sqrt(T(0.5) / (T(1) - rho * rho))) {}
+  };
+
+  // Given epsilon, eta has the log density -(shock - pull |epsilon|)^2.
+  struct Day {
+    V xi, log_density, sign, shock, pull;
+  };
+
+  FSV_INLINE Day read(const Context& context, Scratch<V> h, Index t) const {
+    const auto seen = u[t] == u[t];
+    const V size = seen ? abs(u[t]) * exp(T(-0.5) * h[t]) : V{};
+    Day day{};
+    day.xi = seen ? log_square[t] - h[t] : V{};
+    day.log_density = T(0.5) * (day.xi - size * size);
+    if (Leverage && t + 1 < days) {
+      day.sign = seen ? (u[t] < T(0) ? splat<V>(-1) : splat<V>(1)) : V{};
+      day.shock = context.scale * context.shock(h[t], h[t + 1]);
+      day.pull = context.scale * context.rho * day.sign;
+      day.log_density -= square(day.shock - day.pull * size);
+    }
+    return day;
+  }
+
+  // The running sum of each normal's density over the true one.
+  FSV_INLINE static V ratios(const Day& day, V* cumulative) {
+    V sum{};
+    FSV_UNROLL
+    for (int j = 0; j < kNormals; ++j) {
+      const MixtureNormal normal = mixture_normal(j);
+      const V gap = day.xi - T(normal.mean);
+      V exponent = T(normal.log_height) - day.log_density - T(normal.precision / 2) * gap * gap;
+      if (Leverage) {
+        exponent -= square(day.shock - day.pull * (T(normal.size) + T(normal.size / 2) * gap));
+      }
+      cumulative[j] = sum += rough_exp(exponent);
+    }
+    return sum;
+  }
+
+  FSV_INLINE static V tail_share(V xi) {
+    const V x = at_most(at_least((xi - kTailStart) / (kTailEnd - kTailStart), V{}), splat<V>(1));
+    return x * x * (T(3) - T(2) * x);
+  }
+
+  FSV_INLINE V log_weight(const Day& day, V sum, Index t) const {
+    V result = -log(sum);
+    if (any(at_least(day.xi, anchor[t]) > kTailStart - 1)) {
+      const V gap = day.xi - anchor[t], root = exp(T(0.5) * anchor[t]);
+      const V stand_in = T(0.5) * (day.xi - root * root * (T(1) + gap * (T(1) + T(0.5) * gap))) -
+                         square(day.shock - day.pull * root * (T(1) + T(0.5) * gap));
+      const auto tail = anchor[t] > T(0);
+      const V share = tail ? tail_share(day.xi) : T(1) - tail_share(day.xi);
+      result = tail ? day.log_density - stand_in : result;
+      result = share > T(0) ? result + log(share) : impossible<V>();
+    }
+    const V line = T(0.5) * (day.xi - kFlatPrecision * square(day.xi + T(16))) - square(day.shock);
+    result = anchor[t] < T(0) ? day.log_density - line : result;
+    return u[t] == u[t] ? result : V{};
+  }
+};
+
+}  // namespace fsv

@@ -1,0 +1,274 @@
+"""Geweke's (2004) joint-distribution test, on thousands of independent chains at once.
+
+Each chain starts at a draw of parameters, states and data from the model. It then alternates a
+sweep with a fresh draw of the data. A right sampler leaves that joint distribution unchanged, and
+the chains stay independent, so a two-sample test against new draws from the model has its exact
+level. The model here is written out afresh, in the user's units.
+"""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import stats
+from support import noise
+from torch import distributions as d
+
+import torchfsv as fsv
+from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._start import starting_point
+from torchfsv.models._problem import pose
+
+DAYS = 9
+NAMES = ("mu", "phi", "sigma", "nu", "rho")
+USUAL = {"mu": d.Normal(0.5, 0.7), "phi": d.Beta(5, 2), "sigma": d.HalfNormal(0.6)}
+
+
+@dataclass
+class Case:
+    """`process` and `factor` are arguments of `SV`, on top of `USUAL`."""
+
+    assets: int = 2
+    factors: int = 0
+    process: dict = field(default_factory=dict)
+    factor: dict = field(default_factory=dict)
+    loadings: object = field(default_factory=lambda: d.Normal(0.3, 0.8))
+    restrict: object = "none"
+    mean: object = None
+    observed: int = 0
+    missing: bool = True
+
+
+def arguments(given):
+    usual = {k: v for k, v in USUAL.items() if k != "sigma" or "sigma2" not in given}
+    return {"tails": "t" if "nu" in given else "normal", "leverage": "rho" in given} | usual | given
+
+
+def draw_parameter(name, given, shape):
+    if name == "sigma" and "sigma2" in given:
+        return given["sigma2"].sample(shape).double().sqrt()
+    spec = given.get(name, {"nu": 1e16, "rho": 0.0}.get(name))
+    if not isinstance(spec, d.Distribution):
+        return torch.full(shape, spec, dtype=torch.float64)
+    low, high = {"phi": (-1, 1), "rho": (-1, 1), "sigma": (0, np.inf), "nu": (2, np.inf)}.get(
+        name, (-np.inf, np.inf)
+    )
+    if name == "phi" and "initial_variance" in given:
+        low, high = -np.inf, np.inf
+    x = spec.sample((40 * shape.numel() + 100,)).double()
+    x = 2 * x - 1 if isinstance(spec, d.Beta) and name in ("phi", "rho") else x
+    return x[(x > low) & (x < high)][: shape.numel()].view(shape)
+
+
+class Experiment:
+    def __init__(self, case, chains, dtype):
+        self.case, self.chains = case, chains
+        n, k = case.assets, case.factors
+        self.groups = [(arguments(case.process), n), (arguments(case.factor), k)]
+        process, factor = (fsv.SV(**given) for given, _ in self.groups)
+        model = fsv.FactorSV(
+            k, factor, process, fsv.Loadings(case.loadings, case.restrict), case.mean
+        )
+
+        # These data give only the pattern of missing cells, the first lags and the units.
+        self.first = noise(DAYS, n) * torch.linspace(0.7, 2, n)
+        self.missing = torch.zeros(DAYS, n, dtype=torch.bool)
+        if case.missing:
+            self.missing[5] = self.missing[-1, 0] = self.missing[4, 0] = True
+            self.missing[0, -1] = not isinstance(case.mean, fsv.AR)
+        covariates = 2 * noise(DAYS, 2, seed=1) if isinstance(case.mean, fsv.Regression) else None
+        observed = 1.5 * noise(DAYS, case.observed, seed=2) if case.observed else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fsv.FSVWarning)
+            problem = pose(
+                model, self.first.masked_fill(self.missing, torch.nan), covariates, observed
+            )
+        self.shared, self.lags = (
+            problem.structure.terms.shared(problem.covariates),
+            problem.structure.terms.lags,
+        )
+        self.structure, self.design = problem.structure, Design(problem)
+        one = starting_point(self.design, 1, 0, None)
+        for name in ("parameters", "coefficients", "h"):
+            setattr(one, name, getattr(one, name).expand(chains, -1, -1))
+        self.sampler = Sampler(self.design, one, 0, 0, torch.device("cpu"))
+        self.sampler.cast(dtype)
+
+    def prior_draw(self):
+        case, chains, n, k = self.case, self.chains, self.case.assets, self.case.factors
+        s = {
+            name: torch.cat(
+                [
+                    draw_parameter(name, given, torch.Size([chains, count]))
+                    for given, count in self.groups
+                ],
+                1,
+            )
+            for name in NAMES
+        }
+        if case.restrict != "unit-lower" if isinstance(case.restrict, str) else True:
+            s["mu"][:, n + case.observed :] = 0
+        s["sigma"][:, :n] *= ~torch.tensor(case.process.get("constant", [False] * n))
+        initial = torch.tensor(
+            [
+                given.get("initial_variance", np.nan)
+                for given, count in self.groups
+                for _ in range(count)
+            ]
+        )
+        first = (s["phi"] ** 2 * initial + s["sigma"] ** 2).where(
+            ~initial.isnan(), s["sigma"] ** 2 / (1 - s["phi"] ** 2)
+        )
+        h = [d.Normal(s["mu"], first.sqrt(), validate_args=False).sample()]
+        for _ in range(DAYS - 1):
+            h.append(s["mu"] + s["phi"] * (h[-1] - s["mu"]) + s["sigma"] * torch.randn_like(h[0]))
+        s["h"] = torch.stack(h)
+        s["omega"] = d.Gamma(s["nu"] / 2, s["nu"] / 2 - 1).sample((DAYS,)).where(s["nu"] < 1e15, 1)
+
+        if isinstance(prior := case.loadings, fsv.NormalGamma):
+            g = d.Gamma(prior.c, prior.d).sample(
+                (chains, n, 1) if prior.by == "row" else (chains, 1, k)
+            )
+            s["variance"] = d.Gamma(prior.a, prior.a * g.double().expand(-1, n, k) / 2).sample()
+            loadings = s["variance"].sqrt() * torch.randn_like(s["variance"])
+        else:
+            loadings = prior.sample((chains, n, k)).double()
+        means = self.shared.shape[1] + self.lags
+        coefficients = torch.zeros(chains, n, 0)
+        if means:
+            joint = isinstance(case.mean.prior, d.MultivariateNormal)
+            coefficients = case.mean.prior.sample((chains, n) if joint else (chains, n, means))
+        s["coefficients"] = torch.cat(
+            [self.structure.restricted(loadings), coefficients.double()], 2
+        )
+        return self.with_new_data(s)
+
+    def shocks(self, s):
+        x = s["h"] - s["mu"]
+        eta = ((x[1:] - s["phi"] * x[:-1]) / s["sigma"]).where(s["sigma"] > 0, 0)
+        return torch.cat([eta, 0 * eta[:1]])
+
+    def mean_of(self, s, y, f, t):
+        columns = [
+            f[t][:, None].expand(-1, y.shape[2], -1),
+            self.shared[t].expand(*y.shape[1:], -1),
+        ]
+        columns += [y[t - j][..., None] for j in range(1, self.lags + 1)]
+        return (s["coefficients"] * torch.cat(columns, 2)).sum(2)
+
+    def with_new_data(self, s):
+        n = self.case.assets
+        rho = (s["rho"] * (s["sigma"] > 0)).expand(DAYS, -1, -1).clone()
+        rho[-1] = 0
+        epsilon = rho * self.shocks(s) + (1 - rho**2).sqrt() * torch.randn_like(rho)
+        z = (s["h"] / 2).exp() * epsilon / s["omega"].sqrt()
+        y, f = self.first[:, None].repeat(1, self.chains, 1), z[..., n:]
+        for t in range(self.lags, DAYS):
+            y[t] = self.mean_of(s, y, f, t) + z[t, :, :n]
+        return s | {"y": y, "f": f}
+
+    def load(self, s):
+        sampler, design, n, k = self.sampler, self.design, self.case.assets, self.case.factors
+        arrays = sampler.arrays
+        sampler.view("parameters")[:] = torch.stack(
+            [s["mu"] - design.log_unit, *(s[x] for x in NAMES[1:])]
+        )
+        sampler.view("log_variance")[:] = s["h"] - design.log_unit
+        arrays["coefficients"][:, :n] = s["coefficients"] / design.unit
+        if sampler.heavy:
+            sampler.view("mixing")[:] = s["omega"]
+        if "variance" in s:
+            arrays["loading_precision"][:] = design.unit[:, :k] ** 2 / s["variance"]
+        self.load_data(s)
+        sampler.refresh()
+
+    def load_data(self, s):
+        design, n, observed = self.design, self.case.assets, self.case.observed
+        y = s["y"] / design.size[:n]
+        self.sampler.view("returns")[..., :n] = y.where(design.modelled[:, None], torch.nan)
+        if self.lags:
+            self.sampler.view("history")[..., :n] = y
+        f = (s["f"] / design.size[n:]).transpose(0, 1)
+        self.sampler.arrays["regressors"][..., :observed] = f[..., :observed]
+
+    def state(self, s):
+        sampler, design, n = self.sampler, self.design, self.case.assets
+        s = s | dict(zip(NAMES, sampler.view("parameters").double().clone(), strict=True))
+        s["mu"] = s["mu"] + design.log_unit
+        s["h"] = sampler.view("log_variance").double() + design.log_unit
+        s["coefficients"] = sampler.arrays["coefficients"][:, :n] * design.unit
+        s["f"] = sampler.view("residuals")[..., n:].double() * design.size[n:]
+        if sampler.heavy:
+            s["omega"] = sampler.view("mixing").double().clone()
+        if self.lags:
+            s["y"] = sampler.view("history")[..., :n].double() * design.size[:n]
+        if "variance" in s:
+            s["variance"] = (
+                design.unit[:, : self.case.factors] ** 2 / sampler.arrays["loading_precision"]
+            )
+        return s
+
+    def statistics(self, s):
+        """Functions of parameters, states and data, each (chains, columns)."""
+        n, days = self.case.assets, slice(self.lags, None)
+        fitted = torch.stack([self.mean_of(s, s["y"], s["f"], t) for t in range(DAYS)])
+        seen = torch.nn.functional.pad(self.design.modelled, (0, self.case.factors), value=True)[
+            :, None
+        ]
+        e = (torch.cat([s["y"] - fitted, s["f"]], 2) * (-s["h"] / 2).exp()).where(seen, 0)[days]
+        omega, eta = s["omega"].where(seen, 1)[days], self.shocks(s)[days]
+        epsilon = e * omega.sqrt()
+        found = {name: s[name] for name in NAMES} | {
+            "first h": s["h"][0],
+            "last h": s["h"][-1],
+            "eta squared": eta.square().sum(0),
+            "epsilon": epsilon.sum(0),
+            "epsilon squared": epsilon.square().sum(0),
+            "epsilon against eta": (epsilon * eta).sum(0) * s["rho"].sign(),
+            "epsilon against the fit": (epsilon[..., :n] * fitted[days].tanh()).sum(0),
+            "factors against each other": (epsilon[..., n:-1] * epsilon[..., n + 1 :]).sum(0),
+            "omega": omega.log().sum(0),
+            "omega against nu": omega.log().square().sum(0) * s["nu"].clamp(max=1e3),
+            "coefficients": s["coefficients"].flatten(1),
+            "size of coefficients": s["coefficients"].abs().flatten(1),
+            "loadings against the level": s["coefficients"][..., : self.case.factors]
+            .square()
+            .sum(1)
+            * s["h"][..., n:].mean(0).exp(),
+        }
+        if "variance" in s:
+            found["variance"] = s["variance"][:, ~self.structure.zeros]
+        return found
+
+
+def p_values(case, chains, dtype=torch.float32, rounds=25, tamper=lambda sampler: None):
+    """Of each statistic's rank and spread tests, times their number (Bonferroni)."""
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        experiment = Experiment(case, chains, dtype)
+        s = experiment.prior_draw()
+        experiment.load(s)
+        for done in range(rounds):
+            if done:
+                s = experiment.with_new_data(s)
+                experiment.load_data(s)
+            tamper(experiment.sampler)
+            experiment.sampler.sweep()
+            previous, s = s, experiment.state(s)
+        ours, theirs = experiment.statistics(s), experiment.statistics(experiment.prior_draw())
+    # A sampler that never moved would pass.
+    for name in (*NAMES, "h", "coefficients"):
+        varies = previous[name].flatten(0, -2).std(0) > 1e-5 if name in NAMES else slice(None)
+        moved = ((s[name] - previous[name]).abs() > 1e-5)[..., varies]
+        assert not moved.numel() or moved.double().mean() > 0.3, name
+    found = {}
+    for name, table in ours.items():
+        for j, (a, b) in enumerate(zip(table.T.numpy(), theirs[name].T.numpy(), strict=True)):
+            if b.std() > 1e-5 * (1 + abs(b.mean())):
+                ranks = stats.rankdata(np.concatenate([a, b])) / (2 * chains) - 0.5
+                for kind, x in (("rank", ranks), ("spread", ranks**2)):
+                    found[f"{name} {j} {kind}"] = stats.ttest_ind(x[:chains], x[chains:]).pvalue
+    return pd.Series(found).sort_values() * len(found)

@@ -1,0 +1,213 @@
+"""What a run keeps: its draws, and running moments of the paths."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfsv._checks import require_memory
+from torchfsv._random import stream
+from torchfsv.distributions._process import standard_normal
+from torchfsv.mcmc._alignment import Alignment
+from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._settings import MCMC
+from torchfsv.models._structure import PROCESS_PARAMETERS, process_of
+
+# Paths change little from one sweep to the next, and their moments cost as much as a sweep.
+_SWEEPS_PER_MOMENT = 10
+_FEWEST_MOMENTS = 200
+_SNAPSHOTS = 256
+
+
+def require_room(design: Design, method: MCMC, chains: int, kept_days: int) -> None:
+    days, components = len(design.values), design.assets + design.factors
+    state = 8 * 40 * days * chains * components
+    require_memory(state, f"Running {chains:,} chains", "Lower MCMC(chains=...)")
+    each = components * (8 + 2 * kept_days) + design.unit.numel()
+    require_memory(
+        state + 32 * method.draws * chains * each,
+        f"Keeping {method.draws:,} draws from each of {chains:,} chains",
+        "Lower MCMC(draws=...) and raise thin" + (", or keep fewer days" if kept_days else ""),
+    )
+    require_memory(
+        state + 80 * days * design.assets**2 * method.matrices,
+        f"Moments of {days:,} covariance and correlation matrices",
+        "Leave MCMC(matrices=False)",
+    )
+
+
+class Record:
+    """`arrays` is all that it holds. Everything is in standardised units until `results`."""
+
+    def __init__(self, sampler: Sampler, method: MCMC, days: Tensor) -> None:
+        self._sampler, self._design, self._days = sampler, sampler.design, days
+        self._method, self._alignment = method, Alignment(sampler.design, method.align)
+        self.count = 0
+        self.arrays: dict[str, Tensor] = {}
+        most = method.draws * sampler.chains // _FEWEST_MOMENTS
+        self._stride = max(1, min(math.ceil(_SWEEPS_PER_MOMENT / method.thin), most))
+        self._snapshot_stride = math.ceil(
+            math.ceil(method.draws / self._stride) * sampler.chains / _SNAPSHOTS
+        )
+        self._sources: dict[str, Tensor] = {}
+
+    def add(self) -> None:
+        """Keeps the sampler's current state."""
+        sampler, design = self._sampler, self._design
+        if not self._sources:
+            h, z = sampler.view("log_variance"), sampler.view("residuals")
+            self._sources = {"parameters": sampler.view("parameters"), "h": h[-1:], "z": z[-1:]}
+            self._sources["coefficients"] = sampler.arrays["coefficients"][:, : design.assets]
+            self._sources["mixing"] = sampler.view("mixing")[-1:]
+            self._sources["lags"] = sampler.view("history")[-design.lags :]
+        current = self._sources
+        if len(self._days):
+            factors = sampler.view("residuals")[self._days, :, design.assets :]
+            current = current | {
+                "kept_h": sampler.view("log_variance")[self._days],
+                "kept_f": factors,
+            }
+        for name, x in current.items():
+            if self.count == 0:
+                self.arrays[f"draws/{name}"] = x.new_zeros(self._method.draws, *x.shape)
+            self.arrays[f"draws/{name}"][self.count] = x
+        if self.count % self._stride == 0:
+            self._add_moments()
+        self.count += 1
+
+    def _add_moments(self) -> None:
+        sampler, assets, arrays = self._sampler, self._design.assets, self.arrays
+        h, z = (sampler.view(name).transpose(0, 1) for name in ("log_variance", "residuals"))
+        loadings = sampler.arrays["coefficients"][:, :assets, : self._design.factors].cpu()
+        if self.count == 0:
+            arrays["reference"] = self._alignment.reference(loadings[0])
+        order, sign = (
+            x.to(h.device)[:, None] for x in self._alignment.match(loadings, arrays["reference"])
+        )
+        own, factor_variance = h.exp().tensor_split([assets], 2)
+        weights = loadings.to(h)
+        common = factor_variance @ weights.square().mT
+        total = common + own
+        self._accumulate("variance", own, 1)
+        self._accumulate("common_variance", common, 1)
+        for name, x in {
+            "h": h[..., :assets],
+            "residual": z[..., :assets] * own.rsqrt(),
+            "volatility": total.sqrt(),
+            "communality": common / total,
+            "factor_h": h[..., assets:].take_along_dim(order, 2),
+            "factor": z[..., assets:].take_along_dim(order, 2) * sign,
+        }.items():
+            self._accumulate(name, x, 2)
+        for chain in range(sampler.chains if self._method.matrices else 0):
+            covariance = weights[chain] * factor_variance[chain, :, None] @ weights[chain].T
+            covariance += own[chain].diag_embed()
+            self._accumulate("covariance", covariance[None], 2)
+            sd = total[chain].sqrt()
+            self._accumulate("correlation", (covariance / sd[:, None] / sd[..., None])[None], 2)
+
+        # A few whole draws give any day's covariance, without assets² numbers a day.
+        done = self.count // self._stride
+        for name, x in (("loadings", loadings), ("variance", factor_variance.cpu())):
+            if self.count == 0:
+                arrays[f"snapshots/{name}"] = x.new_zeros(_SNAPSHOTS + sampler.chains, *x.shape[1:])
+            if done % self._snapshot_stride == 0:
+                first = done // self._snapshot_stride * sampler.chains
+                arrays[f"snapshots/{name}"][first : first + sampler.chains] = x
+
+    def _accumulate(self, name: str, x: Tensor, powers: int) -> None:
+        """Adds (chains, ...) to sums of deviations from the first value, which do not cancel."""
+        if f"origin/{name}" not in self.arrays:
+            self.arrays[f"origin/{name}"] = x[0].clone()
+            self.arrays[f"sums/{name}"] = x.new_zeros(powers, *x.shape[1:], dtype=torch.float64)
+        deviation, sums = x - self.arrays[f"origin/{name}"], self.arrays[f"sums/{name}"]
+        sums[0] += deviation.sum(0)
+        if powers > 1:
+            sums[1] += deviation.square_().sum(0)
+
+    def paths(self) -> dict[str, Tensor]:
+        """The moments, in the user's units."""
+        design, chains = self._design, self._sampler.chains
+        scale, factor_scale = design.size.tensor_split([design.assets])
+        done = math.ceil(self.count / self._stride)
+        units = {"variance": scale**2, "common_variance": scale**2, "volatility": scale}
+        units |= {"factor": factor_scale, "covariance": scale.outer(scale)}
+        paths = {}
+        for name in (key[5:] for key in self.arrays if key.startswith("sums/")):
+            first, *second = self.arrays[f"sums/{name}"].cpu() / (done * chains)
+            mean = (self.arrays[f"origin/{name}"].cpu() + first) * units.get(name, 1)
+            paths[f"{name}_mean" if second else name] = mean
+            if second:
+                paths[f"{name}_sd"] = (second[0] - first**2).clamp(min=0).sqrt() * units.get(
+                    name, 1
+                )
+        paths["h_mean"] += design.log_unit[: design.assets]
+        paths["factor_h_mean"] += design.log_unit[design.assets :]
+        for name in ("residual_mean", "residual_sd"):
+            paths[name] = paths[name].masked_fill(design.values.isnan(), torch.nan)
+        taken = math.ceil(done / self._snapshot_stride) * chains
+        paths["snapshot_loadings"] = self.arrays["snapshots/loadings"][:taken] * scale[:, None]
+        paths["snapshot_variance"] = self.arrays["snapshots/variance"][:taken].double()
+        return paths
+
+    def draws(self, seed: int) -> dict[str, Tensor]:
+        """The draws, aligned, in the user's units, by their public names."""
+        design, structure = self._design, self._design.structure
+        assets, factors = design.assets, design.factors
+        raw = {
+            name[6:]: x[: self.count].cpu().double()
+            for name, x in self.arrays.items()
+            if name.startswith("draws/")
+        }
+        rows = raw.pop("coefficients").transpose(0, 1)
+        raw = {
+            name: x.permute(2, 0, 1, 3) for name, x in raw.items()
+        }  # (chain, draw, row, component)
+        matched = self._alignment.match(rows[..., :factors].flatten(0, 1), self.arrays["reference"])
+        order, sign = (x.view(*rows.shape[:2], 1, factors) for x in matched)
+
+        values = dict(zip(PROCESS_PARAMETERS, raw["parameters"].split(1, 2), strict=True))
+        shock = (
+            raw["z"] * (-raw["h"] / 2).exp() * (raw["mixing"].sqrt() if self._sampler.heavy else 1)
+        )
+        values |= {
+            "mu": values["mu"] + design.log_unit,
+            "h_last": raw["h"] + design.log_unit,
+            "shock": shock,
+        }
+        if "kept_h" in raw:
+            values["h"] = raw["kept_h"] + design.log_unit
+        found = {}
+        for name, x in values.items():
+            own, common = x[..., :assets], x[..., assets:].take_along_dim(order, 3)
+            common = common * sign if name in ("rho", "shock") else common
+            for prefix, y in (("", own), ("factor_", common)):
+                found[prefix + name] = y if name == "h" else y[:, :, 0]
+        found["loadings"] = (
+            rows[..., :factors].take_along_dim(order, 3) * sign * design.unit[:, :factors]
+        )
+        found["coefficients"] = (rows * design.unit)[..., factors:]
+
+        draws = {name: structure.with_fixed(name, found[name]) for name in structure.beliefs}
+        for prefix in structure.groups:
+            draws |= {
+                prefix + name: found[prefix + name] for name in ("h_last", "h") if name in values
+            }
+            if prefix + "rho" in draws:
+                draws[prefix + "h_next"] = _next_h(draws, prefix, found[prefix + "shock"], seed)
+        if "kept_f" in raw and "loadings" in draws:
+            draws["factors"] = (
+                raw["kept_f"].take_along_dim(order, 3) * sign * structure.factor_scale
+            )
+        if design.lags:
+            draws["lags"] = (raw["lags"][..., :assets] * design.size[:assets]).flip(2).mT
+        return {name: x.clone(memory_format=torch.contiguous_format) for name, x in draws.items()}
+
+
+def _next_h(draws: dict[str, Tensor], prefix: str, shock: Tensor, seed: int) -> Tensor:
+    """Under leverage, the last day's return bears on the first forecast day's log-variance."""
+    rho = draws[prefix + "rho"].where(~shock.isnan(), 0)
+    noise = standard_normal(shock, stream(seed, prefix + "h_next"))
+    eta = rho * shock.nan_to_num() + (1 - rho**2).sqrt() * noise
+    return process_of(draws, prefix).advance(draws[prefix + "h_last"], eta)

@@ -1,0 +1,134 @@
+"""The loop of an MCMC fit."""
+
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsv._files import PathLike
+from torchfsv._monitor import Monitor
+from torchfsv._random import resolve_seed
+from torchfsv._warnings import ConvergenceWarning, warn
+from torchfsv.data._table import position
+from torchfsv.mcmc._checkpoint import Checkpoint
+from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._diagnostics import check_mixing
+from torchfsv.mcmc._record import Record, require_room
+from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._settings import MCMC
+from torchfsv.mcmc._start import starting_point
+from torchfsv.models._problem import Problem, Solution
+from torchfsv.models._structure import PROCESS_PARAMETERS
+
+_SWEEPS_PER_LOG = 50
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Turns the first Ctrl-C into a flag, so that the run stops between sweeps."""
+    asked = threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield asked
+        return
+
+    def handle(*_: Any) -> None:
+        asked.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield asked
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _kept_days(problem: Problem, method: MCMC) -> Tensor:
+    dates = problem.panel.dates
+    if isinstance(method.keep, str):
+        return torch.arange(len(dates) if method.keep == "all" else 0)
+    return torch.tensor(sorted({position(dates, date) for date in method.keep}), dtype=torch.long)
+
+
+def run(
+    problem: Problem,
+    method: MCMC,
+    seed: int | None,
+    device: torch.device,
+    progress: bool,
+    log_dir: PathLike | None,
+) -> Solution:
+    design, days = Design(problem), _kept_days(problem, method)
+    chains = method.chains or max(4, 32 // (design.assets + design.factors))
+    require_room(design, method, chains, len(days))
+    checkpoint = None if method.checkpoint is None else Checkpoint(design, method, chains, days)
+    seed = None if seed is None else resolve_seed(seed)
+    seed = resolve_seed(checkpoint.seed(seed) if checkpoint else seed)
+    start = starting_point(design, chains, seed, method.start)
+    sampler = Sampler(design, start, seed, method.warmup, device)
+    record = Record(sampler, method, days)
+    if checkpoint:
+        checkpoint.restore(sampler, record)
+
+    total, saved = method.warmup + method.draws * method.thin, time.monotonic()
+    monitor = Monitor("Sampling", "sweep", progress, log_dir, sampler.sweeps)
+    with closing(monitor), _deferred_interrupt() as interrupt:
+        while sampler.sweeps < total and not interrupt.is_set():
+            sampler.sweep()
+            since = sampler.sweeps - method.warmup
+            if since > 0 and since % method.thin == 0:
+                record.add()
+            monitor.advance(total, "kept" if since > 0 else "warm-up")
+            if sampler.sweeps % _SWEEPS_PER_LOG == 0 or sampler.sweeps == total:
+                _review(sampler, monitor)
+            if checkpoint and time.monotonic() - saved > method.checkpoint_every:
+                checkpoint.save(sampler, record, seed)
+                saved = time.monotonic()
+        if checkpoint:
+            checkpoint.save(sampler, record, seed)
+    if interrupt.is_set():
+        if checkpoint:
+            raise KeyboardInterrupt(f"the same call resumes the run from {checkpoint.path}")
+        if record.count == 0:
+            raise KeyboardInterrupt
+        warn(
+            f"interrupted: each chain has {record.count:,} of {method.draws:,} draws",
+            ConvergenceWarning,
+        )
+
+    draws, labels = record.draws(seed), problem.labels
+    if len(days):
+        labels["kept_dates"] = problem.panel.dates[days.tolist()]
+    converged = not interrupt.is_set() and check_mixing(
+        draws, labels, set(problem.structure.beliefs)
+    )
+    trace = torch.zeros(0, dtype=torch.float64)
+    return Solution(
+        problem.model, "mcmc", labels, draws, record.paths(), seed, converged, None, trace
+    )
+
+
+def _review(sampler: Sampler, monitor: Monitor) -> None:
+    arrays, design = sampler.arrays, sampler.design
+    if not all(arrays[name].sum().isfinite() for name in ("log_variance", "coefficients")):
+        raise FloatingPointError(
+            f"the chains overflowed by sweep {sampler.sweeps:,}. The usual cause is a prior or a "
+            "fixed parameter that is far from the units of the returns"
+        )
+    if monitor.logging:
+        rate = arrays["tuning"][-1] / sampler.sweeps
+        scalars = {"acceptance/mean": float(rate.mean()), "acceptance/least": float(rate.min())}
+        values = dict(zip(PROCESS_PARAMETERS, sampler.view("parameters").cpu(), strict=True))
+        values["mu"] = values["mu"] + design.log_unit
+        histograms = {
+            prefix + name: x[:, part]
+            for prefix, part in design.structure.groups.items()
+            for name, x in values.items()
+            if prefix + name in design.structure.beliefs
+        }
+        monitor.log(sampler.sweeps, scalars, histograms)

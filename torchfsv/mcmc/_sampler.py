@@ -1,0 +1,168 @@
+"""The state of all chains, and the sweep that moves it. See csrc/bindings/sweep.hpp."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchfsv._random import key
+from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._start import Start, filled
+from torchfsv.ops._backend import launch
+
+# The arrays that the kernels hold in double, whatever the type of the rest.
+_DOUBLE = (
+    "free",
+    "prior_precision",
+    "prior_shift",
+    "unit",
+    "coefficients",
+    "loading_precision",
+    "work",
+)
+_REVIEW = 50
+
+
+class Sampler:
+    """`arrays` is the whole state, in the kernels' order. Lanes are chains × components."""
+
+    joint_steps = 2
+    """Steps of the parameters in each sweep, with the paths integrated out."""
+    transport_steps = 4
+    """Steps of the parameters in each sweep, with the paths following."""
+    rounds = 3
+    """Passes of the moves that trade loadings against factors."""
+
+    def __init__(
+        self, design: Design, start: Start, seed: int, warmup: int, device: torch.device
+    ) -> None:
+        self.design, self.warmup, self.sweeps = design, warmup, 0
+        self.chains, self.days, _ = start.h.shape
+        self._key = key(seed, "mcmc")
+        beliefs = design.structure.beliefs
+        self.heavy, self.leverage = (
+            name in beliefs or f"factor_{name}" in beliefs for name in ("nu", "rho")
+        )
+        arrays = self._allocate(start)
+        self.arrays = {name: x.to(device, copy=True).contiguous() for name, x in arrays.items()}
+        self.refresh()
+        if not start.delicate and not self.needs_double():
+            self.cast(torch.float32)
+
+    def view(self, name: str) -> Tensor:
+        """An array with its last axis split into (chains, components)."""
+        return self.arrays[name].unflatten(-1, (self.chains, -1))
+
+    def cast(self, dtype: torch.dtype) -> None:
+        for name, x in self.arrays.items():
+            self.arrays[name] = x if name in _DOUBLE else x.to(dtype)
+
+    def needs_double(self) -> bool:
+        """Whether float32 has too few digits, as when a series is explained almost wholly."""
+        _, phi, sigma, nu, _ = self.arrays["parameters"]
+        bounds = self.arrays["priors"][:, :2]
+        fixed = bounds[:, 0] == bounds[:, 1]
+        return bool(
+            (self.view("log_variance").mean(0).abs() > 6).any()
+            or (fixed[1] & (((phi.abs() - 1).abs() < 1e-4) & (phi.abs() != 1))).any()
+            or (fixed[3] & (nu < 2.01)).any()
+            or ((sigma > 0) & (sigma < 1e-4)).any()
+            or (bounds[2:4, 1].nan_to_num(posinf=0).where(~fixed[2:4], 0) > 1e4).any()
+        )
+
+    def refresh(self) -> None:
+        """Recomputes what the sweep expects to follow from the rest of the state."""
+        a = self.arrays
+        mu, phi, sigma, _, rho = a["parameters"]
+        h, seen = a["log_variance"], ~a["returns"].isnan()
+        weight = (-h).exp() * (a["mixing"] if self.heavy else 1)
+        eta = ((h[1:] - mu - phi * (h[:-1] - mu)) / sigma).where(sigma > 0, 0)
+        a["offset"][:-1] = (rho * eta / weight[:-1].sqrt()).where(seen[:-1], 0)
+        weight[:-1] /= 1 - rho.where(sigma > 0, 0) ** 2
+        a["weight"].copy_(weight.where(seen, 0))
+        a["design"].copy_(a["coefficients"])
+
+    def sweep(self) -> None:
+        design, shrinkage = self.design, self.design.shrinkage
+        prior = [0, 0, 0, 0.0]
+        if shrinkage is not None:
+            prior = [1 if shrinkage.by == "row" else 2, shrinkage.a, shrinkage.c, shrinkage.d]
+        # The gain falls to 0 at the end of warm-up, so the kept draws come from one fixed kernel.
+        remaining = max(0.0, 1 - self.sweeps / max(self.warmup, 1)) * (self.warmup > 0)
+        adaptation = min(0.5, 2 / (self.sweeps + 1) ** 0.6) * remaining**0.5
+        averaging = 3 / (self.sweeps + 3) * (remaining > 0)
+        numbers: list[float] = [
+            design.assets,
+            design.factors,
+            design.observed,
+            design.lags,
+            self.heavy,
+        ]
+        numbers += [self.leverage, *prior, self._key >> 32, self._key & 0xFFFFFFFF, self.sweeps]
+        numbers += [
+            adaptation,
+            averaging,
+            self.joint_steps,
+            self.transport_steps,
+            self.rounds,
+        ]
+        first, *rest = self.arrays.values()
+        launch("sweep", [first], rest, [float(x) for x in numbers])
+        self.sweeps += 1
+        # A reference that followed the path from sweep to sweep would push the parameters away.
+        if (
+            self.sweeps <= self.warmup
+            and (self.warmup - self.sweeps) % _REVIEW == 0
+            and self.sweeps >= _REVIEW
+        ):
+            self.arrays["reference"].copy_(self.arrays["running_means"])
+            if self.needs_double():
+                self.cast(torch.float64)
+
+    def _allocate(self, start: Start) -> dict[str, Tensor]:
+        design, chains, days = self.design, self.chains, self.days
+        assets, factors, width = design.assets, design.factors, design.unit.shape[1]
+        lanes, zeros = chains * (assets + factors), design.values.new_zeros
+
+        def by_lane(x: Tensor) -> Tensor:
+            return x.tile(chains)
+
+        def grid(x: Tensor) -> Tensor:
+            return by_lane(pad(x, (0, factors)))
+
+        history, lagged = filled(design.values), days if design.lags else 0
+        walk = torch.tensor([6.0, 4.0, 4.0]).diag().flatten()
+        steps = torch.cat([walk, 2 * walk, torch.tensor([10.0, 0.0])]).double() / (days + 30) ** 0.5
+        own = pad(-torch.eye(factors, dtype=torch.float64), (0, width - factors))
+        coefficients = torch.cat([start.coefficients, own.expand(chains, -1, -1)], 1)
+        precision = design.prior_precision.diagonal(dim1=1, dim2=2)[:, :factors]
+        unit, h = design.unit[:, :factors], start.h.transpose(0, 1).flatten(1)
+        if design.shrinkage is not None:
+            precision = 1 / (start.coefficients[..., :factors].square() + 0.01)
+            unit = unit / design.shrinkage.unit
+        return {
+            "returns": grid(history.where(design.modelled, torch.nan)),
+            "history": grid(history)[:lagged],
+            "regressors": design.regressors.expand(chains, -1, -1),
+            "effective": zeros(width, lanes),
+            "weight": zeros(days, lanes),
+            "offset": zeros(days, lanes),
+            "gaps": grid((design.modelled & design.values.isnan()).double())[:lagged],
+            "priors": by_lane(design.priors),
+            "settings": by_lane(design.settings),
+            "parameters": start.parameters.transpose(0, 1).flatten(1),
+            "tuning": steps[:, None].expand(-1, lanes),
+            "log_variance": h,
+            "mixing": zeros(days if self.heavy else 0, lanes) + 1,
+            "residuals": zeros(days, lanes),
+            "reference": torch.stack([h, (-h).exp()]),
+            "running_means": torch.stack([h, (-h).exp()]),
+            "gram": zeros(width * (width + 3) // 2, lanes),
+            "design": coefficients,
+            "free": pad(design.free, (0, 0, 0, factors)).double(),
+            "prior_precision": design.prior_precision[:, factors:, factors:],
+            "prior_shift": design.prior_shift,
+            "unit": unit,
+            "coefficients": coefficients,
+            "loading_precision": precision.expand(chains, -1, -1),
+            "work": zeros(chains, (assets + factors + 2 * width + 1) * width),
+        }

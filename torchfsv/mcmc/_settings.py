@@ -1,0 +1,54 @@
+"""The settings of a run."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torchfsv._checks import flag, one_of, positive_number, whole_number
+from torchfsv._files import PathLike
+
+
+@dataclass(frozen=True)
+class MCMC:
+    """Exact MCMC, for `fit(method=...)`.
+
+    Args:
+        draws: how many draws each chain keeps.
+        warmup: how many sweeps come first, to tune the sampler and to forget its start.
+        chains: by default 4, or up to 32 if there are so few series that they cost nothing more.
+        thin: sweeps from one kept draw to the next.
+        states: how the log-variances are drawn: `"auto"` or `"mixture"`.
+        start: a `Posterior` of the same assets, or a dict of values named as in `Posterior.draws`,
+            with `h` and `factor_h` for whole paths. By default, a static factor analysis.
+        keep: the days whose states join the draws: `"last"`, `"all"` or a list of dates.
+        matrices: whether `Posterior.moments` also covers covariances and correlations. That takes
+            memory for days × assets² numbers.
+        align: whether to give every draw's factors the same order and signs, where the model
+            leaves those open.
+        checkpoint: a file that the run is saved to, and resumed from if it exists.
+        checkpoint_every: seconds from one save to the next.
+    """
+
+    draws: int = 2000
+    warmup: int = 500
+    chains: int | None = None
+    thin: int = 1
+    states: str = "auto"
+    _: KW_ONLY
+    start: Any = None
+    keep: str | Sequence[Any] = "last"
+    matrices: bool = False
+    align: bool = True
+    checkpoint: PathLike | None = None
+    checkpoint_every: float = 60.0
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 1), ("warmup", 0), ("thin", 1), ("chains", 1)):
+            if name != "chains" or self.chains is not None:
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        one_of("states", self.states, ("auto", "mixture"))
+        if isinstance(self.keep, str) and self.keep not in ("last", "all"):
+            raise ValueError(f"keep must be 'last', 'all' or a list of dates, not {self.keep!r}")
+        flag("matrices", self.matrices)
+        flag("align", self.align)
+        positive_number("checkpoint_every", self.checkpoint_every)

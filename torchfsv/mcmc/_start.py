@@ -1,0 +1,177 @@
+"""Where the chains start."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from torchfsv._checks import listed
+from torchfsv._random import stream
+from torchfsv.distributions._process import standard_normal
+from torchfsv.mcmc._design import Design
+from torchfsv.models._beliefs import fixed_values
+from torchfsv.models._model import given_values
+from torchfsv.models._problem import Solution
+from torchfsv.models._static import static_fit
+from torchfsv.models._structure import PROCESS_PARAMETERS, STATES
+
+
+@dataclass
+class Start:
+    """In standardised units."""
+
+    parameters: Tensor
+    """(chains, parameters, components)"""
+    coefficients: Tensor
+    """(chains, assets, width)"""
+    h: Tensor
+    """(chains, days, components)"""
+    delicate: bool
+    """Whether the regressors are too nearly collinear for float32."""
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """A chain would amplify the last bits in which torch's threaded sums differ."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def starting_point(design: Design, chains: int, seed: int, given: Any) -> Start:
+    """Also settles `restrict="auto"` in the design."""
+    with _one_thread():
+        start = _default(design, chains, seed)
+    if isinstance(given, Solution):
+        each = _from_solution(design, given, chains)
+    elif given is None or isinstance(given, Mapping):
+        each = [dict(given or {})] * chains
+    else:
+        raise TypeError(f"start must be a Posterior or a dict, not {type(given).__name__}")
+    for chain, values in enumerate(each):
+        _override(design, start, chain, values)
+    return start
+
+
+def filled(values: Tensor) -> Tensor:
+    """Each gap holds the last value before it, or 0."""
+    days = torch.arange(len(values))[:, None]
+    return values.gather(0, (days * ~values.isnan()).cummax(0).values).nan_to_num()
+
+
+def _default(design: Design, chains: int, seed: int) -> Start:
+    """Least squares on what is known, a static factor analysis of the rest, and some scatter."""
+    y, seen = filled(design.values), design.modelled & ~design.values.isnan()
+    coefficients, residuals, delicate = design.fixed.clone(), y.clone(), False
+    latent = slice(design.observed, design.factors)
+    known = torch.ones(design.unit.shape[1], dtype=torch.bool)
+    known[latent] = False
+    for i in range(design.assets if known.any() else 0):
+        lags = [pad(y[:, i], (lag, 0))[: len(y), None] for lag in range(1, design.lags + 1)]
+        x, free = torch.cat([design.regressors, *lags], 1), design.free[i] & known
+        used, target = x[seen[:, i]][:, free], (y[:, i] - x @ coefficients[i])[seen[:, i]]
+        gram = used.T @ used + design.prior_precision[i][free][:, free]
+        coefficients[i, free] = torch.linalg.solve(
+            gram, used.T @ target + design.prior_shift[i, free]
+        )
+        residuals[:, i] -= x @ coefficients[i]
+        sd = gram.diagonal().sqrt()
+        delicate |= bool(free.any() and torch.linalg.eigvalsh(gram / sd.outer(sd))[0] < 1e-2)
+    residuals = residuals.masked_fill(~seen, torch.nan)
+    static = static_fit(residuals, design.structure, design.problem.scale)
+    design.settle(static)
+
+    loadings, levels = static.loadings, static.variance.new_zeros(design.factors)
+    if design.structure.pattern == "unit-lower":
+        leading = loadings.diagonal().abs().clamp(min=0.05).copysign(loadings.diagonal())
+        loadings, levels = loadings / leading, leading.square().log()
+    generator = stream(seed, "start")
+    scatter = standard_normal(coefficients.expand(chains, -1, -1), generator)
+    coefficients[:, latent] = loadings
+    scatter = pad(static.sd, (design.observed, len(known) - design.factors)) * scatter
+    coefficients = (coefficients + scatter).where(design.free, design.fixed)
+
+    coordinates = design.coordinates
+    log_variance = torch.cat([static.variance.log(), levels])
+    x, step = coordinates.start(design.log_unit + log_variance)
+    x = x + 0.3 * step * standard_normal(x.expand(chains, -1, -1), generator)
+    parameters = coordinates.lower.repeat(chains, 1, 1)
+    parameters[:, : x.shape[1]] = coordinates(x)
+    parameters[:, 0] -= design.log_unit
+
+    # Paths start at smoothed squares, so that no day starts as a wild outlier.
+    z = torch.cat([residuals, design.regressors[:, : design.observed]], 1)
+    ratio = (z.square() / log_variance[: z.shape[1]].exp()).nan_to_num(1)
+    smooth = avg_pool1d(ratio.T[None], 9, 1, 4, count_include_pad=False)[0].T
+    shape = pad(smooth.clamp(min=0.1).log(), (0, design.factors - design.observed))
+    mu, sigma = parameters[:, None, 0], parameters[:, None, 2]
+    return Start(parameters, coefficients, mu + shape * (3 * sigma).clamp(max=1), delicate)
+
+
+def _from_solution(design: Design, solution: Solution, chains: int) -> list[dict[str, Tensor]]:
+    """Evenly spaced draws of the parameters that the two models share, and the mean paths."""
+    labels = design.problem.labels
+    if not solution.labels["assets"].equals(labels["assets"]):
+        raise ValueError("start was fitted to other assets, or to the same in another order")
+    if len(solution.labels["factors"]) != design.factors:
+        raise ValueError(
+            f"start has {len(solution.labels['factors'])} factors, not {design.factors}"
+        )
+    shared = [name for name in design.structure.beliefs if name in solution.draws]
+    if "coefficients" in shared and not solution.labels["regressors"].equals(labels["regressors"]):
+        shared.remove("coefficients")
+    paths = {}
+    if solution.labels["dates"].equals(labels["dates"]):
+        names = (prefix + "h" for prefix in design.structure.groups)
+        paths = {
+            name: solution.paths[f"{name}_mean"]
+            for name in names
+            if f"{name}_mean" in solution.paths
+        }
+    pooled = {name: solution.draws[name].flatten(0, 1) for name in shared}
+    picks = torch.linspace(len(pooled["mu"]) - 1, 0, chains).long()
+    return [{name: x[pick] for name, x in pooled.items()} | paths for pick in picks]
+
+
+def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any]) -> None:
+    """Fixed parameters and restricted loadings stay as the model has them."""
+    structure = design.structure
+    paths = {prefix + "h": part for prefix, part in structure.groups.items()}
+    if unknown := values.keys() - structure.beliefs.keys() - STATES:
+        raise ValueError(
+            f"start names {listed(sorted(unknown))}, but the model has "
+            f"{', '.join([*structure.beliefs, *paths])}"
+        )
+    for name in (name for name in structure.beliefs if name in values):
+        value = given_values(structure, name, values[name])
+        if name in design.parts:
+            part = design.parts[name]
+            new = (value / design.unit[:, part]).where(design.free[:, part], design.fixed[:, part])
+            start.coefficients[chain, :, part] = new
+            continue
+        row = PROCESS_PARAMETERS.index(name.removeprefix("factor_"))
+        part = structure.groups["factor_" if name.startswith("factor_") else ""]
+        lower, upper = design.coordinates.lower[row, part], design.coordinates.upper[row, part]
+        if ((lower < upper) & ((value <= lower) | (value >= upper))).any():
+            raise ValueError(f"the start of {name} lies outside its prior's support")
+        value = value.where(lower < upper, lower) - design.log_unit[part] * (row == 0)
+        if row == 0:
+            start.h[chain, :, part] += value - start.parameters[chain, 0, part]
+        start.parameters[chain, row, part] = value
+    for name, part in paths.items():
+        if name in values:
+            path, target = fixed_values(name, values[name]), start.h[chain, :, part]
+            if path.dim() == 1 and target.shape[1] == 1:
+                path = path[:, None]
+            if path.shape not in ((), target.shape):
+                raise ValueError(f"the start of {name} must have shape {tuple(target.shape)}")
+            target[:] = path - design.log_unit[part]
+    mu, sigma = start.parameters[chain, 0], start.parameters[chain, 2]
+    start.h[chain] = start.h[chain].where(sigma > 0, mu)

@@ -1,0 +1,87 @@
+"""What every model is to an engine."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfsv.distributions._process import Process
+from torchfsv.models._beliefs import Belief
+from torchfsv.models._means import Terms
+
+PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho")
+PREFIXES = ("", "factor_")
+# The draws that are not parameters.
+STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_next")} | {
+    "factors",
+    "lags",
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A model applied to a set of assets, with every default and shape settled."""
+
+    beliefs: dict[str, Belief]
+    """By the names of `Posterior.draws`. A constant mean's `coefficients` is (assets). A model
+    without factors has no `loadings` and no `factor_` entries."""
+    zeros: Tensor
+    """(assets, factors): where the loadings are restricted to 0."""
+    factor_scale: Tensor
+    """(factors): 1, or the sd of the observed factor or of the leader whose units it takes."""
+    pattern: str = "none"
+    """The name of the restriction, or "mask"."""
+    observed: tuple[object, ...] = ()
+    """The names of the first factors, whose values are data."""
+    pinned: dict[str, Tensor] = field(default_factory=dict)
+    """For some parameters, the components where it is 0 whatever its belief says."""
+    initial_variance: dict[str, float] = field(default_factory=dict)
+    """By prefix, for processes that do not start stationary."""
+    terms: Terms = field(default_factory=Terms)
+
+    @property
+    def ones(self) -> Tensor:
+        """(assets, factors): where the loadings are restricted to 1."""
+        return torch.eye(*self.zeros.shape, dtype=torch.bool) & (self.pattern == "unit-lower")
+
+    @property
+    def factor_names(self) -> pd.Index:
+        latent = range(len(self.observed), self.zeros.shape[1])
+        return pd.Index([*self.observed, *(f"factor_{k + 1}" for k in latent)], tupleize_cols=False)
+
+    @property
+    def groups(self) -> dict[str, slice]:
+        """Each prefix's components."""
+        assets = len(self.zeros)
+        parts = {"": slice(0, assets), "factor_": slice(assets, None)}
+        return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.beliefs}
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """Of one draw."""
+        assets, factors = self.zeros.shape
+        columns = {"loadings": factors, "coefficients": len(self.terms.names)}
+        if name in columns:
+            return assets, columns[name]
+        return (factors if name.startswith("factor_") else assets,)
+
+    def restricted(self, loadings: Tensor) -> Tensor:
+        return loadings.masked_fill(self.zeros, 0).masked_fill(self.ones, 1)
+
+    def stored(self, name: str, value: Tensor) -> Tensor:
+        """The value with the restrictions applied."""
+        if name == "loadings":
+            return self.restricted(value)
+        return value.masked_fill(self.pinned[name], 0) if name in self.pinned else value
+
+    def with_fixed(self, name: str, draws: Tensor) -> Tensor:
+        """The draws, or the user's own unrounded values if the parameter is fixed."""
+        belief = self.beliefs[name]
+        if isinstance(belief, Tensor):
+            draws = belief.reshape(self.shape(name)).expand_as(draws)
+        return self.stored(name, draws)
+
+
+def process_of(parameters: dict[str, Tensor], prefix: str) -> Process:
+    mu, phi, sigma = (parameters[prefix + name] for name in PROCESS_PARAMETERS[:3])
+    return Process(mu, phi, sigma, parameters.get(prefix + "nu"), parameters.get(prefix + "rho"))

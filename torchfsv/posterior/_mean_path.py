@@ -1,0 +1,83 @@
+"""The forecast days' returns as their mean plus a weighted sum of innovations."""
+
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchfsv._checks import listed, require_memory
+from torchfsv.data._table import as_regressors
+
+
+class MeanPath:
+    """Tensors are (draws, assets). Steps count from 1."""
+
+    def __init__(
+        self,
+        draws: dict[str, Tensor],
+        names: pd.Index,
+        covariates: pd.Index,
+        horizon: int,
+        future: Any,
+    ) -> None:
+        mu = draws["mu"]
+        table = as_regressors(future, "future covariates", horizon)
+        if table.shape[1] and not len(covariates):
+            raise ValueError("the model has no Regression mean, so it takes no covariates")
+        if len(covariates) and not table.shape[1]:
+            raise ValueError(
+                f"the forecast needs covariates=..., {horizon} rows of {listed(covariates)}"
+            )
+        if isinstance(future, pd.DataFrame | pd.Series) and not covariates.equals(
+            pd.RangeIndex(len(covariates))
+        ):
+            if set(table.columns) != set(covariates):
+                raise ValueError(
+                    f"the covariates must be {listed(covariates)}, not {listed(table.columns)}"
+                )
+            table = table[covariates].copy()
+        if table.shape[1] != len(covariates):
+            raise ValueError(f"the covariates need {len(covariates)} columns, not {table.shape[1]}")
+
+        past = draws.get("lags", mu.new_zeros(*mu.shape, 0))
+        shared = len(names) - past.shape[2]
+        self._x = torch.nn.functional.pad(
+            mu.new_tensor(table.to_numpy()), (shared - table.shape[1], 0), value=1
+        )
+        coefficients = draws.get("coefficients", past)
+        self._slopes, self.lags = coefficients.tensor_split([shared], 2)
+        if self.lags.shape[2]:
+            require_memory(
+                32 * horizon * mu.numel(), f"An AR forecast of {horizon:,} days", "Lower horizon"
+            )
+            self._means = self._recur([self._level(s) for s in range(1, horizon + 1)], past)
+            impulse = [1 + 0 * mu, *[0 * mu] * (horizon - 1)]
+            self._responses = self._recur(impulse, 0 * past)
+
+    def mean(self, steps: range) -> Tensor:
+        """Of the sum of those steps' returns."""
+        if self.lags.shape[2]:
+            return self._means[steps.start - 1 : steps.stop - 1].sum(0)
+        return self._slopes @ self._x[steps.start - 1 : steps.stop - 1].sum(0)
+
+    def response(self, steps: range, origin: int) -> Tensor | None:
+        """The weight in that sum of the innovation of step `origin`. `None` stands for 1."""
+        if not self.lags.shape[2]:
+            return None
+        return self._responses[max(steps.start - origin, 0) : steps.stop - origin].sum(0)
+
+    def origins(self, steps: range) -> range:
+        """The steps whose innovations enter that sum."""
+        return range(1, steps.stop) if self.lags.shape[2] else steps
+
+    def _level(self, step: int) -> Tensor:
+        return self._slopes @ self._x[step - 1]
+
+    def _recur(self, inputs: list[Tensor], past: Tensor) -> Tensor:
+        """`past` holds the latest value first."""
+        rows = []
+        for x in inputs:
+            rows.append(x + (self.lags * past).sum(2))
+            past = torch.cat([rows[-1][..., None], past[..., :-1]], 2)
+        return torch.stack(rows)
