@@ -58,9 +58,8 @@ def regression_with_leverage(rates: pd.DataFrame) -> pd.DataFrame:
         {"mean": centre, "error": (weights**2 @ (points - centre) ** 2) ** 0.5}, ours.index
     )
     for name, table in (("our", ours), ("the paper's", theirs)):
-        print(
-            f"Exact log posterior at {name} medians: {log_posterior(table['50%'].to_numpy(), returns):.1f}"
-        )
+        value = log_posterior(table["50%"].to_numpy(), returns)
+        print(f"Exact log posterior at {name} medians: {value:.1f}")
     return pd.concat({"ours": ours, "paper": theirs, "grid": referee}, axis=1)
 
 

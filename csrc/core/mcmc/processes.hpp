@@ -21,6 +21,8 @@ enum Tuning {
 // The nu that stands for Gaussian tails is above this.
 constexpr float kLargestNu = 1e15f;
 
+constexpr Index kFreshDays = 24;
+
 template <class T>
 struct ProcessStep : Chains<T> {
   T adaptation, averaging;  // the gains of the step sizes and of the means; 0 after warm-up
@@ -157,6 +159,16 @@ class ProcessUpdate {
       take(accepted, step.to);
       current = accepted ? next : current;
     }
+
+    // Forecasts rest on the end of the path, so it gets a second, nearly independent draw. A day's
+    // noise moves only that day and later ones.
+    for (Index t = days - smaller(days, kFreshDays); t < days; ++t) {
+      const V fresh = random.normal();
+      current += T(0.5) * (transport.noise[t] - fresh) * (transport.noise[t] + fresh);
+      transport.noise[t] = fresh;
+    }
+    const V next = transport.template log_density<false>(now, proposal) + log_prior(now);
+    take(random.uniform() < acceptance(next - current), now);
   }
 
   FSV_CALLED void update_means() {
