@@ -96,6 +96,7 @@ class Experiment:
             setattr(one, name, getattr(one, name).expand(chains, -1, -1))
         self.sampler = Sampler(self.design, one, 0, 0, torch.device("cpu"))
         self.sampler.cast(dtype)
+        self.sampler.needs_double = lambda: False
 
     def prior_draw(self):
         case, chains, n, k = self.case, self.chains, self.case.assets, self.case.factors

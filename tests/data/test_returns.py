@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import torchfsv as fsv
 from torchfsv.data._panel import as_panel
@@ -25,9 +26,17 @@ def test_a_few_zeros_are_left_alone(returns):
     np.testing.assert_array_equal(as_panel(returns, joint=True).values, returns)
 
 
-def test_many_ties_move_by_the_rms_of_a_rounding_error(returns):
+def test_many_ties_move_by_a_rounding_error(returns):
     y = (2 * returns[["s0"]]).round() / 2
     change = (as_panel(y, joint=False).values - y.to_numpy())[:, 0]
     tied = y["s0"] == y["s0"].mode()[0]
     assert not change[~tied].any()
-    np.testing.assert_allclose(change[tied], 0.5 / 12**0.5 * (-1) ** np.arange(tied.sum()))
+    assert stats.kstest(change[tied], stats.uniform(-0.25, 0.5).cdf).pvalue > 1e-4
+
+
+def test_pegged_series_do_not_become_predictable(returns):
+    returns.iloc[100:, :2] = 0.0
+    with pytest.warns(fsv.DataWarning, match="stale"):
+        first, second = as_panel(returns, joint=True).values[100:, :2].T
+    for a, b in ((first, second), (first[1:], first[:-1])):
+        assert abs(np.corrcoef(a, b)[0, 1]) < 4 / 300**0.5

@@ -60,9 +60,10 @@ def _robust_sd(sizes: np.ndarray) -> float:
 def spread_ties(table: pd.DataFrame) -> np.ndarray:
     """Read a much repeated value, usually 0, as a move too small for the prices to show.
 
-    A variance that shrinks to 0 on tied days has an unbounded likelihood. So each tie moves a
-    little, alternately up and down: by the rms of an error that rounding would hide, if the
-    rounding step is the size of the series' smallest moves.
+    A variance that shrinks to 0 on tied days has an unbounded likelihood. So each tie moves by
+    an error that rounding would hide, if the rounding step is the size of the series' smallest
+    moves. The errors are pseudo-random, because a pattern would be just as perfectly predictable,
+    from its own lags or from another pegged series.
     """
     values = table.to_numpy(copy=True)
     places = []
@@ -83,7 +84,7 @@ def spread_ties(table: pd.DataFrame) -> np.ndarray:
         elif count <= _TIED_SHARE * len(rows):
             continue
         step = np.quantile(np.abs(series[rows[~tied]] - tie), min(tied.mean(), 0.5))
-        series[rows[tied]] += step / np.sqrt(12) * (-1.0) ** np.arange(count)
+        series[rows[tied]] += step * np.random.default_rng(column).uniform(-0.5, 0.5, count)
     if places:
         warn(
             f"a series is pegged or stale: {listed(places)}. These days count as very small "

@@ -55,7 +55,7 @@ class Record:
     def add(self) -> None:
         """Keeps the sampler's current state."""
         sampler, design = self._sampler, self._design
-        if not self._sources:
+        if not self._sources or self._sources["h"].dtype != sampler.arrays["returns"].dtype:
             h, z = sampler.view("log_variance"), sampler.view("residuals")
             self._sources = {"parameters": sampler.view("parameters"), "h": h[-1:], "z": z[-1:]}
             self._sources["coefficients"] = sampler.arrays["coefficients"][:, : design.assets]

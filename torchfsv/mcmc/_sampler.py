@@ -20,6 +20,7 @@ _DOUBLE = (
     "work",
 )
 _REVIEW = 50
+_PRECISION_CHECK = 10
 
 
 class Sampler:
@@ -62,10 +63,12 @@ class Sampler:
         bounds = self.arrays["priors"][:, :2]
         fixed = bounds[:, 0] == bounds[:, 1]
         return bool(
-            (self.view("log_variance").mean(0).abs() > 6).any()
+            (self.arrays["log_variance"].mean(0).abs() > 6).any()
+            # A peg's quiet years swamp the other days in the sums of the regressions.
+            or (len(self.arrays["effective"]) and self.arrays["weight"].max() > 1e5)
             or (fixed[1] & (((phi.abs() - 1).abs() < 1e-4) & (phi.abs() != 1))).any()
             or (fixed[3] & (nu < 2.01)).any()
-            or ((sigma > 0) & (sigma < 1e-4)).any()
+            or ((sigma > 0) & (sigma < 1e-4) & (fixed[2] | (self.sweeps == 0))).any()
             or (bounds[2:4, 1].nan_to_num(posinf=0).where(~fixed[2:4], 0) > 1e4).any()
         )
 
@@ -115,8 +118,9 @@ class Sampler:
             and self.sweeps >= _REVIEW
         ):
             self.arrays["reference"].copy_(self.arrays["running_means"])
-            if self.needs_double():
-                self.cast(torch.float64)
+        single = self.arrays["returns"].dtype == torch.float32
+        if single and self.sweeps % _PRECISION_CHECK == 0 and self.needs_double():
+            self.cast(torch.float64)
 
     def _allocate(self, start: Start) -> dict[str, Tensor]:
         design, chains, days = self.design, self.chains, self.days
