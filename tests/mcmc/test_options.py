@@ -286,9 +286,9 @@ def test_alignment_undoes_swaps_and_sign_changes_that_the_model_allows(returns):
 def test_alignment_makes_chains_agree_and_changes_no_covariance():
     truth = market(800, 10, factor_sigma=[0.1, 0.5], factor_phi=[0.99, 0.7])
     model = fsv.FactorSV(2, fsv.SV(leverage=True))
-    one = sample(model, truth, 2, 200, 1)
-    solution = one._solution
-    for name, x in solution.draws.items():
+    # Fitted to other dates, so that its paths, which are not swapped below, are not used.
+    one = sample(model, truth.returns[1:], 2, 200, 1)
+    for name, x in one.draws.items():
         if name.startswith("factor_") or name == "loadings":
             x[:, 0] = x[:, 1].flip(-1) * (-1 if name in ("loadings", "factor_rho") else 1)
     raw, aligned = (sample(model, truth, 300, 100, 2, start=one, align=x) for x in (False, True))
