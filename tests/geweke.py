@@ -18,12 +18,14 @@ from torch import distributions as d
 
 import torchfsv as fsv
 from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._start import starting_point
 from torchfsv.models._problem import pose
 
 DAYS = 9
-NAMES = ("mu", "phi", "sigma", "nu", "rho")
+NAMES = ("mu", "phi", "sigma", "nu", "rho", "skew")
+SELECTABLE = ("rho", "skew")
 USUAL = {"mu": d.Normal(0.5, 0.7), "phi": d.Beta(5, 2), "sigma": d.HalfNormal(0.6)}
 
 
@@ -40,17 +42,23 @@ class Case:
     mean: object = None
     observed: int = 0
     missing: bool = True
+    anchors: list | None = None
+    states: str = "mixture"
+    particles: int | None = None
+    loadings_draw: str = "conditional"
 
 
 def arguments(given):
     usual = {k: v for k, v in USUAL.items() if k != "sigma" or "sigma2" not in given}
-    return {"tails": "t" if "nu" in given else "normal", "leverage": "rho" in given} | usual | given
+    tails = "skew-t" if "skew" in given else "t" if "nu" in given else "normal"
+    return {"tails": tails, "leverage": "rho" in given} | usual | given
 
 
 def draw_parameter(name, given, shape):
     if name == "sigma" and "sigma2" in given:
         return given["sigma2"].sample(shape).double().sqrt()
-    spec = given.get(name, {"nu": 1e16, "rho": 0.0}.get(name))
+    spec = given.get(name, {"nu": 1e16, "rho": 0.0, "skew": 0.0}.get(name))
+    spec = spec.slab if isinstance(spec, fsv.SpikeSlab) else spec
     if not isinstance(spec, d.Distribution):
         return torch.full(shape, spec, dtype=torch.float64)
     low, high = {"phi": (-1, 1), "rho": (-1, 1), "sigma": (0, np.inf), "nu": (2, np.inf)}.get(
@@ -58,6 +66,8 @@ def draw_parameter(name, given, shape):
     )
     if name == "phi" and "initial_variance" in given:
         low, high = -np.inf, np.inf
+    if name == "nu" and given.get("skew", 0) != 0:
+        low = 4
     x = spec.sample((40 * shape.numel() + 100,)).double()
     x = 2 * x - 1 if isinstance(spec, d.Beta) and name in ("phi", "rho") else x
     return x[(x > low) & (x < high)][: shape.numel()].view(shape)
@@ -70,7 +80,11 @@ class Experiment:
         self.groups = [(arguments(case.process), n), (arguments(case.factor), k)]
         process, factor = (fsv.SV(**given) for given, _ in self.groups)
         model = fsv.FactorSV(
-            k, factor, process, fsv.Loadings(case.loadings, case.restrict), case.mean
+            k,
+            factor,
+            process,
+            fsv.Loadings(case.loadings, case.restrict, anchors=case.anchors),
+            case.mean,
         )
 
         # These data give only the pattern of missing cells, the first lags and the units.
@@ -94,7 +108,8 @@ class Experiment:
         one = starting_point(self.design, 1, 0, None)
         for name in ("parameters", "coefficients", "h"):
             setattr(one, name, getattr(one, name).expand(chains, -1, -1))
-        self.sampler = Sampler(self.design, one, 0, 0, torch.device("cpu"))
+        plan = plan_sweep(self.design, case.states, case.particles, case.loadings_draw)
+        self.sampler = Sampler(self.design, plan, one, 0, 0, torch.device("cpu"))
         self.sampler.cast(dtype)
         self.sampler.needs_double = lambda: False
 
@@ -110,8 +125,10 @@ class Experiment:
             )
             for name in NAMES
         }
+        for name in SELECTABLE:
+            self.select(s, name)
         if case.restrict != "unit-lower" if isinstance(case.restrict, str) else True:
-            s["mu"][:, n + case.observed :] = 0
+            s["mu"][:, n + case.observed + len(case.anchors or ()) :] = 0
         s["sigma"][:, :n] *= ~torch.tensor(case.process.get("constant", [False] * n))
         initial = torch.tensor(
             [
@@ -147,6 +164,27 @@ class Experiment:
         )
         return self.with_new_data(s)
 
+    def select(self, s, name):
+        """Draws the inclusion probabilities, one for each `SpikeSlab` object, and the spikes."""
+        chances, columns = {}, []
+        for given, count in self.groups:
+            prior = given.get(name)
+            chance = torch.ones(self.chains)
+            if isinstance(prior, fsv.SpikeSlab):
+                law = prior.inclusion
+                drawn = law.sample((self.chains,)) if isinstance(law, d.Beta) else law * chance
+                chance = chances.setdefault(id(prior), drawn)
+            columns.append(chance[:, None].expand(-1, count))
+        chance = s[f"{name} chance"] = torch.cat(columns, 1).double()
+        s[name] = s[name] * (torch.rand_like(chance) < chance)
+
+    def skew_terms(self, s):
+        """The mean of z exp(-h / 2) given W, and its sd, as Li and Scharth (2018) write them."""
+        nu, skew = s["nu"], s["skew"]
+        mean, variance = nu / (nu - 2), 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4))
+        gamma, w = (mean + (skew**2 * variance).where(skew != 0, 0)).rsqrt(), mean / s["omega"]
+        return gamma * skew * (w - mean), gamma * w.sqrt()
+
     def shocks(self, s):
         x = s["h"] - s["mu"]
         eta = ((x[1:] - s["phi"] * x[:-1]) / s["sigma"]).where(s["sigma"] > 0, 0)
@@ -165,7 +203,8 @@ class Experiment:
         rho = (s["rho"] * (s["sigma"] > 0)).expand(DAYS, -1, -1).clone()
         rho[-1] = 0
         epsilon = rho * self.shocks(s) + (1 - rho**2).sqrt() * torch.randn_like(rho)
-        z = (s["h"] / 2).exp() * epsilon / s["omega"].sqrt()
+        mean, sd = self.skew_terms(s)
+        z = (s["h"] / 2).exp() * (mean + sd * epsilon)
         y, f = self.first[:, None].repeat(1, self.chains, 1), z[..., n:]
         for t in range(self.lags, DAYS):
             y[t] = self.mean_of(s, y, f, t) + z[t, :, :n]
@@ -179,10 +218,12 @@ class Experiment:
         )
         sampler.view("log_variance")[:] = s["h"] - design.log_unit
         arrays["coefficients"][:, :n] = s["coefficients"] / design.unit
-        if sampler.heavy:
+        if sampler.plan.heavy:
             sampler.view("mixing")[:] = s["omega"]
         if "variance" in s:
             arrays["loading_precision"][:] = design.unit[:, :k] ** 2 / s["variance"]
+        for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
+            row[-1] = s[f"{name} chance"].logit().nan_to_num(posinf=0)
         self.load_data(s)
         sampler.refresh()
 
@@ -202,8 +243,10 @@ class Experiment:
         s["h"] = sampler.view("log_variance").double() + design.log_unit
         s["coefficients"] = sampler.arrays["coefficients"][:, :n] * design.unit
         s["f"] = sampler.view("residuals")[..., n:].double() * design.size[n:]
-        if sampler.heavy:
+        if sampler.plan.heavy:
             s["omega"] = sampler.view("mixing").double().clone()
+        for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
+            s[f"{name} chance"] = row[-1].double().sigmoid().where(row[0] > 0, 1)
         if self.lags:
             s["y"] = sampler.view("history")[..., :n].double() * design.size[:n]
         if "variance" in s:
@@ -221,7 +264,8 @@ class Experiment:
         ]
         e = (torch.cat([s["y"] - fitted, s["f"]], 2) * (-s["h"] / 2).exp()).where(seen, 0)[days]
         omega, eta = s["omega"].where(seen, 1)[days], self.shocks(s)[days]
-        epsilon = e * omega.sqrt()
+        mean, sd = (x[days] for x in self.skew_terms(s))
+        epsilon = ((e - mean) / sd).where(seen[days], 0)
         found = {name: s[name] for name in NAMES} | {
             "first h": s["h"][0],
             "last h": s["h"][-1],
@@ -240,6 +284,16 @@ class Experiment:
             .sum(1)
             * s["h"][..., n:].mean(0).exp(),
         }
+        for name in SELECTABLE:
+            # Ranks would tell a fixed chance from its rounding to float32.
+            chance, included = s[f"{name} chance"].round(decimals=5), (s[name] != 0).double()
+            found |= {
+                f"{name} chance": chance,
+                f"{name} included": included,
+                f"{name} included against its chance": (included - 0.5) * (chance - 0.5),
+            }
+        found["skew against the errors"] = s["skew"] * e.clamp(-3, 3).pow(3).sum(0)
+        found["omega against epsilon"] = s["skew"].sign() * (omega.log() * epsilon).sum(0)
         if "variance" in s:
             found["variance"] = s["variance"][:, ~self.structure.zeros]
         return found
@@ -264,6 +318,8 @@ def p_values(case, chains, dtype=torch.float32, rounds=25, tamper=lambda sampler
     for name in (*NAMES, "h", "coefficients"):
         varies = previous[name].flatten(0, -2).std(0) > 1e-5 if name in NAMES else slice(None)
         moved = ((s[name] - previous[name]).abs() > 1e-5)[..., varies]
+        spiked = (s[name] == 0) & (previous[name] == 0)
+        moved = moved[~spiked[..., varies]]
         assert not moved.numel() or moved.double().mean() > 0.3, name
     found = {}
     for name, table in ours.items():
@@ -271,5 +327,6 @@ def p_values(case, chains, dtype=torch.float32, rounds=25, tamper=lambda sampler
             if b.std() > 1e-5 * (1 + abs(b.mean())):
                 ranks = stats.rankdata(np.concatenate([a, b])) / (2 * chains) - 0.5
                 for kind, x in (("rank", ranks), ("spread", ranks**2)):
-                    found[f"{name} {j} {kind}"] = stats.ttest_ind(x[:chains], x[chains:]).pvalue
+                    if x.std() > 0:
+                        found[f"{name} {j} {kind}"] = stats.ttest_ind(x[:chains], x[chains:]).pvalue
     return pd.Series(found).sort_values() * len(found)

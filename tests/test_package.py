@@ -15,6 +15,7 @@ LAYERS = [
     "models",
     "variational",
     "mcmc",
+    "filtering",
     "posterior",
     "plot",
     "cli",
@@ -47,4 +48,4 @@ def test_the_examples_in_the_docs_run_without_a_warning(tmp_path, monkeypatch, n
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(EXAMPLES[name], names)
-    assert any(isinstance(x, fsv.Posterior | fsv.FactorSV) for x in names.values())
+    assert any(isinstance(x, fsv.Posterior | fsv.FactorSV | fsv.Filtered) for x in names.values())

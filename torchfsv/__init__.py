@@ -7,6 +7,7 @@ from torchfsv._errors import DataError, FormatError, TooLargeError
 from torchfsv._warnings import (
     ConvergenceWarning,
     DataWarning,
+    DegeneracyWarning,
     FallbackWarning,
     FSVWarning,
     IdentificationWarning,
@@ -24,9 +25,11 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DegeneracyWarning",
     "FSVWarning",
     "FactorSV",
     "FallbackWarning",
+    "Filtered",
     "Forecast",
     "FormatError",
     "GaussianSites",
@@ -37,6 +40,8 @@ __all__ = [
     "Posterior",
     "Regression",
     "Simulation",
+    "SkewT",
+    "SpikeSlab",
     "TooLargeError",
     "find_restriction",
     "fit",
@@ -45,6 +50,7 @@ __all__ = [
     "log_returns",
     "ops",
     "order_assets",
+    "particle_filter",
     "plot",
 ]
 
@@ -52,6 +58,8 @@ if TYPE_CHECKING:
     from torchfsv import ops, plot
     from torchfsv._fit import fit
     from torchfsv.data import log_returns
+    from torchfsv.distributions import SkewT
+    from torchfsv.filtering import Filtered, particle_filter
     from torchfsv.mcmc import MCMC
     from torchfsv.models import (
         AR,
@@ -62,6 +70,7 @@ if TYPE_CHECKING:
         NormalGamma,
         Regression,
         Simulation,
+        SpikeSlab,
         find_restriction,
         ledermann_bound,
         order_assets,
@@ -73,6 +82,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "_fit": ("fit",),
     "data": ("log_returns",),
+    "distributions": ("SkewT",),
+    "filtering": ("Filtered", "particle_filter"),
     "mcmc": ("MCMC",),
     "models": (
         "AR",
@@ -83,6 +94,7 @@ _HOMES = {
         "NormalGamma",
         "Regression",
         "Simulation",
+        "SpikeSlab",
         "find_restriction",
         "ledermann_bound",
         "order_assets",

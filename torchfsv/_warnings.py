@@ -27,6 +27,10 @@ class MixingWarning(ConvergenceWarning):
     """The chains disagree, or gave too few effective draws."""
 
 
+class DegeneracyWarning(ConvergenceWarning):
+    """Nearly all of the weight fell on a few particles or draws."""
+
+
 class FallbackWarning(FSVWarning):
     """A slower implementation is standing in for a compiled kernel."""
 

@@ -4,6 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/call.hpp"
+#include "bindings/particles.hpp"
 #include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
 
@@ -166,6 +167,7 @@ NB_MODULE(_C, module) {
       .def(nb::init<std::string, Index, std::uintptr_t, std::uintptr_t, nb::callable>());
   module.def("instruction_sets", [] { return instruction_sets(); });
   module.attr("DAYS_PER_PART") = kDaysPerPart;
+  module.attr("MOST_TEAMS") = kMostTeams;
 #ifdef FSV_WITH_CUDA
   module.attr("WITH_CUDA") = true;
 #else
@@ -182,6 +184,9 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(student_proposal);
   FSV_DEFINE(student_likelihood);
   FSV_DEFINE(site_step);
+  FSV_DEFINE(fit_proposal);
+  FSV_DEFINE(particle_filter);
+  FSV_DEFINE(conditional_smc);
   FSV_DEFINE(gig);
   FSV_DEFINE(sweep);
 }

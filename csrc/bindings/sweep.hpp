@@ -2,7 +2,7 @@
 #pragma once
 
 #include "bindings/call.hpp"
-#include "core/kernels.hpp"
+#include "bindings/particles.hpp"
 
 namespace fsv {
 
@@ -31,13 +31,19 @@ void sweep(Call<T>& call) {
       s.factors > s.shared) {
     throw std::invalid_argument("the sizes of the sweep contradict each other");
   }
-  s.heavy = whole(), s.leverage = whole();
+  s.heavy = whole(), s.leverage = whole(), s.skewed = whole();
+  const bool selecting = whole(), marginal = whole();
+  const Index states = whole(), particles = whole();
+  const bool tilted = whole(), ancestor_sampling = whole();
+  const double threshold = number();
+  const Index joint_steps = whole(), transport_steps = whole(), tail_steps = whole();
+  const Index rounds = whole();
   const NormalGamma shrinkage{static_cast<int>(whole()), number(), number(), number()};
   s.seed = static_cast<std::uint64_t>(whole()) << 32;
   s.seed |= static_cast<std::uint64_t>(whole());
   s.sweep = whole();
   const T adaptation = static_cast<T>(number()), averaging = static_cast<T>(number());
-  const Index joint_steps = whole(), transport_steps = whole(), rounds = whole();
+  const bool only_weights = whole();
 
   const Index lanes = s.lanes(), width = s.width(), means = width - s.factors;
   const auto grid = [&](const char* name, bool used = true) {
@@ -50,12 +56,17 @@ void sweep(Call<T>& call) {
   s.weight = grid("weight");
   s.offset = grid("offset");
   const GapStep<T> gaps{s, grid("gaps", s.lags)};
+  const T* priors = call.next("priors", {kParameters, kPriorTerms, lanes});
+  T* selection = call.next("selection", {selecting ? kSelectable : 0, kSelectionRows, lanes});
   const ProcessStep<T> processes{s,
                                  adaptation,
                                  averaging,
+                                 states,
                                  joint_steps,
                                  transport_steps,
-                                 call.next("priors", {kParameters, kPriorTerms, lanes}),
+                                 tail_steps,
+                                 priors,
+                                 selecting ? selection : nullptr,
                                  call.next("settings", {kSettings, lanes}),
                                  call.next("parameters", {kParameters, lanes}),
                                  call.next("tuning", {kTunings, lanes}),
@@ -84,12 +95,35 @@ void sweep(Call<T>& call) {
       nullptr};
   coefficients.work = call.template next<double>("work", {s.chains, coefficients.work_size()});
 
-  if (s.factors > s.observed) call.run(FactorStep<T>{s, coefficients.design});
+  T* tilts = call.next("tilts", {tilted ? 3 : 0, s.days, lanes});
+  T* renewals = grid("renewals", particles > 0);
+
+  const Series<T> series{s.days, lanes, processes.residuals, processes.parameters,
+                         processes.settings + kInitialVariance * lanes};
+  const WeightStep<T> weights{s, series, processes.log_variance, processes.mixing};
+  if (only_weights) return call.run(weights);
+
+  if (s.factors > s.observed) {
+    const auto& c = coefficients;
+    if (marginal) {
+      call.run(MarginalStep<T>{
+          s, {}, c.free, c.prior_shift, c.loading_precision, c.coefficients, c.design});
+    }
+    call.run(FactorStep<T>{s, c.design});
+  }
   if (width > 0) {
     call.run(gram);
     call.run(coefficients);
   }
   call.run(processes);
+  if (states == kParticles) {
+    if (tilted) call.run(ProposalFit<T>{series, tilts});
+    call.run(ConditionalSmc<T>{
+        with_particles<T>(series, tilted ? tilts : nullptr, particles, threshold, s.key(s.kStates)),
+        ancestor_sampling, processes.log_variance, processes.mixing, renewals});
+    if (width > 0) call.run(weights);
+  }
+  if (selecting) call.run(InclusionStep<T>{s, {}, processes.parameters, selection});
   if (s.lags > 0) call.run(gaps);
 }
 

@@ -69,6 +69,11 @@ struct FactorConditional {
     Index i = 0;
     for (; i + 4 <= count; i += 4) accumulate<4>(design, stride, i, y, weight);
     for (; i < count; ++i) accumulate<1>(design, stride, i, y, weight);
+    invert();
+  }
+
+  // From the precision, in `root`, and the precision times the mean, in `mean`.
+  FSV_INLINE void invert() {
     invert_cholesky();
     for (Index k = rank - 1; k >= 0; --k) {
       V sum{};

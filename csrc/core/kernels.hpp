@@ -6,11 +6,16 @@
 //   run<V>(task, memory) one task
 //
 // Tasks write to separate places, so the result does not depend on how they are scheduled.
+// core/team.hpp describes the kernels whose tasks are shared by several GPU threads.
 #pragma once
 
 #include "core/gaussian.hpp"
 #include "core/mcmc/coefficients.hpp"
+#include "core/mcmc/inclusion.hpp"
+#include "core/mcmc/marginal.hpp"
 #include "core/mcmc/processes.hpp"
+#include "core/particles/conditional.hpp"
+#include "core/particles/filter.hpp"
 #include "core/path.hpp"
 #include "core/path_end.hpp"
 #include "core/random.hpp"
@@ -34,8 +39,14 @@
   FSV_BOTH_TYPES(X, FactorStep)       \
   FSV_BOTH_TYPES(X, GramStep)         \
   FSV_BOTH_TYPES(X, ProcessStep)      \
+  FSV_BOTH_TYPES(X, WeightStep)       \
+  FSV_BOTH_TYPES(X, MarginalStep)     \
+  FSV_BOTH_TYPES(X, ProposalFit)      \
+  FSV_BOTH_TYPES(X, ParticleFilter)   \
+  FSV_BOTH_TYPES(X, ConditionalSmc)   \
   FSV_BOTH_TYPES(X, GapStep)
 
-#define FSV_EACH_SCALAR_KERNEL(X) FSV_BOTH_TYPES(X, LogGig) FSV_BOTH_TYPES(X, CoefficientStep)
+#define FSV_EACH_SCALAR_KERNEL(X) \
+  FSV_BOTH_TYPES(X, LogGig) FSV_BOTH_TYPES(X, CoefficientStep) FSV_BOTH_TYPES(X, InclusionStep)
 
 #define FSV_EACH_KERNEL(X) FSV_EACH_LANE_KERNEL(X) FSV_EACH_SCALAR_KERNEL(X)

@@ -19,10 +19,12 @@
 #define FSV_INLINE __host__ __device__ __forceinline__
 #define FSV_CALLED __host__ __device__ __noinline__
 #define FSV_UNROLL
+#define FSV_LAMBDA
 #else
 #define FSV_INLINE inline __attribute__((always_inline))
 #define FSV_CALLED inline __attribute__((noinline))
 #define FSV_UNROLL _Pragma("GCC unroll 16")
+#define FSV_LAMBDA __attribute__((always_inline))
 #endif
 
 namespace fsv {
@@ -46,6 +48,17 @@ struct LaneTraits<V, false> {
   using Scalar = std::decay_t<decltype(V{}[0])>;
   using Bits = typename Vector<typename LaneTraits<Scalar>::Bits, sizeof(V)>::type;
 };
+#endif
+
+// Lanes of double that fill as many bytes as V, or one double.
+template <class V, bool = std::is_arithmetic_v<V>>
+struct Doubles {
+  using type = double;
+};
+
+#ifndef __CUDACC__
+template <class V>
+struct Doubles<V, false> : Vector<double, sizeof(V)> {};
 #endif
 
 template <class V>

@@ -8,8 +8,16 @@ namespace fsv {
 template <class Kernel>
 void run_grid_on_host(const Kernel& kernel, typename Kernel::Scalar* workspace) {
   for (Index block = 0; block < grid_blocks(kernel); ++block) {
-    for (Index thread = 0; thread < kThreadsPerBlock; ++thread) {
-      grid_thread(kernel, block, thread, workspace);
+    if constexpr (kIsTeamKernel<Kernel>) {
+      // tests/native runs whole teams, on real threads.
+      double exchange;
+      const auto alone = [] {};
+      team_thread(kernel, block, grid_blocks(kernel), Crew<decltype(alone)>{0, 1, &exchange, alone},
+                  workspace);
+    } else {
+      for (Index thread = 0; thread < kThreadsPerBlock; ++thread) {
+        grid_thread(kernel, block, thread, workspace);
+      }
     }
   }
 }

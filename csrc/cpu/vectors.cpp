@@ -29,7 +29,11 @@ void run_tasks(const Kernel& kernel, Index begin, Index end, void* scratch) {
   // No store can alias a local copy, so its sizes and pointers stay in registers.
   const Kernel local = kernel;
   for (Index task = begin; task < end; ++task) {
-    local.template run<V>(task, Scratch<V>{static_cast<V*>(scratch), 1});
+    if constexpr (kIsTeamKernel<Kernel>) {
+      local.template run<V>(task, static_cast<ScalarOf<V>*>(scratch), Solo{});
+    } else {
+      local.template run<V>(task, Scratch<V>{static_cast<V*>(scratch), 1});
+    }
   }
 }
 

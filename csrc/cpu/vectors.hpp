@@ -5,7 +5,7 @@
 #include <cstddef>
 #include <memory>
 
-#include "core/lanes.hpp"
+#include "core/grid.hpp"
 
 namespace fsv {
 
@@ -35,7 +35,8 @@ std::int32_t run_on_vectors(const Kernel& kernel, ParallelFor parallel_for, Inde
   const Index tasks = kernel.tasks(Bytes / sizeof(typename Kernel::Scalar));
   const Index shares =
       std::max<Index>(1, std::min({threads, tasks, kernel.cells() / kCellsPerThread}));
-  const Index lines = blocks(kernel.scratch() * Bytes, sizeof(Line));
+  const Index unit = kIsTeamKernel<Kernel> ? sizeof(typename Kernel::Scalar) : Bytes;
+  const Index lines = blocks(kernel.scratch() * unit, sizeof(Line));
   Job job{kernel, tasks, shares, lines, std::unique_ptr<Line[]>(new Line[shares * lines])};
 
   const auto body = [](Index begin, Index end, void* context) {

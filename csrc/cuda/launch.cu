@@ -31,10 +31,24 @@ class DeviceScope {
   int device_, previous_ = 0;
 };
 
+struct BlockBarrier {
+  FSV_INLINE void operator()() const {
+#ifdef __CUDA_ARCH__
+    __syncthreads();
+#endif
+  }
+};
+
 template <class Kernel>
 __global__ void __launch_bounds__(kThreadsPerBlock)
     entry(const Kernel kernel, typename Kernel::Scalar* workspace) {
-  grid_thread(kernel, blockIdx.x, threadIdx.x, workspace);
+  if constexpr (kIsTeamKernel<Kernel>) {
+    __shared__ double exchange[kThreadsPerTeam];
+    const Crew<BlockBarrier> team{threadIdx.x, kThreadsPerTeam, exchange, {}};
+    team_thread(kernel, blockIdx.x, gridDim.x, team, workspace);
+  } else {
+    grid_thread(kernel, blockIdx.x, threadIdx.x, workspace);
+  }
 }
 
 }  // namespace
@@ -45,7 +59,8 @@ void run_grid_on_device(const Kernel& kernel, typename Kernel::Scalar* workspace
   const auto count = static_cast<unsigned>(grid_blocks(kernel));
   if (count == 0) return;
   const DeviceScope scope(device);
-  entry<<<count, kThreadsPerBlock, 0, reinterpret_cast<cudaStream_t>(stream)>>>(kernel, workspace);
+  const unsigned threads = kIsTeamKernel<Kernel> ? kThreadsPerTeam : kThreadsPerBlock;
+  entry<<<count, threads, 0, reinterpret_cast<cudaStream_t>(stream)>>>(kernel, workspace);
   check(cudaGetLastError());
 }
 

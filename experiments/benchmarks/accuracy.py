@@ -29,12 +29,16 @@ def panel_errors(posterior: fsv.Posterior, reference: Path) -> dict[str, float |
     return errors
 
 
-def univariate_errors(data: Path, reference: Path, method: str, seeds: range) -> pd.DataFrame:
+def univariate_errors(
+    data: Path, reference: Path, method: str | fsv.MCMC, seeds: range
+) -> pd.DataFrame:
     """The largest errors over the seeds: of means in stochvol's sds, and of sds but mu's."""
     figures = pd.read_csv(reference / "univariate.csv", index_col=[0, 1, 2]).sort_index()
     rows = {}
     for name, y in common.single_series(data).items():
-        for sampler, model in common.stochvol_models().items():
+        for sampler, model in common.stochvol_models(
+            "t" if isinstance(method, str) else "skew-t"
+        ).items():
             if method == "vb" and model.leverage:
                 continue
             theirs = figures.loc[name, sampler]
@@ -51,8 +55,13 @@ def main() -> None:
     parser.add_argument("reference", type=Path, help="the directory of the R packages' results")
     parser.add_argument("--method", choices=["vb", "mcmc"], default="vb")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--states", help="a state sampler of MCMC, on the skew t with a skew of 0")
     arguments = parser.parse_args()
     seeds, method = range(arguments.seeds), arguments.method
+    if arguments.states:
+        method = fsv.MCMC(1000, chains=8, states=arguments.states)
+        print(univariate_errors(arguments.data, arguments.reference, method, seeds).round(2))
+        return
     returns, model = common.benchmark_panel(arguments.data), common.benchmark_model()
     fits = (fsv.fit(model, returns, method, seed=seed, progress=False) for seed in seeds)
     errors = pd.DataFrame([panel_errors(fit, arguments.reference) for fit in fits]).dropna(axis=1)

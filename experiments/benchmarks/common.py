@@ -40,16 +40,22 @@ def single_series(data: Path) -> dict[str, pd.Series]:
     return {name: y - y.mean() for name, y in series.items()}
 
 
-def stochvol_models() -> dict[str, fsv.SV]:
-    """The model of each of stochvol's samplers, with its default priors."""
+def stochvol_models(heavy: str = "t") -> dict[str, fsv.SV]:
+    """The model of each of stochvol's samplers, with its default priors. Any skew is 0."""
     names = {
         ("normal", False): "sv",
-        ("t", False): "svt",
+        (heavy, False): "svt",
         ("normal", True): "svl",
-        ("t", True): "svtl",
+        (heavy, True): "svtl",
     }
     return {
-        f"{name}sample": fsv.SV(tails, leverage, mu=Normal(0, 100), phi=Beta(5, 1.5))
+        f"{name}sample": fsv.SV(
+            tails,
+            leverage,
+            mu=Normal(0, 100),
+            phi=Beta(5, 1.5),
+            skew=0 if tails == "skew-t" else None,
+        )
         for (tails, leverage), name in names.items()
     }
 

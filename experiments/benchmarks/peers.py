@@ -1,5 +1,6 @@
 """The benchmark model in other software."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -84,6 +85,30 @@ seconds <- timed(fit <- stochvol::{sampler}(
 result <- c(seconds, as.matrix(stochvol::para(fit))[, stochvol::sampled_parameters(fit)])"""
     result = torch.from_numpy(_run_r(y.to_frame(), code))
     return float(result[0]), result[1:].view(1, -1, draws).mT
+
+
+def particles_filter(
+    python: str, y: np.ndarray, phi: float, sigma: float, particles: int
+) -> tuple[float, float] | None:
+    """The least seconds of three bootstrap filters of `particles`, and their mean log-likelihood.
+
+    The package needs an older NumPy, so it runs in its own Python. None if that lacks it.
+    """
+    code = f"""import sys, time, numpy, particles
+from particles import state_space_models as models
+y, model = numpy.loadtxt(sys.stdin), models.StochVol(mu=0, rho={phi}, sigma={sigma})
+for _ in range(4):
+    run = particles.SMC(fk=models.Bootstrap(ssm=model, data=y), N={particles}, collect="off")
+    start = time.perf_counter()
+    run.run()
+    print(time.perf_counter() - start, run.logLt)"""
+    if subprocess.run([python, "-c", "import particles"], capture_output=True).returncode:
+        return None
+    text, options = "\n".join(map(str, y)), os.environ | {"OMP_NUM_THREADS": "1"}
+    # -I keeps this directory's modules from hiding the package.
+    output = subprocess.check_output([python, "-I", "-c", code], input=text, text=True, env=options)
+    seconds, likelihoods = np.loadtxt(output.splitlines())[1:].T  # the first run compiles
+    return seconds.min(), likelihoods.mean()
 
 
 def _pyro_model(y: Tensor) -> None:

@@ -10,6 +10,11 @@ import torchfsv as fsv
 LEVEL = 1e-3
 T = {"nu": d.Exponential(0.25)}
 LEVERAGE = {"rho": d.Beta(2, 5)}
+SKEW = {"nu": d.Gamma(4, 0.4), "skew": d.Normal(-0.5, 1)}
+SELECTED = SKEW | {
+    "skew": fsv.SpikeSlab(d.Normal(-0.5, 1), d.Beta(2, 3)),
+    "rho": fsv.SpikeSlab(d.Beta(2, 5), d.Beta(3, 1.5)),
+}
 JOINT = d.MultivariateNormal(torch.tensor([0.5, 0.0, -0.3]), 0.2 * (torch.eye(3) + 1))
 MASK = torch.tensor([[0, 1], [0, 0], [1, 0]]).bool()
 
@@ -62,7 +67,42 @@ CASES = {
     "factors and autoregression": panel(process=LEVERAGE, mean=fsv.AR(1, d.Normal(0.1, 0.3))),
     "an observed factor": panel(observed=1, factor=T | LEVERAGE),
     "only observed factors": panel(observed=2, mean=fsv.Constant(d.Normal(0, 1))),
+    "skew": Case(process=SKEW),
+    "skew, with mu and nu fixed": Case(process=SKEW | {"mu": 0.4, "nu": 5}),
+    "skew fixed at 0": Case(process=T | {"skew": 0}),
+    "skew and a constant variance": Case(process=SKEW | LEVERAGE | {"constant": [True, False]}),
+    "skew and an autoregression": Case(process=SKEW | LEVERAGE, mean=fsv.AR(1, d.Normal(0.1, 0.3))),
+    "factors with skew": panel(process=SKEW, factor=SKEW),
+    "skewed factors alone": panel(factor=SKEW | LEVERAGE, restrict="unit-lower"),
+    "other slabs": panel(
+        process=SKEW | {"skew": fsv.SpikeSlab(d.Uniform(-2, -1), 0.3)},
+        factor=SKEW
+        | {"skew": fsv.SpikeSlab(d.Cauchy(0.5, 0.1)), "rho": fsv.SpikeSlab(d.Normal(-0.5, 0.6))},
+    ),
+    "two inclusion probabilities": panel(
+        process={"rho": fsv.SpikeSlab(d.Beta(2, 5), d.Beta(1, 3))},
+        factor={"rho": fsv.SpikeSlab(d.Beta(2, 5), d.Beta(3, 1))},
+    ),
+    "an anchor": panel(anchors=[1], factor=SKEW | LEVERAGE, loadings_draw="marginal"),
+    "marginal loadings": panel(process=SKEW | LEVERAGE, factor=LEVERAGE, loadings_draw="marginal"),
+    "marginal loadings with a mask and shrinkage": panel(
+        restrict=MASK, loadings=fsv.NormalGamma(0.5, 3, 1.5), loadings_draw="marginal"
+    ),
+    "marginal loadings with lags and an observed factor": panel(
+        observed=1, mean=fsv.AR(1, d.Normal(0.1, 0.3)), loadings_draw="marginal"
+    ),
 }
+# So few particles resample often.
+STATES = {"mixture": None, "pgas-eis": 3, "pg-eis": 5, "pgas-bootstrap": 4, "multi-move": None}
+for states, particles in STATES.items():
+    sampler = {"states": states, "particles": particles}
+    CASES |= {
+        f"{states}, no selection": Case(process=SKEW | LEVERAGE, **sampler),
+        f"{states}, selection": panel(process=SELECTED, factor=SELECTED, **sampler),
+    }
+    if states != "mixture":
+        constant = {"constant": [True, False, False]}
+        CASES[f"{states}, mixed tails"] = panel(process=LEVERAGE | constant, factor=T, **sampler)
 
 
 @pytest.fixture
@@ -82,6 +122,12 @@ def test_on_every_instruction_set(chains, kernel, dtype):
     assert p.iloc[0] > LEVEL, p.head()
 
 
+def test_particles_and_marginal_loadings_on_every_instruction_set(chains, kernel, dtype):
+    options = {"states": "pgas-eis", "particles": 19, "loadings_draw": "marginal"}
+    p = p_values(panel(process=SELECTED, factor=LEVERAGE, **options), chains // 4, dtype, rounds=5)
+    assert p.iloc[0] > LEVEL, p.head()
+
+
 def ignore_leverage_in_the_regressions(sampler):
     """The conditionals of loadings and factors as Li and Scharth (2018) print them."""
     sampler.arrays["offset"].zero_()
@@ -93,6 +139,16 @@ def drop_the_prior_mean_of_the_loadings(sampler):
 
 def shift_a_beta_exponent_by_one(sampler):
     sampler.arrays["priors"][1, 7] = 5
+
+
+def swap_the_odds_of_zero(sampler):
+    """Section 3.3.3 of Li and Scharth (2018), as printed."""
+    sampler.arrays["selection"][:, -1] *= -1
+
+
+def test_wrong_odds_of_selection_are_caught(chains):
+    p = p_values(CASES["pgas-eis, selection"], chains // 2, rounds=8, tamper=swap_the_odds_of_zero)
+    assert p.iloc[0] < LEVEL / 1000
 
 
 @pytest.mark.parametrize(

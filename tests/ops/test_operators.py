@@ -6,29 +6,16 @@ import sys
 
 import pytest
 import torch
-from support import assert_near, noise, panel_inputs, path_inputs
+from support import assert_near, panel_inputs
 from torch._subclasses import FakeTensorMode
 
 import torchfsv as fsv
 from torchfsv import ops
-from torchfsv.ops import _backend, _normal, _sites, _student  # noqa: F401
-from torchfsv.ops._factors import design
+from torchfsv.ops import _backend
+from torchfsv.ops._examples import examples
 
-
-def examples(days=70, assets=5):
-    """name -> (arguments, how many of the first ones take a gradient)"""
-    path, panel = path_inputs(days, assets), panel_inputs(days, assets, 2)
-    grid, nu = path[4], noise(assets + 2).exp() + 3
-    return {
-        "normal": ([noise(), days * assets, 1, 2], 0),
-        "path_forward": (path, 5),
-        "path_backward": ([*path, grid, grid, grid, grid, path[0]], 0),
-        "path_end": ([*(x[:, None].repeat(1, 3) for x in path[:3]), *path[3:5]], 0),
-        "gaussian_likelihood": (panel, 3),
-        "student_proposal": ([panel[0], design(panel[1]), panel[2], nu, 2], 0),
-        "student_likelihood": ([*panel, nu, noise(days, 3, 2), noise(days, 3)], 4),
-        "site_step": ([*[grid] * 7, 0.1], 0),
-    }
+# How many of an operator's first arguments take a gradient.
+DIFFERENTIABLE = {"path_forward": 5, "gaussian_likelihood": 3, "student_likelihood": 4}
 
 
 def moved(arguments, change):
@@ -49,7 +36,7 @@ def test_the_examples_cover_every_operator():
 
 @every_operator
 def test_opcheck(kernel, dtype, name):
-    arguments, differentiable = examples()[name]
+    arguments, differentiable = examples()[name], DIFFERENTIABLE.get(name, 0)
     # opcheck compares its inputs before and after, and NaN equals nothing.
     arguments = moved(arguments, lambda x: x.nan_to_num().to(dtype))
     for x in arguments[:differentiable]:
@@ -59,7 +46,7 @@ def test_opcheck(kernel, dtype, name):
 
 @every_operator
 def test_threads_and_strides_change_no_bit(kernel, name):
-    arguments, _ = examples(130, 300)[name]
+    arguments = examples(130, 300)[name]
     strided = moved(arguments, lambda x: torch.stack([x, x], -1)[..., 0])
     before, results = torch.get_num_threads(), []
     try:
@@ -73,7 +60,7 @@ def test_threads_and_strides_change_no_bit(kernel, name):
 
 @every_operator
 def test_outputs_stay_on_a_fake_gpu(name):
-    arguments, _ = examples()[name]
+    arguments = examples()[name]
     expected = operator(name)(*arguments)
     with FakeTensorMode():
         fake = moved(arguments, lambda x: torch.empty(x.shape, dtype=x.dtype, device="cuda:1"))
@@ -84,7 +71,9 @@ def test_outputs_stay_on_a_fake_gpu(name):
 @pytest.mark.cuda
 @every_operator
 def test_gpu_equals_cpu(dtype, name):
-    arguments = moved(examples()[name][0], lambda x: x.to(dtype))
+    if dtype == torch.float32 and name in ("fit_proposal", "particle_filter", "conditional_smc"):
+        pytest.skip("rounding changes which particles are resampled, and when a fit stops")
+    arguments = moved(examples()[name], lambda x: x.to(dtype))
     with torch.cuda.stream(torch.cuda.Stream()):
         outputs = [x.cpu() for x in operator(name)(*moved(arguments, torch.Tensor.cuda))]
     assert_near(outputs, operator(name)(*arguments), dtype)

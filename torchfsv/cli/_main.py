@@ -23,6 +23,8 @@ def _parser() -> argparse.ArgumentParser:
         help="where to write the figure (default: %(default)s)",
     )
     demo.add_argument("--seed", type=int, default=0, help="the random seed (default: %(default)s)")
+    summary = "report the build, and check each kernel against its twin on each device"
+    commands.add_parser("doctor", help=summary, description=summary)
     return parser
 
 
@@ -30,6 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
+        if arguments.command == "doctor":
+            from torchfsv.cli._doctor import doctor
+
+            return 0 if doctor() else 1
         from torchfsv.cli._demo import demo
 
         demo(arguments.output, arguments.seed)

@@ -1,1 +1,5 @@
-"""Distributions that the models are built from. All are private."""
+"""Distributions that the models are built from."""
+
+from torchfsv.distributions._skew_t import SkewT
+
+__all__ = ["SkewT"]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchfsv.distributions._skew_t import standardise
 from torchfsv.ops._normal import normal
 
 
@@ -34,6 +35,7 @@ class Process:
     sigma: Tensor
     nu: Tensor | None = None
     rho: Tensor | None = None
+    skew: Tensor | None = None
 
     def start(self, generator: Generator, initial_variance: float | None = None) -> Tensor:
         """A draw of the first day's h: stationary, or with that variance on the day before."""
@@ -49,13 +51,20 @@ class Process:
     def day(self, h: Tensor, generator: Generator) -> Day:
         """Draws what follows from a day's log-variance h."""
         variance, eta = h.exp(), standard_normal(h, generator)
+        mean = h.new_zeros(()).expand_as(h)
         if self.nu is not None:
-            gamma = torch._standard_gamma((self.nu / 2).expand_as(h), generator)
-            variance = variance * (self.nu - 2) / (2 * gamma)
-        if self.rho is None:
-            return Day(h.new_zeros(()).expand_as(h), variance, self.advance(h, eta))
-        mean = variance.sqrt() * self.rho * eta
-        return Day(mean, variance * (1 - self.rho**2), self.advance(h, eta))
+            omega = torch._standard_gamma((self.nu / 2).expand_as(h), generator) / (self.nu / 2 - 1)
+            mean, variance = self.given_mixing(h, omega)
+        if self.rho is not None:
+            mean, variance = mean + variance.sqrt() * self.rho * eta, variance * (1 - self.rho**2)
+        return Day(mean, variance, self.advance(h, eta))
+
+    def given_mixing(self, h: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of z given h and the mixing variable, E W / W."""
+        if self.nu is None or self.skew is None:
+            return h.new_zeros(()).expand_as(h), h.exp() / omega
+        s, b = standardise(self.nu, self.skew)
+        return (h / 2).exp() * s * b * (1 / omega - 1), h.exp() * s**2 / omega
 
     def expected_variance(self, h: Tensor, steps: int) -> Tensor:
         """The variance of z, `steps` days after a day with log-variance h whose z is not known."""

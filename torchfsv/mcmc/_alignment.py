@@ -11,7 +11,7 @@ class Alignment:
     """Only relabellings that leave the posterior unchanged are used.
 
     Two factors may swap if they have the same restrictions and priors. A factor may change sign,
-    together with its rho, if the priors of both are symmetric.
+    together with its rho and skew, if the priors of all three are symmetric.
     """
 
     def __init__(self, design: Design, enabled: bool) -> None:
@@ -22,12 +22,13 @@ class Alignment:
         priors, settings = design.priors[..., design.assets :], design.settings[:, design.assets :]
         latent = (torch.arange(factors) >= design.observed) & enabled
         traits = torch.cat([free, fixed, mean, precision, priors.flatten(0, 1), settings])
+        traits = torch.cat([traits, design.selection[..., design.assets :].flatten(0, 1)])
         self._alike = (traits[:, :, None] == traits[:, None]).all(0) & latent & latent[:, None]
         self._alike |= torch.eye(factors, dtype=torch.bool)
-        rho = dict(zip(TERMS, priors[-1], strict=True))
-        symmetric = (rho["lower"] == -rho["upper"]) & (rho["log_one_plus"] == rho["log_one_minus"])
-        symmetric &= (rho["centre"] == 0) | (rho["lower"] == rho["upper"])
-        self._flippable = latent & symmetric & ~(fixed.any(0) | mean.where(free, 0).any(0))
+        odd = dict(zip(TERMS, priors[-2:].unbind(1), strict=True))
+        symmetric = (odd["lower"] == -odd["upper"]) & (odd["log_one_plus"] == odd["log_one_minus"])
+        symmetric &= (odd["centre"] == 0) | (odd["lower"] == odd["upper"])
+        self._flippable = latent & symmetric.all(0) & ~(fixed.any(0) | mean.where(free, 0).any(0))
         self._leaders = torch.tensor(design.leaders, dtype=torch.long)
 
     def reference(self, loadings: Tensor) -> Tensor:

@@ -28,7 +28,17 @@ class Checkpoint:
         # Rounded, because another machine may standardise the same data to other last bits.
         tables = {name: x.float() for name, x in design.tables().items()}
         self._identity: dict[str, Any] = {
-            name: getattr(method, name) for name in ("draws", "warmup", "thin", "matrices", "align")
+            name: getattr(method, name)
+            for name in (
+                "draws",
+                "warmup",
+                "thin",
+                "matrices",
+                "align",
+                "states",
+                "particles",
+                "loadings",
+            )
         }
         model = json.dumps(
             [design.structure.pattern, prior and [prior.a, prior.c, prior.d, prior.by]]

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchfsv._errors import DataError
 from torchfsv.data._table import label
-from torchfsv.mcmc._priors import gaussian_rows, process_tables
+from torchfsv.mcmc._priors import gaussian_rows, process_tables, selection_table
 from torchfsv.models._beliefs import Shrinkage
 from torchfsv.models._coordinates import Coordinates
 from torchfsv.models._problem import Problem
@@ -45,6 +45,7 @@ class Design:
         none = torch.zeros(self.factors, dtype=torch.bool)
         self.coordinates = Coordinates(structure, self.log_unit, none)
         self.priors, self.settings = process_tables(structure, self.coordinates, self.log_unit)
+        self.selection = selection_table(structure)
 
         self.parts = {"loadings": slice(0, self.factors), "coefficients": slice(self.factors, None)}
         self.free, self.fixed = torch.ones_like(self.unit, dtype=torch.bool), 0 * self.unit
@@ -77,6 +78,7 @@ class Design:
             "values",
             "regressors",
             "priors",
+            "selection",
             "settings",
             "fixed",
             "prior_mean",

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from torchfsv._checks import listed
-from torchfsv._warnings import MixingWarning, warn
+from torchfsv._warnings import DegeneracyWarning, MixingWarning, warn
 from torchfsv.data._table import label
+from torchfsv.mcmc._sampler import Sampler
 
 LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 100
 _FEWEST_DRAWS = 8
+_LEAST_RENEWAL = 0.02
 
 
 def diagnose(values: np.ndarray, tail: bool = True) -> dict[str, np.ndarray]:
@@ -31,6 +33,25 @@ def diagnose(values: np.ndarray, tail: bool = True) -> dict[str, np.ndarray]:
             if tail:
                 table["ess_tail"][varies] = array_stats.ess(x, method="tail", prob=(0.05, 0.95))
     return table
+
+
+def check_renewals(sampler: Sampler, labels: dict[str, pd.Index]) -> bool:
+    """Whether conditional SMC redraws every day of every path. Warns if not."""
+    sweeps = sampler.sweeps - sampler.opening
+    if not sampler.plan.particles or sweeps * sampler.chains < 4 / _LEAST_RENEWAL:
+        return True
+    rate = sampler.view("renewals").mean(1).cpu() / sweeps
+    day, component = divmod(int(rate.argmin()), rate.shape[1])
+    if rate[day, component] >= _LEAST_RENEWAL:
+        return True
+    name = [*labels["assets"], *labels["factors"]][component]
+    warn(
+        f"the particles degenerate: the state of {label(name)} on {label(labels['dates'][day])} "
+        f"was redrawn in {rate[day, component]:.1%} of sweeps. Raise particles, or use "
+        "states='pgas-eis' or 'auto'",
+        DegeneracyWarning,
+    )
+    return False
 
 
 def check_mixing(draws: dict[str, Tensor], labels: dict[str, pd.Index], free: set[str]) -> bool:

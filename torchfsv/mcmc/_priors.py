@@ -10,7 +10,7 @@ from torch import distributions as d
 from torchfsv.distributions._prior import Prior
 from torchfsv.models._beliefs import Belief, JointNormal
 from torchfsv.models._coordinates import Coordinates
-from torchfsv.models._structure import PROCESS_PARAMETERS, Structure
+from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, Structure
 
 TERMS = (
     *("lower", "upper", "centre", "sharpness", "square", "log_one_plus_square", "linear"),
@@ -93,6 +93,31 @@ def process_tables(
         initial[structure.groups[prefix]] = value
     variance = variance.where(priors[0, 0] < priors[0, 1], 0)
     return priors, torch.stack([unit, centre, variance, initial])
+
+
+def selection_table(structure: Structure) -> Tensor:
+    """`selection` of csrc/core/mcmc/walk.hpp, which is empty without a spike-and-slab prior."""
+    count = len(SELECTABLE) if structure.inclusion else 0
+    table = torch.zeros(count, 7, sum(structure.zeros.shape), dtype=torch.float64)
+    table[:, 4] = 1
+    for name, inclusion in structure.inclusion.items():
+        slab, plain = structure.beliefs[name], name.removeprefix("factor_")
+        assert isinstance(slab, Prior)
+        low, high = slab.rough_range()
+        low, high = low.maximum(slab.lower), high.minimum(slab.upper)
+        # A slab may have no moments, or lie mostly outside the valid range.
+        guess = getattr(slab.distribution, "loc", slab.lower.nan_to_num(neginf=0) + 1)
+        centre, sd = (low + high) / 2, (high - low) / 6
+        usable = centre.isfinite() & (sd > 0)
+        bounded = ((slab.lower + slab.upper) / 2).nan_to_num(math.inf, math.inf, math.inf)
+        centre = centre.where(usable, bounded.where(bounded.isfinite(), guess))
+        group = 1 + structure.inclusion_owner(name).startswith("factor_")
+        log_odds = math.log(inclusion.mean / (1 - inclusion.mean))
+        rows = (group, inclusion.included, inclusion.excluded, centre, sd.where(usable, 1))
+        part = structure.groups[name.removesuffix(plain)]
+        for row, value in enumerate((*rows, slab.log_prob(centre), log_odds)):
+            table[SELECTABLE.index(plain), row, part] = torch.as_tensor(value, dtype=table.dtype)
+    return table
 
 
 def gaussian_rows(belief: Belief, unit: Tensor) -> JointNormal:

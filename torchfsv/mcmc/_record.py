@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torchfsv._checks import require_memory
 from torchfsv._random import stream
-from torchfsv.distributions._process import standard_normal
+from torchfsv.distributions._process import Process, standard_normal
 from torchfsv.mcmc._alignment import Alignment
 from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
-from torchfsv.models._structure import PROCESS_PARAMETERS, process_of
+from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, process_of
+from torchfsv.ops._particles import concurrent_teams
 
 # Paths change little from one sweep to the next, and their moments cost as much as a sweep.
 _SWEEPS_PER_MOMENT = 10
@@ -20,10 +22,18 @@ _FEWEST_MOMENTS = 200
 _SNAPSHOTS = 256
 
 
-def require_room(design: Design, method: MCMC, chains: int, kept_days: int) -> None:
+def require_room(
+    design: Design, method: MCMC, plan: Plan, chains: int, kept_days: int, device: torch.device
+) -> None:
     days, components = len(design.values), design.assets + design.factors
     state = 8 * 40 * days * chains * components
     require_memory(state, f"Running {chains:,} chains", "Lower MCMC(chains=...)")
+    teams = min(chains * components, concurrent_teams(device))
+    require_memory(
+        state + 24 * days * plan.particles * teams,
+        f"Keeping the paths of {plan.particles:,} particles",
+        "Lower MCMC(particles=...)",
+    )
     each = components * (8 + 2 * kept_days) + design.unit.numel()
     require_memory(
         state + 32 * method.draws * chains * each,
@@ -61,6 +71,7 @@ class Record:
             self._sources["coefficients"] = sampler.arrays["coefficients"][:, : design.assets]
             self._sources["mixing"] = sampler.view("mixing")[-1:]
             self._sources["lags"] = sampler.view("history")[-design.lags :]
+            self._sources["log_odds"] = sampler.view("selection")[:, -1]
         current = self._sources
         if len(self._days):
             factors = sampler.view("residuals")[self._days, :, design.assets :]
@@ -100,6 +111,8 @@ class Record:
             "factor": z[..., assets:].take_along_dim(order, 2) * sign,
         }.items():
             self._accumulate(name, x, 2)
+        if self._design.factors:
+            self._accumulate("comovement", self._comovement(weights, h, z), 2)
         for chain in range(sampler.chains if self._method.matrices else 0):
             covariance = weights[chain] * factor_variance[chain, :, None] @ weights[chain].T
             covariance += own[chain].diag_embed()
@@ -115,6 +128,17 @@ class Record:
             if done % self._snapshot_stride == 0:
                 first = done // self._snapshot_stride * sampler.chains
                 arrays[f"snapshots/{name}"][first : first + sampler.chains] = x
+
+    def _comovement(self, loadings: Tensor, h: Tensor, z: Tensor) -> Tensor:
+        """The columns of `Posterior.moments("comovement")`: (chains, days, 4)."""
+        sampler, assets = self._sampler, self._design.assets
+        plain = _average_dependence(loadings, *h.exp().tensor_split([assets], 2))
+        if not sampler.plan.heavy:
+            return plain.tile(2)
+        omega = sampler.view("mixing").transpose(0, 1)
+        mixed = Process(*sampler.view("parameters")[:, :, None]).given_mixing(h, omega)[1]
+        variances = mixed.where(~z.isnan(), h.exp()).tensor_split([assets], 2)
+        return torch.cat([plain, _average_dependence(loadings, *variances)], 2)
 
     def _accumulate(self, name: str, x: Tensor, powers: int) -> None:
         """Adds (chains, ...) to sums of deviations from the first value, which do not cancel."""
@@ -168,9 +192,9 @@ class Record:
         order, sign = (x.view(*rows.shape[:2], 1, factors) for x in matched)
 
         values = dict(zip(PROCESS_PARAMETERS, raw["parameters"].split(1, 2), strict=True))
-        shock = (
-            raw["z"] * (-raw["h"] / 2).exp() * (raw["mixing"].sqrt() if self._sampler.heavy else 1)
-        )
+        omega = raw["mixing"] if self._sampler.plan.heavy else torch.ones_like(raw["h"])
+        mean, variance = Process(**values).given_mixing(raw["h"], omega)
+        shock = (raw["z"] - mean) * variance.rsqrt()
         values |= {
             "mu": values["mu"] + design.log_unit,
             "h_last": raw["h"] + design.log_unit,
@@ -181,7 +205,7 @@ class Record:
         found = {}
         for name, x in values.items():
             own, common = x[..., :assets], x[..., assets:].take_along_dim(order, 3)
-            common = common * sign if name in ("rho", "shock") else common
+            common = common * sign if name in ("rho", "skew", "shock") else common
             for prefix, y in (("", own), ("factor_", common)):
                 found[prefix + name] = y if name == "h" else y[:, :, 0]
         found["loadings"] = (
@@ -196,6 +220,14 @@ class Record:
             }
             if prefix + "rho" in draws:
                 draws[prefix + "h_next"] = _next_h(draws, prefix, found[prefix + "shock"], seed)
+        for name, inclusion in structure.inclusion.items():
+            plain = name.removeprefix("factor_")
+            part = structure.groups[name.removesuffix(plain)]
+            chance = raw["log_odds"][:, :, SELECTABLE.index(plain), part].sigmoid()
+            if chance.shape[2]:
+                draws[f"{name}_inclusion"] = (
+                    chance[..., 0].fill_(inclusion.fixed) if inclusion.fixed else chance[..., 0]
+                )
         if "kept_f" in raw and "loadings" in draws:
             draws["factors"] = (
                 raw["kept_f"].take_along_dim(order, 3) * sign * structure.factor_scale
@@ -203,6 +235,16 @@ class Record:
         if design.lags:
             draws["lags"] = (raw["lags"][..., :assets] * design.size[:assets]).flip(2).mT
         return {name: x.clone(memory_format=torch.contiguous_format) for name, x in draws.items()}
+
+
+def _average_dependence(loadings: Tensor, own: Tensor, factor_variance: Tensor) -> Tensor:
+    """Over assets, the mean share of variance due to factors, and the mean correlation."""
+    assets = own.shape[2]
+    common = factor_variance @ loadings.square().mT
+    inverse_sd = (common + own).rsqrt_()
+    share = common.mul_(inverse_sd).mul_(inverse_sd).sum(2)
+    pairs = ((inverse_sd @ loadings).square() * factor_variance).sum(2) - share
+    return torch.stack([share / assets, pairs / max(1, assets * (assets - 1))], 2)
 
 
 def _next_h(draws: dict[str, Tensor], prefix: str, shock: Tensor, seed: int) -> Tensor:

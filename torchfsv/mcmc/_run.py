@@ -17,7 +17,8 @@ from torchfsv._warnings import ConvergenceWarning, warn
 from torchfsv.data._table import position
 from torchfsv.mcmc._checkpoint import Checkpoint
 from torchfsv.mcmc._design import Design
-from torchfsv.mcmc._diagnostics import check_mixing
+from torchfsv.mcmc._diagnostics import check_mixing, check_renewals
+from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._record import Record, require_room
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
@@ -65,12 +66,13 @@ def run(
 ) -> Solution:
     design, days = Design(problem), _kept_days(problem, method)
     chains = method.chains or max(4, 32 // (design.assets + design.factors))
-    require_room(design, method, chains, len(days))
+    plan = plan_sweep(design, method.states, method.particles, method.loadings)
+    require_room(design, method, plan, chains, len(days), device)
     checkpoint = None if method.checkpoint is None else Checkpoint(design, method, chains, days)
     seed = None if seed is None else resolve_seed(seed)
     seed = resolve_seed(checkpoint.seed(seed) if checkpoint else seed)
     start = starting_point(design, chains, seed, method.start)
-    sampler = Sampler(design, start, seed, method.warmup, device)
+    sampler = Sampler(design, plan, start, seed, method.warmup, device)
     record = Record(sampler, method, days)
     if checkpoint:
         checkpoint.restore(sampler, record)
@@ -107,6 +109,7 @@ def run(
     converged = not interrupt.is_set() and check_mixing(
         draws, labels, set(problem.structure.beliefs)
     )
+    converged &= check_renewals(sampler, labels)
     trace = torch.zeros(0, dtype=torch.float64)
     return Solution(
         problem.model, "mcmc", labels, draws, record.paths(), seed, converged, None, trace
@@ -121,7 +124,8 @@ def _review(sampler: Sampler, monitor: Monitor) -> None:
             "fixed parameter that is far from the units of the returns"
         )
     if monitor.logging:
-        rate = arrays["tuning"][-1] / sampler.sweeps
+        moves = arrays["renewals"].mean(0) if sampler.plan.particles else arrays["tuning"][-1]
+        rate = moves / sampler.sweeps
         scalars = {"acceptance/mean": float(rate.mean()), "acceptance/least": float(rate.min())}
         values = dict(zip(PROCESS_PARAMETERS, sampler.view("parameters").cpu(), strict=True))
         values["mu"] = values["mu"] + design.log_unit

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torchfsv._random import key
 from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._start import Start, filled
 from torchfsv.ops._backend import launch
 
@@ -21,28 +22,19 @@ _DOUBLE = (
 )
 _REVIEW = 50
 _PRECISION_CHECK = 10
+_OPENING = 20
 
 
 class Sampler:
     """`arrays` is the whole state, in the kernels' order. Lanes are chains × components."""
 
-    joint_steps = 2
-    """Steps of the parameters in each sweep, with the paths integrated out."""
-    transport_steps = 4
-    """Steps of the parameters in each sweep, with the paths following."""
-    rounds = 3
-    """Passes of the moves that trade loadings against factors."""
-
     def __init__(
-        self, design: Design, start: Start, seed: int, warmup: int, device: torch.device
+        self, design: Design, plan: Plan, start: Start, seed: int, warmup: int, device: torch.device
     ) -> None:
         self.design, self.warmup, self.sweeps = design, warmup, 0
         self.chains, self.days, _ = start.h.shape
-        self._key = key(seed, "mcmc")
-        beliefs = design.structure.beliefs
-        self.heavy, self.leverage = (
-            name in beliefs or f"factor_{name}" in beliefs for name in ("nu", "rho")
-        )
+        self.plan, self._key = plan, key(seed, "mcmc")
+        self.opening = min(warmup, _OPENING)
         arrays = self._allocate(start)
         self.arrays = {name: x.to(device, copy=True).contiguous() for name, x in arrays.items()}
         self.refresh()
@@ -59,7 +51,7 @@ class Sampler:
 
     def needs_double(self) -> bool:
         """Whether float32 has too few digits, as when a series is explained almost wholly."""
-        _, phi, sigma, nu, _ = self.arrays["parameters"]
+        _, phi, sigma, nu, _, skew = self.arrays["parameters"]
         bounds = self.arrays["priors"][:, :2]
         fixed = bounds[:, 0] == bounds[:, 1]
         return bool(
@@ -67,49 +59,21 @@ class Sampler:
             # A peg's quiet years swamp the other days in the sums of the regressions.
             or (len(self.arrays["effective"]) and self.arrays["weight"].max() > 1e5)
             or (fixed[1] & (((phi.abs() - 1).abs() < 1e-4) & (phi.abs() != 1))).any()
-            or (fixed[3] & (nu < 2.01)).any()
+            or (fixed[3] & (nu < torch.where(skew == 0, 2.01, 4.01))).any()
             or ((sigma > 0) & (sigma < 1e-4) & (fixed[2] | (self.sweeps == 0))).any()
             or (bounds[2:4, 1].nan_to_num(posinf=0).where(~fixed[2:4], 0) > 1e4).any()
         )
 
     def refresh(self) -> None:
         """Recomputes what the sweep expects to follow from the rest of the state."""
-        a = self.arrays
-        mu, phi, sigma, _, rho = a["parameters"]
-        h, seen = a["log_variance"], ~a["returns"].isnan()
-        weight = (-h).exp() * (a["mixing"] if self.heavy else 1)
-        eta = ((h[1:] - mu - phi * (h[:-1] - mu)) / sigma).where(sigma > 0, 0)
-        a["offset"][:-1] = (rho * eta / weight[:-1].sqrt()).where(seen[:-1], 0)
-        weight[:-1] /= 1 - rho.where(sigma > 0, 0) ** 2
-        a["weight"].copy_(weight.where(seen, 0))
-        a["design"].copy_(a["coefficients"])
+        self.arrays["design"].copy_(self.arrays["coefficients"])
+        self._launch(0, 0, only_weights=True)
 
     def sweep(self) -> None:
-        design, shrinkage = self.design, self.design.shrinkage
-        prior = [0, 0, 0, 0.0]
-        if shrinkage is not None:
-            prior = [1 if shrinkage.by == "row" else 2, shrinkage.a, shrinkage.c, shrinkage.d]
         # The gain falls to 0 at the end of warm-up, so the kept draws come from one fixed kernel.
         remaining = max(0.0, 1 - self.sweeps / max(self.warmup, 1)) * (self.warmup > 0)
         adaptation = min(0.5, 2 / (self.sweeps + 1) ** 0.6) * remaining**0.5
-        averaging = 3 / (self.sweeps + 3) * (remaining > 0)
-        numbers: list[float] = [
-            design.assets,
-            design.factors,
-            design.observed,
-            design.lags,
-            self.heavy,
-        ]
-        numbers += [self.leverage, *prior, self._key >> 32, self._key & 0xFFFFFFFF, self.sweeps]
-        numbers += [
-            adaptation,
-            averaging,
-            self.joint_steps,
-            self.transport_steps,
-            self.rounds,
-        ]
-        first, *rest = self.arrays.values()
-        launch("sweep", [first], rest, [float(x) for x in numbers])
+        self._launch(adaptation, averaging=3 / (self.sweeps + 3) * (remaining > 0))
         self.sweeps += 1
         # A reference that followed the path from sweep to sweep would push the parameters away.
         if (
@@ -121,6 +85,16 @@ class Sampler:
         single = self.arrays["returns"].dtype == torch.float32
         if single and self.sweeps % _PRECISION_CHECK == 0 and self.needs_double():
             self.cast(torch.float64)
+
+    def _launch(self, adaptation: float, averaging: float, only_weights: bool = False) -> None:
+        design, prior = self.design, self.design.shrinkage
+        sizes = design.assets, design.factors, design.observed, design.lags
+        shrinkage = (1 + (prior.by == "column"), prior.a, prior.c, prior.d) if prior else (0,) * 4
+        noise = *divmod(self._key, 2**32), self.sweeps
+        plan = self.plan.opening(self.sweeps) if self.sweeps < self.opening else self.plan
+        numbers = *sizes, *plan, *shrinkage, *noise, adaptation, averaging, only_weights
+        first, *rest = self.arrays.values()
+        launch("sweep", [first], rest, [float(x) for x in numbers])
 
     def _allocate(self, start: Start) -> dict[str, Tensor]:
         design, chains, days = self.design, self.chains, self.days
@@ -135,7 +109,10 @@ class Sampler:
 
         history, lagged = filled(design.values), days if design.lags else 0
         walk = torch.tensor([6.0, 4.0, 4.0]).diag().flatten()
-        steps = torch.cat([walk, 2 * walk, torch.tensor([10.0, 0.0])]).double() / (days + 30) ** 0.5
+        steps = (
+            torch.cat([walk, 2 * walk, torch.tensor([10.0, 0, 0, 5, 0])]).double()
+            / (days + 30) ** 0.5
+        )
         own = pad(-torch.eye(factors, dtype=torch.float64), (0, width - factors))
         coefficients = torch.cat([start.coefficients, own.expand(chains, -1, -1)], 1)
         precision = design.prior_precision.diagonal(dim1=1, dim2=2)[:, :factors]
@@ -152,11 +129,12 @@ class Sampler:
             "offset": zeros(days, lanes),
             "gaps": grid((design.modelled & design.values.isnan()).double())[:lagged],
             "priors": by_lane(design.priors),
+            "selection": by_lane(design.selection),
             "settings": by_lane(design.settings),
             "parameters": start.parameters.transpose(0, 1).flatten(1),
             "tuning": steps[:, None].expand(-1, lanes),
             "log_variance": h,
-            "mixing": zeros(days if self.heavy else 0, lanes) + 1,
+            "mixing": zeros(days if self.plan.heavy else 0, lanes) + 1,
             "residuals": zeros(days, lanes),
             "reference": torch.stack([h, (-h).exp()]),
             "running_means": torch.stack([h, (-h).exp()]),
@@ -169,4 +147,6 @@ class Sampler:
             "coefficients": coefficients,
             "loading_precision": precision.expand(chains, -1, -1),
             "work": zeros(chains, (assets + factors + 2 * width + 1) * width),
+            "tilts": zeros(3 * self.plan.tilted, days, lanes),
+            "renewals": zeros(days if self.plan.particles else 0, lanes),
         }

@@ -6,6 +6,8 @@ from typing import Any
 
 from torchfsv._checks import flag, one_of, positive_number, whole_number
 from torchfsv._files import PathLike
+from torchfsv.mcmc._plan import STATE_SAMPLERS
+from torchfsv.ops._particles import MOST_PARTICLES
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,12 @@ class MCMC:
         warmup: how many sweeps come first, to tune the sampler and to forget its start.
         chains: by default 4, or up to 32 if there are so few series that they cost nothing more.
         thin: sweeps from one kept draw to the next.
-        states: how the log-variances are drawn: `"auto"` or `"mixture"`.
+        states: how the log-variances are drawn: `"auto"`, `"mixture"`, `"pgas-eis"`, `"pg-eis"`,
+            `"pgas-bootstrap"` or `"multi-move"`. All are exact. docs/mcmc.md compares them.
+        particles: for the three particle samplers. By default 16, or 256 for the bootstrap.
+        loadings: `"conditional"` draws them given the factors. `"marginal"` also draws them with
+            the factors integrated out. `"auto"` does that where a loading is fixed at 1, or there
+            are at most 30 assets.
         start: a `Posterior` of the same assets, or a dict of values named as in `Posterior.draws`,
             with `h` and `factor_h` for whole paths. By default, a static factor analysis.
         keep: the days whose states join the draws: `"last"`, `"all"` or a list of dates.
@@ -34,7 +41,9 @@ class MCMC:
     chains: int | None = None
     thin: int = 1
     states: str = "auto"
+    particles: int | None = None
     _: KW_ONLY
+    loadings: str = "auto"
     start: Any = None
     keep: str | Sequence[Any] = "last"
     matrices: bool = False
@@ -46,7 +55,16 @@ class MCMC:
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1), ("chains", 1)):
             if name != "chains" or self.chains is not None:
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
-        one_of("states", self.states, ("auto", "mixture"))
+        one_of("states", self.states, ("auto", *STATE_SAMPLERS))
+        one_of("loadings", self.loadings, ("auto", "conditional", "marginal"))
+        if self.particles is not None:
+            if self.states == "auto" or not STATE_SAMPLERS[self.states].particles:
+                raise ValueError(
+                    f"states={self.states!r} uses no particles: choose one such as 'pgas-eis'"
+                )
+            object.__setattr__(
+                self, "particles", whole_number("particles", self.particles, 2, MOST_PARTICLES)
+            )
         if isinstance(self.keep, str) and self.keep not in ("last", "all"):
             raise ValueError(f"keep must be 'last', 'all' or a list of dates, not {self.keep!r}")
         flag("matrices", self.matrices)

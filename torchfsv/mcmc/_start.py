@@ -88,10 +88,10 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     static = static_fit(residuals, design.structure, design.problem.scale)
     design.settle(static)
 
-    loadings, levels = static.loadings, static.variance.new_zeros(design.factors)
-    if design.structure.pattern == "unit-lower":
-        leading = loadings.diagonal().abs().clamp(min=0.05).copysign(loadings.diagonal())
-        loadings, levels = loadings / leading, leading.square().log()
+    loadings, levels = static.loadings.clone(), static.variance.new_zeros(design.factors)
+    for k, row in enumerate(design.structure.anchors):
+        leading = loadings[row, k].abs().clamp(min=0.05).copysign(loadings[row, k])
+        loadings[:, k], levels[k] = loadings[:, k] / leading, leading.square().log()
     generator = stream(seed, "start")
     scatter = standard_normal(coefficients.expand(chains, -1, -1), generator)
     coefficients[:, latent] = loadings
@@ -101,6 +101,8 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     coordinates = design.coordinates
     log_variance = torch.cat([static.variance.log(), levels])
     x, step = coordinates.start(design.log_unit + log_variance)
+    # A path that is drawn under a large skew comes to favour it, and can hold it for a long time.
+    step[PROCESS_PARAMETERS.index("skew") :] *= 0.1
     x = x + 0.3 * step * standard_normal(x.expand(chains, -1, -1), generator)
     parameters = coordinates.lower.repeat(chains, 1, 1)
     parameters[:, : x.shape[1]] = coordinates(x)
@@ -144,7 +146,8 @@ def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any
     """Fixed parameters and restricted loadings stay as the model has them."""
     structure = design.structure
     paths = {prefix + "h": part for prefix, part in structure.groups.items()}
-    if unknown := values.keys() - structure.beliefs.keys() - STATES:
+    chances = {f"{name}_inclusion" for name in structure.inclusion}
+    if unknown := values.keys() - structure.beliefs.keys() - STATES - chances:
         raise ValueError(
             f"start names {listed(sorted(unknown))}, but the model has "
             f"{', '.join([*structure.beliefs, *paths])}"
@@ -159,7 +162,8 @@ def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any
         row = PROCESS_PARAMETERS.index(name.removeprefix("factor_"))
         part = structure.groups["factor_" if name.startswith("factor_") else ""]
         lower, upper = design.coordinates.lower[row, part], design.coordinates.upper[row, part]
-        if ((lower < upper) & ((value <= lower) | (value >= upper))).any():
+        spike = (value == 0) & (name in structure.inclusion)
+        if ((lower < upper) & ((value <= lower) | (value >= upper)) & ~spike).any():
             raise ValueError(f"the start of {name} lies outside its prior's support")
         value = value.where(lower < upper, lower) - design.log_unit[part] * (row == 0)
         if row == 0:

@@ -5,6 +5,7 @@ from torchfsv.models._identification import find_restriction, order_assets
 from torchfsv.models._loadings import Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression
 from torchfsv.models._model import Simulation
+from torchfsv.models._selection import SpikeSlab
 from torchfsv.models._sv import SV
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "NormalGamma",
     "Regression",
     "Simulation",
+    "SpikeSlab",
     "find_restriction",
     "ledermann_bound",
     "order_assets",

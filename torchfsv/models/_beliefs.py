@@ -1,6 +1,7 @@
 """A parameter is given a prior or fixed. This file checks and stores either."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,34 +69,32 @@ class Shrinkage:
 Belief = Prior | JointNormal | Shrinkage | Tensor
 """What an engine sees: a prior, or fixed float64 values of the parameter's full shape."""
 
-_RANGES = {"phi": (-1.0, 1.0), "sigma": (0.0, math.inf), "nu": (2.0, math.inf), "rho": (-1.0, 1.0)}
+Ranges = Mapping[str, tuple[float, float]]
+"""Where parameters may lie, for those that are bounded."""
+
+RANGES: Ranges = {"phi": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf), "rho": (-1, 1)}
 
 
 def _kind(name: str) -> str:
     return name.removeprefix("factor_").removesuffix("2")
 
 
-def _range(name: str, stationary: bool) -> tuple[float, float]:
-    unbounded = (-math.inf, math.inf)
-    return (
-        unbounded
-        if _kind(name) == "phi" and not stationary
-        else _RANGES.get(_kind(name), unbounded)
-    )
+def _range(name: str, ranges: Ranges) -> tuple[float, float]:
+    return ranges.get(_kind(name), (-math.inf, math.inf))
 
 
 def _prior(
-    name: str, distribution: Distribution, stationary: bool, shape: tuple[int, ...] = ()
+    name: str, distribution: Distribution, ranges: Ranges, shape: tuple[int, ...] = ()
 ) -> Prior:
     of: Of = "value"
     if name.endswith("sigma2"):
         of = "square"
     elif _kind(name) in ("phi", "rho") and isinstance(distribution, Beta):
         of = "unit interval"
-    return Prior(name, distribution, *_range(name, stationary), of, shape)
+    return Prior(name, distribution, *_range(name, ranges), of, shape)
 
 
-def fixed_values(name: str, value: Any, stationary: bool = True) -> Tensor:
+def fixed_values(name: str, value: Any, ranges: Ranges = RANGES) -> Tensor:
     """The value as a float64 tensor, if the parameter can take it."""
     try:
         if isinstance(value, bool | str):
@@ -106,29 +105,30 @@ def fixed_values(name: str, value: Any, stationary: bool = True) -> Tensor:
         raise TypeError(
             f"{name} must be a torch or Pyro distribution, a number or an array, not {value!r}"
         ) from None
-    lower, upper = _range(name, stationary)
+    lower, upper = _range(name, ranges)
     closed = _kind(name) == "sigma"
     invalid = ~((values >= lower if closed else values > lower) & (values < upper))
     if invalid.any():
         raise ValueError(
             f"{name} must lie in {'[' if closed else '('}{lower:g}, {upper:g}), "
             f"not at {float(values[invalid][0]):g}"
+            + (". With skew, the variance is finite only above 4" if lower == 4 else "")
         )
     return values
 
 
 def store(
-    module: nn.Module, attribute: str, spec: Spec, name: str | None = None, stationary: bool = True
+    module: nn.Module, attribute: str, spec: Spec, name: str | None = None, ranges: Ranges = RANGES
 ) -> None:
     """Check a user's argument, and keep it on the module: fixed values become a buffer."""
     if isinstance(spec, Distribution):
-        _prior(name or attribute, spec, stationary)
+        _prior(name or attribute, spec, ranges)
         setattr(module, attribute, cast(spec, None))
     elif spec is None:
         setattr(module, attribute, None)
     else:
         remember_rows(module, attribute, spec)
-        module.register_buffer(attribute, fixed_values(name or attribute, spec, stationary))
+        module.register_buffer(attribute, fixed_values(name or attribute, spec, ranges))
 
 
 def remember_rows(module: nn.Module, attribute: str, table: object) -> None:
@@ -154,7 +154,7 @@ def by_name(module: nn.Module, attribute: str, names: pd.Index) -> Any:
 
 
 def resolve(
-    name: str, spec: Distribution | Tensor, shape: tuple[int, ...], stationary: bool = True
+    name: str, spec: Distribution | Tensor, shape: tuple[int, ...], ranges: Ranges = RANGES
 ) -> Belief:
     """The belief about a parameter of this shape."""
     given = tuple(spec.batch_shape if isinstance(spec, Distribution) else spec.shape)
@@ -162,15 +162,16 @@ def resolve(
     if len(given) > len(shape) or not fits:
         raise ValueError(f"{name} has shape {given}, but these returns need {shape}")
     if isinstance(spec, Distribution):
-        return _prior(name, spec, stationary, shape)
-    values = fixed_values(name, spec, stationary).expand(shape)
+        return _prior(name, spec, ranges, shape)
+    values = fixed_values(name, spec, ranges).expand(shape)
     return values.sqrt() if name.endswith("sigma2") else values
 
 
 def describe(module: nn.Module, *names: str) -> list[str]:
-    """`name=value` for each argument that was given."""
+    """`name=value` for each argument that was given. torch shows those that are modules."""
     specs = ((name, getattr(module, name)) for name in names)
-    return [f"{name}={_text(spec)}" for name, spec in specs if spec is not None]
+    shown = ((name, x) for name, x in specs if x is not None and not isinstance(x, nn.Module))
+    return [f"{name}={_text(spec)}" for name, spec in shown]
 
 
 def _text(spec: object) -> str:

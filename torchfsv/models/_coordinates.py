@@ -17,11 +17,11 @@ _LIMIT = 13.0
 
 # For each parameter, a value that suits daily returns, and how far x may stray from it. mu is
 # relative to the log of the variance, which it lies below by Jensen's inequality.
-_TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3), (0.0, 0.3))
+_TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3), (0.0, 0.3), (0.0, 0.1))
 
 
 class Coordinates(nn.Module):
-    """Maps a (parameters, components) matrix x to mu, phi, sigma, nu and rho, as far as needed.
+    """Maps a (parameters, components) matrix x to the rows of PROCESS_PARAMETERS that are needed.
 
     The components are the residuals, then the factors. Every entry has the form
 

@@ -29,8 +29,8 @@ class FactorSV(Model):
     Args:
         factors: how many factors; 0 is allowed.
         factor: the process of the factors, by default `SV()`. Its `mu` is used only for
-            observed factors and with `restrict="unit-lower"`. Otherwise the loadings carry the
-            scale, and the level is 0.
+            factors that are observed or have a loading fixed at 1. Otherwise the loadings carry
+            the scale, and the level is 0.
         idiosyncratic: the process of the residuals, by default `SV()`.
         loadings: by default `Loadings()`.
         mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
@@ -60,25 +60,36 @@ class FactorSV(Model):
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
     ) -> Structure:
         zeros, pattern = self.loadings._zeros(assets, self.factors), self.loadings._pattern
-        count, diagonal = observed.shape[1], pattern == "unit-lower"
+        count, anchors = observed.shape[1], self.loadings._anchors(assets, self.factors)
         if count > self.factors:
             raise ValueError(f"there are {count} observed factors, but factors={self.factors}")
         if count and pattern in ("unit-lower", "auto"):
             raise ValueError(
                 f"observed factors have no leader, so cannot take restrict={pattern!r}"
             )
-        factor_scale = scale[: self.factors].clone() if diagonal else scale.new_ones(self.factors)
+        if count and anchors:
+            raise ValueError("give observed factors or anchors, not both")
+        factor_scale = scale.new_ones(self.factors)
+        factor_scale[: len(anchors)] = scale[list(anchors)]
         factor_scale[:count] = torch.tensor(observed.to_numpy()).square().mean(0).sqrt()
-        structure = Structure({}, zeros, factor_scale, pattern, tuple(observed.columns))
+        structure = Structure(
+            {}, zeros, factor_scale, pattern, tuple(observed.columns), anchors=anchors
+        )
         self.idiosyncratic._add_to(structure, "", assets, scale)
         names = structure.factor_names
-        self.factor._add_to(structure, "factor_", names, factor_scale, diagonal or count > 0)
-        if count:
-            structure.pinned["factor_mu"] = torch.arange(self.factors) >= count
-        elif not diagonal and isinstance(self.factor.mu, Tensor) and self.factor.mu.any():
+        levels = count + len(anchors)
+        self.factor._add_to(structure, "factor_", names, factor_scale, levels > 0)
+        if levels and pattern != "unit-lower":
+            structure.pinned["factor_mu"] = torch.arange(self.factors) >= levels
+        elif (
+            not levels
+            and pattern != "unit-lower"
+            and isinstance(self.factor.mu, Tensor)
+            and self.factor.mu.any()
+        ):
             warn(
                 "the factors' fixed mu is not used: their level is 0 unless they are observed, or "
-                "the loadings have restrict='unit-lower'",
+                "the loadings have restrict='unit-lower' or anchors",
                 IdentificationWarning,
             )
         structure.beliefs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)

@@ -1,5 +1,6 @@
 """The prior and the restrictions of the factor loadings."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
-from torchfsv._checks import one_of, positive_number
+from torchfsv._checks import listed, one_of, positive_number
 from torchfsv.models._beliefs import (
     Belief,
     Shrinkage,
@@ -55,13 +56,30 @@ class Loadings(nn.Module):
     - `"auto"`: as `"lower"`, with leaders chosen by a static factor analysis;
     - a boolean (assets, factors) array that is True where an entry is restricted to 0. The rows
       of a DataFrame are matched to the assets by name.
+
+    `anchors` names columns of the returns, such as Fama and French's factors, that define the first
+    factors: each loads 1 on its own factor and 0 on all others, and that factor's `mu` is free. It
+    goes with `"none"` or an array.
     """
 
     prior: Distribution | NormalGamma | Tensor | None
     restrict: str | Tensor
 
-    def __init__(self, prior: Spec | NormalGamma = None, restrict: Any = "none") -> None:
+    def __init__(
+        self,
+        prior: Spec | NormalGamma = None,
+        restrict: Any = "none",
+        *,
+        anchors: Sequence[Any] | None = None,
+    ) -> None:
         super().__init__()
+        if anchors is not None and not pd.api.types.is_list_like(anchors):
+            raise TypeError(f"anchors must be a list of the returns' columns, not {anchors!r}")
+        self.anchors = None if anchors is None else pd.Index(list(anchors), tupleize_cols=False)
+        if self.anchors is not None and self.anchors.has_duplicates:
+            raise ValueError(f"anchors repeats {listed(self.anchors[self.anchors.duplicated()])}")
+        if anchors is not None and isinstance(restrict, str) and restrict != "none":
+            raise ValueError(f"anchors go with restrict='none' or an array, not {restrict!r}")
         if isinstance(prior, NormalGamma):
             self.prior = prior
         else:
@@ -81,15 +99,33 @@ class Loadings(nn.Module):
         self.register_buffer("restrict", torch.from_numpy(mask.astype(bool, order="C")))
 
     def extra_repr(self) -> str:
-        prior = [] if isinstance(self.prior, NormalGamma) else describe(self, "prior")
-        return ", ".join([*prior, f"restrict={self._pattern!r}"])
+        restrict = f"restrict={self._pattern!r}"
+        return ", ".join([*describe(self, "prior"), restrict, *describe(self, "anchors")])
 
     @property
     def _pattern(self) -> str:
         return self.restrict if isinstance(self.restrict, str) else "mask"
 
+    def _anchors(self, assets: pd.Index, factors: int) -> tuple[int, ...]:
+        """The rows of the loadings that are fixed at 1, for each of the first factors."""
+        if self.anchors is None:
+            return tuple(range(factors if self._pattern == "unit-lower" else 0))
+        if unknown := [name for name in self.anchors if name not in assets]:
+            raise ValueError(
+                f"the anchors {listed(unknown)} are not columns of the returns. Join them first"
+            )
+        if len(self.anchors) > factors:
+            raise ValueError(f"there are {len(self.anchors)} anchors, but factors={factors}")
+        return tuple(assets.get_indexer(self.anchors).tolist())
+
     def _zeros(self, assets: pd.Index, factors: int) -> Tensor:
         """Where the loadings are 0. For `"auto"`, the data have yet to decide."""
+        zeros = self._restricted(assets, factors).clone()
+        for k, row in enumerate(() if self.anchors is None else self._anchors(assets, factors)):
+            zeros[row] = torch.arange(factors) != k
+        return zeros
+
+    def _restricted(self, assets: pd.Index, factors: int) -> Tensor:
         shape = (len(assets), factors)
         if isinstance(self.restrict, Tensor):
             mask = by_name(self, "restrict", assets).cpu()

@@ -120,12 +120,10 @@ class Model(nn.Module):
 def given_values(structure: Structure, name: str, value: Any) -> Tensor:
     """A user's value for a parameter, in the shape of one draw."""
     shape = structure.shape(name)
-    prefix = "factor_" if name.startswith("factor_") else ""
-    stationary = prefix not in structure.initial_variance
-    values = fixed_values(name, value, stationary)
+    values = fixed_values(name, value, structure.ranges_of(name))
     if name == "coefficients" and shape[1] == 1 and values.dim() == 1:
         values = values[:, None]
-    result = resolve(name, values, shape, stationary)
+    result = resolve(name, values, shape, structure.ranges_of(name))
     assert isinstance(result, Tensor)
     return result
 
@@ -133,7 +131,8 @@ def given_values(structure: Structure, name: str, value: Any) -> Tensor:
 def _draw_parameters(
     structure: Structure, given: dict[str, Any], generator: Generator
 ) -> dict[str, Tensor]:
-    if unknown := given.keys() - structure.beliefs.keys() - STATES:
+    chances = {f"{name}_inclusion" for name in structure.inclusion}
+    if unknown := given.keys() - structure.beliefs.keys() - STATES - chances:
         raise TypeError(
             f"this model has no parameter {listed(sorted(unknown))}. "
             f"It has {', '.join(structure.beliefs)}"
@@ -143,6 +142,22 @@ def _draw_parameters(
         belief = given_values(structure, name, given[name]) if name in given else belief
         drawn = belief.clone() if isinstance(belief, Tensor) else belief.sample(generator)
         parameters[name] = structure.stored(name, drawn.reshape(structure.shape(name)))
+    for name, inclusion in structure.inclusion.items():
+        key, owner = f"{name}_inclusion", f"{structure.inclusion_owner(name)}_inclusion"
+        if key in given:
+            chance = fixed_values(key, given[key])
+            if chance.dim() or not 0 <= chance <= 1:
+                raise ValueError(f"{key} must be one probability, not {given[key]!r}")
+        else:
+            chance = parameters[owner] if owner in parameters else inclusion.sample(generator)
+        parameters[key] = chance
+        if name not in given:
+            spike = torch.rand(parameters[name].shape, generator=generator) >= chance
+            parameters[name] = parameters[name].masked_fill(spike, 0)
+    for prefix in structure.groups:
+        skew, nu = parameters.get(prefix + "skew"), parameters.get(prefix + "nu")
+        if skew is not None and nu is not None and ((skew != 0) & (nu <= 4)).any():
+            raise ValueError(f"{prefix}nu must be above 4 where {prefix}skew is not 0")
     return parameters
 
 

@@ -69,6 +69,8 @@ def static_fit(y: Tensor, structure: Structure, scale: Tensor) -> StaticFit:
         leaders = list(range(min(assets, factors)))
         leaders = _leaders(loadings, variance) if structure.pattern == "auto" else leaders
         loadings, zeros = _triangular(loadings, leaders)
+    elif structure.anchors:
+        loadings = _anchored(loadings, list(structure.anchors))
     elif zeros.any():
         loadings = _toward_mask(loadings, zeros)
     loadings = loadings.masked_fill(zeros, 0)
@@ -183,6 +185,14 @@ def _triangular(loadings: Tensor, leaders: list[int]) -> tuple[Tensor, Tensor]:
     zeros = torch.zeros_like(loadings, dtype=torch.bool)
     zeros[leaders] = torch.ones_like(zeros[leaders]).triu(1)
     return loadings @ rotation, zeros
+
+
+def _anchored(loadings: Tensor, anchors: list[int]) -> Tensor:
+    """Makes the first factors the anchors' common parts, which may be correlated."""
+    rotated, count = _triangular(loadings, anchors)[0], len(anchors)
+    block = rotated[anchors, :count] + 0.01 * torch.eye(count)
+    rotated[:, :count] = rotated[:, :count] @ block.inverse() * block.norm(dim=1)
+    return rotated
 
 
 def _toward_mask(loadings: Tensor, zeros: Tensor) -> Tensor:

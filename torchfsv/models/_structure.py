@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchfsv.distributions._process import Process
-from torchfsv.models._beliefs import Belief
+from torchfsv.models._beliefs import RANGES, Belief, Ranges
 from torchfsv.models._means import Terms
+from torchfsv.models._selection import Inclusion
 
-PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho")
+PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew")
+SELECTABLE = ("rho", "skew")
 PREFIXES = ("", "factor_")
 # The draws that are not parameters.
 STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_next")} | {
@@ -39,11 +41,19 @@ class Structure:
     initial_variance: dict[str, float] = field(default_factory=dict)
     """By prefix, for processes that do not start stationary."""
     terms: Terms = field(default_factory=Terms)
+    anchors: tuple[int, ...] = ()
+    """For each of the first factors, the asset whose loading on it is 1."""
+    ranges: dict[str, Ranges] = field(default_factory=dict)
+    """By prefix."""
+    inclusion: dict[str, Inclusion] = field(default_factory=dict)
+    """For the parameters with a spike at 0. Their belief is the slab."""
 
     @property
     def ones(self) -> Tensor:
         """(assets, factors): where the loadings are restricted to 1."""
-        return torch.eye(*self.zeros.shape, dtype=torch.bool) & (self.pattern == "unit-lower")
+        ones = torch.zeros_like(self.zeros)
+        ones[list(self.anchors), range(len(self.anchors))] = True
+        return ones
 
     @property
     def factor_names(self) -> pd.Index:
@@ -56,6 +66,14 @@ class Structure:
         assets = len(self.zeros)
         parts = {"": slice(0, assets), "factor_": slice(assets, None)}
         return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.beliefs}
+
+    def ranges_of(self, name: str) -> Ranges:
+        return self.ranges.get("factor_" if name.startswith("factor_") else "", RANGES)
+
+    def inclusion_owner(self, name: str) -> str:
+        """The parameter whose inclusion probability this one uses: itself, or the residuals'."""
+        plain = name.removeprefix("factor_")
+        return plain if self.inclusion.get(plain) == self.inclusion[name] else name
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Of one draw."""
@@ -84,4 +102,4 @@ class Structure:
 
 def process_of(parameters: dict[str, Tensor], prefix: str) -> Process:
     mu, phi, sigma = (parameters[prefix + name] for name in PROCESS_PARAMETERS[:3])
-    return Process(mu, phi, sigma, parameters.get(prefix + "nu"), parameters.get(prefix + "rho"))
+    return Process(mu, phi, sigma, *(parameters.get(prefix + x) for x in PROCESS_PARAMETERS[3:]))

@@ -1,5 +1,6 @@
 """The univariate stochastic volatility model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,23 +11,24 @@ from torch import Tensor
 from torch.distributions import Beta, Distribution, Exponential, HalfNormal, Normal
 
 from torchfsv._checks import flag, listed, one_of, positive_number
-from torchfsv.models._beliefs import Spec, by_name, describe, resolve, store
+from torchfsv.models._beliefs import RANGES, Ranges, Spec, by_name, describe, resolve, store
 from torchfsv.models._means import Mean, checked_mean
 from torchfsv.models._model import Model
-from torchfsv.models._structure import Structure
+from torchfsv.models._selection import Inclusion, SpikeSlab
+from torchfsv.models._structure import SELECTABLE, Structure
 
 
 class SV(Model):
     """Stochastic volatility. Fitted alone, it treats each column as an independent series.
 
-        y_t     = mean + exp(h_t / 2) e_t               e_t normal or t, with variance 1
+        y_t     = mean + exp(h_t / 2) e_t               e_t has mean 0 and variance 1
         h_{t+1} = mu + phi (h_t - mu) + sigma eta_t
 
     Each parameter takes a torch or Pyro distribution, which is truncated to its valid range, or a
     number, which fixes it. Either may hold one value for each series.
 
     Args:
-        tails: `"normal"` or `"t"`.
+        tails: `"normal"`, `"t"`, or `"skew-t"` for a `SkewT`.
         leverage: whether eta_t is correlated with the Gaussian part of e_t.
         mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
         mu: the level of the log-variance, in the returns' units. By default it is normal, with
@@ -35,8 +37,11 @@ class SV(Model):
         sigma: the sd of the log-variance's shocks; 0 gives a constant variance. The default is
             `HalfNormal(1)`.
         sigma2: the same as a variance, in place of `sigma`.
-        nu: the t's degrees of freedom, above 2. The default is `Exponential(0.1)`.
+        nu: the degrees of freedom: above 2, or above 4 unless `skew` is fixed at 0. The default is
+            `Exponential(0.1)`.
         rho: the leverage correlation. A `Beta` is on (rho + 1) / 2. The default is `Beta(4, 4)`.
+        skew: that of the `SkewT`. The default is `Normal(0, 1)`. This and `rho` may be a
+            `SpikeSlab`.
         constant: the series whose variance is constant whatever `sigma` says: a list of their
             names, or a boolean for each series.
         initial_variance: of h on the day before the first. It frees `phi` from (-1, 1). By default
@@ -48,7 +53,8 @@ class SV(Model):
     sigma: Distribution | Tensor | None
     sigma2: Distribution | Tensor | None
     nu: Distribution | Tensor | None
-    rho: Distribution | Tensor | None
+    rho: Distribution | SpikeSlab | Tensor | None
+    skew: Distribution | SpikeSlab | Tensor | None
 
     def __init__(
         self,
@@ -61,18 +67,21 @@ class SV(Model):
         sigma: Spec = None,
         sigma2: Spec = None,
         nu: Spec = None,
-        rho: Spec = None,
+        rho: Spec | SpikeSlab = None,
+        skew: Spec | SpikeSlab = None,
         constant: Sequence[Any] | None = None,
         initial_variance: float | None = None,
     ) -> None:
         super().__init__()
-        self.tails = one_of("tails", tails, ("normal", "t"))
+        self.tails = one_of("tails", tails, ("normal", "t", "skew-t"))
         self.leverage = flag("leverage", leverage)
         self.mean = checked_mean(mean)
         if sigma is not None and sigma2 is not None:
             raise ValueError("give sigma or sigma2, not both")
         if nu is not None and tails == "normal":
             raise ValueError("nu has no meaning with normal tails: pass tails='t'")
+        if skew is not None and tails != "skew-t":
+            raise ValueError(f"skew has no meaning with {tails} tails: pass tails='skew-t'")
         if rho is not None and not leverage:
             raise ValueError("rho has no meaning without leverage: pass leverage=True")
         if constant is not None and not pd.api.types.is_list_like(constant):
@@ -84,16 +93,41 @@ class SV(Model):
         self.initial_variance = initial_variance
         if initial_variance is not None:
             self.initial_variance = positive_number("initial_variance", initial_variance)
-        specs = {"mu": mu, "phi": phi, "sigma": sigma, "sigma2": sigma2, "nu": nu, "rho": rho}
-        for name, spec in specs.items():
-            store(self, name, spec, stationary=initial_variance is None)
+        # skew comes first, since it decides the range of nu.
+        specs = {"skew": skew, "mu": mu, "phi": phi, "sigma": sigma, "sigma2": sigma2}
+        for name, spec in (specs | {"nu": nu, "rho": rho}).items():
+            if not isinstance(spec, SpikeSlab):
+                store(self, name, spec, ranges=RANGES if name == "skew" else self._ranges)
+            elif name in SELECTABLE:
+                setattr(self, name, spec)
+            else:
+                raise TypeError(f"a SpikeSlab is a prior for rho or skew, not for {name}")
         never_varies = any(isinstance(x, Tensor) and not x.all() for x in (self.sigma, self.sigma2))
         if initial_variance is not None and (never_varies or constant is not None):
             raise ValueError("a constant variance cannot have an initial_variance")
 
     def extra_repr(self) -> str:
-        names = ("mu", "phi", "sigma", "sigma2", "nu", "rho", "constant", "initial_variance")
+        names = (
+            "mu",
+            "phi",
+            "sigma",
+            "sigma2",
+            "nu",
+            "rho",
+            "skew",
+            "constant",
+            "initial_variance",
+        )
         return ", ".join(describe(self, "tails", *["leverage"] * self.leverage, *names))
+
+    @property
+    def _ranges(self) -> Ranges:
+        ranges = dict(RANGES)
+        if self.initial_variance is not None:
+            del ranges["phi"]
+        if self.tails == "skew-t" and not (isinstance(self.skew, Tensor) and not self.skew.any()):
+            ranges["nu"] = (4, math.inf)
+        return ranges
 
     def _add_to(
         self, structure: Structure, prefix: str, names: pd.Index, scale: Tensor, level: bool = True
@@ -105,16 +139,19 @@ class SV(Model):
             "phi": Beta(20 * one, 1.5 * one),
             "sigma" if self.sigma2 is None else "sigma2": HalfNormal(one),
         }
-        if self.tails == "t":
+        if self.tails != "normal":
             specs["nu"] = Exponential(0.1 * one)
         if self.leverage:
             specs["rho"] = Beta(4 * one, 4 * one)
+        if self.tails == "skew-t":
+            specs["skew"] = Normal(0 * one, one)
+        structure.ranges[prefix] = self._ranges
         for name, default in specs.items():
-            if name == "mu" and not level:
-                spec: Distribution | Tensor = 0 * one
-            else:
-                spec = default if getattr(self, name) is None else by_name(self, name, names)
-            belief = resolve(prefix + name, spec, (len(scale),), self.initial_variance is None)
+            spec = 0 * one if name == "mu" and not level else by_name(self, name, names)
+            if isinstance(spec, SpikeSlab):
+                structure.inclusion[prefix + name], spec = Inclusion.of(spec), spec.slab
+            spec = default if spec is None else spec
+            belief = resolve(prefix + name, spec, (len(scale),), self._ranges)
             structure.beliefs[prefix + name.removesuffix("2")] = belief
         if self.initial_variance is not None:
             structure.initial_variance[prefix] = self.initial_variance

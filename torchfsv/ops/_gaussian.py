@@ -75,6 +75,7 @@ _operator = define(
     " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     _allocate,
     _kernel,
+    twin=_twin,
     setup=lambda ctx, inputs, output: _factors.save_scores(ctx, output, 4),
     backward=_factors.scale_scores,
 )

@@ -17,7 +17,9 @@ def normal(like: Tensor, size: int, key: int) -> Tensor:
     return function(like.new_empty(()), size, key >> 32, key & 0xFFFFFFFF)[0]
 
 
-def threefry(first: Tensor, second: Tensor, key0: int, key1: int, width: int) -> Outputs:
+def threefry(
+    first: Tensor, second: Tensor, key0: int, key1: int | Tensor, width: int
+) -> tuple[Tensor, Tensor]:
     """Threefry with two words of `width` bits, held in int64 tensors, and 20 rounds."""
     mask = 2**32 - 1 if width == 32 else -1
     keys = (key0, key1, key0 ^ key1 ^ (0x1BD11BDAA9FC1A22 >> (64 - width)))
@@ -31,24 +33,31 @@ def threefry(first: Tensor, second: Tensor, key0: int, key1: int, width: int) ->
     return first, second
 
 
-def _twin(like: Tensor, size: int, key0: int, key1: int) -> Outputs:
-    width = 8 * like.element_size()
+def uniform(bits: Tensor, dtype: torch.dtype, unused: int = 0) -> Tensor:
+    """From a word as wide as `dtype`, less its `unused` highest bits."""
+    count = 8 * dtype.itemsize - unused
+    high, low = (bits >> 16) & (2 ** (count - 16) - 1), bits & 0xFFFF
+    return (high.to(dtype) + (low.to(dtype) + 0.5) / 2**16) / 2 ** (count - 16)
 
-    def uniform(bits: Tensor, count: int) -> Tensor:
-        """From the low `count` bits."""
-        high, low = (bits >> 16) & (2 ** (count - 16) - 1), bits & 0xFFFF
-        return (high.to(like.dtype) + (low.to(like.dtype) + 0.5) / 2**16) / 2 ** (count - 16)
 
-    counter = torch.arange((size + 1) // 2, device=like.device)
-    first, second = threefry(counter, counter >> 32, key0, key1, width)
-    radius = (-2 * uniform(first, width).log()).sqrt()
+def normal_pair(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
+    """Two standard normals, on a new first axis, from each pair of words."""
+    width = 8 * dtype.itemsize
+    radius = (-2 * uniform(first, dtype).log()).sqrt()
     radius = radius.where((second >> (width - 1)) & 1 == 0, -radius)
-    angle = (uniform(second, width - 2) - 0.5) * (math.pi / 2)
+    angle = (uniform(second, dtype, 2) - 0.5) * (math.pi / 2)
     pair = radius * torch.stack([angle.cos(), angle.sin()])
-    return (pair.where((second >> (width - 2)) & 1 == 0, pair.flip(0)).flatten()[:size],)
+    return pair.where((second >> (width - 2)) & 1 == 0, pair.flip(0))
+
+
+def _twin(like: Tensor, size: int, key0: int, key1: int) -> Outputs:
+    counter = torch.arange((size + 1) // 2, device=like.device)
+    words = threefry(counter, counter >> 32, key0, key1, 8 * like.element_size())
+    return (normal_pair(*words, like.dtype).flatten()[:size],)
 
 
 _operator = define(
     "normal(Tensor like, int size, int key0, int key1) -> Tensor[]",
     lambda like, size, *_: [like.new_empty(size)],
+    twin=_twin,
 )

@@ -105,6 +105,7 @@ _INPUTS = "Tensor mu, Tensor phi, Tensor sigma, Tensor shift, Tensor precision, 
 _forward = define(
     f"path_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     lambda mu, phi, sigma, shift, *_: (*empty(shift, 1), *empty(mu, 1), *empty(shift, 4)),
+    twin=_twin,
     setup=_setup,
     backward=_gradient,
 )
@@ -113,10 +114,12 @@ _backward = define(
     f"path_backward({_INPUTS}, Tensor path, Tensor message_shift, Tensor message_precision, "
     "Tensor grad_path, Tensor grad_log_ratio) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
     lambda mu, phi, sigma, shift, *_: (*empty(mu, 3), *empty(shift, 2)),
+    twin=None,
 )
 
 _end = define(
     "path_end(Tensor mu, Tensor phi, Tensor sigma, Tensor shift, Tensor precision)"
     " -> (Tensor, Tensor)",
     lambda mu, *_: empty(mu, 2),
+    twin=_end_twin,
 )

@@ -14,6 +14,9 @@ _LIBRARY = torch.library.Library("torchfsv", "DEF")
 
 Outputs = tuple[Tensor, ...]
 
+TWINS: dict[str, Callable[..., Outputs]] = {}
+"""By operator. A twin gives the first outputs. An adjoint has none, as autograd stands in."""
+
 # A training step frees and allocates the same large outputs. glibc hands them back to the system
 # each time, and the page faults cost more than the kernels, until it has seen one larger block
 # freed. This is that block; it is never touched.
@@ -25,6 +28,7 @@ def define(
     allocate: Callable[..., Sequence[Tensor]],
     kernel: Callable[..., Outputs] | None = None,
     *,
+    twin: Callable[..., Outputs] | None,
     setup: Callable[..., None] | None = None,
     backward: Callable[..., Any] | None = None,
 ) -> Callable[..., Outputs]:
@@ -35,6 +39,8 @@ def define(
     is not differentiable.
     """
     name = schema.partition("(")[0]
+    if twin is not None:
+        TWINS[name] = twin
 
     def fill(*arguments: Any) -> Sequence[Tensor]:
         outputs = allocate(*arguments)

@@ -40,4 +40,5 @@ _operator = define(
     "site_step(Tensor shift, Tensor precision, Tensor path, Tensor mean, Tensor variance, "
     "Tensor slope, Tensor curvature, float rate) -> (Tensor, Tensor)",
     lambda shift, *_: empty(shift, 2),
+    twin=_twin,
 )

@@ -113,6 +113,7 @@ _likelihood = define(
     " -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
     _allocate,
     _kernel,
+    twin=_likelihood_twin,
     setup=lambda ctx, inputs, output: _factors.save_scores(ctx, output, 5),
     backward=_factors.scale_scores,
 )
@@ -121,4 +122,5 @@ _proposal = define(
     "student_proposal(Tensor returns, Tensor design, Tensor log_variance, Tensor nu, int rounds)"
     " -> (Tensor, Tensor)",
     lambda returns, rows, *_: _factors.empty_conditional(returns, rows),
+    twin=_proposal_twin,
 )

@@ -16,7 +16,7 @@ from torchfsv.models._model import Model
 from torchfsv.models._problem import Solution
 from torchfsv.posterior import _matrices, _storage
 from torchfsv.posterior._forecast import Forecast
-from torchfsv.posterior._summary import summarise
+from torchfsv.posterior._summary import inclusion, summarise
 from torchfsv.variational import GaussianSites
 from torchfsv.variational._solution import require_room, solution
 
@@ -31,9 +31,15 @@ _MOMENTS = {
     "volatility": ("volatility", "assets"),
     "communality": ("communality", "assets"),
     "residuals": ("residual", "assets"),
+    "comovement": ("comovement", "measures"),
     "covariance": ("covariance", "assets"),
     "correlation": ("correlation", "assets"),
 }
+
+
+_MEASURES = pd.Index(
+    ["factor_share", "correlation", "factor_share_given_mixing", "correlation_given_mixing"]
+)
 
 
 class Moments(NamedTuple):
@@ -90,10 +96,10 @@ class Posterior:
     def draws(self) -> dict[str, Tensor]:
         """Each parameter's float64 draws, (chain, draw, ...). Fixed parameters are included.
 
-        `mu`, `phi`, `sigma`, `h_last`, and `nu` and `rho` if the model has them, have one entry for
-        each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`, (assets,
-        factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the rest.
-        The tensors are the posterior's own: copy one before changing it.
+        `mu`, `phi`, `sigma`, `h_last`, and `nu`, `rho` and `skew` if the model has them, have one
+        entry for each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`,
+        (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the
+        rest. The tensors are the posterior's own: copy one before changing it.
         """
         return dict(self._solution.draws)
 
@@ -123,6 +129,10 @@ class Posterior:
         `.loc["phi"]` picks one parameter out.
         """
         return self._summary.copy()
+
+    def inclusion(self) -> pd.DataFrame:
+        """For each value with a `SpikeSlab` prior: how likely it is not 0, and its mean if so."""
+        return inclusion(self._solution)
 
     def volatility(self) -> pd.DataFrame:
         """dates × assets: the square root of the diagonal of each day's `covariance`."""
@@ -173,11 +183,15 @@ class Posterior:
         """The posterior mean and sd, by date, of one quantity.
 
         It is `"log_variance"` or `"factor_log_variance"`; after MCMC also `"factors"`,
-        `"volatility"`, `"communality"` or `"residuals"`; and with `MCMC(matrices=True)` also
-        `"covariance"` or `"correlation"`, where `.loc[date]` gives a matrix.
+        `"volatility"`, `"communality"`, `"residuals"` or `"comovement"`; and with
+        `MCMC(matrices=True)` also `"covariance"` or `"correlation"`, where `.loc[date]` gives a
+        matrix. `"comovement"` has the assets' average communality and average correlation, then
+        the same given the day's mixing variables (Li and Scharth, 2018, figure 3).
         """
         stem, kind = _MOMENTS[one_of("name", name, _MOMENTS)]
-        columns = self._solution.labels[kind]
+        columns = (self._solution.labels | {"measures": _MEASURES})[kind]
+        if kind == "measures" and not len(self._solution.labels["factors"]):
+            raise ValueError("a model without factors has no comovement")
         if len(columns) and f"{stem}_sd" not in self._solution.paths:
             needed = "MCMC(matrices=True)" if stem in ("covariance", "correlation") else "'mcmc'"
             raise ValueError(f"the moments of {name} were not kept: fit with method={needed}")

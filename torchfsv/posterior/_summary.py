@@ -2,13 +2,40 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchfsv.mcmc._diagnostics import diagnose
 from torchfsv.models._problem import Solution
-from torchfsv.models._structure import PROCESS_PARAMETERS
+from torchfsv.models._structure import PREFIXES, PROCESS_PARAMETERS, SELECTABLE
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _PROCESS = (*PROCESS_PARAMETERS, "h_last")
+
+
+def _index(rows: list[tuple[str, object]]) -> pd.MultiIndex:
+    # Levels in order of appearance keep `.loc` fast, and free of pandas' warning about sorting.
+    levels = [
+        pd.Index(part, tupleize_cols=False).factorize()
+        for part in map(list, zip(*rows, strict=True))
+    ]
+    return pd.MultiIndex(
+        [level for _, level in levels], [codes for codes, _ in levels], names=["parameter", "name"]
+    )
+
+
+def inclusion(solution: Solution) -> pd.DataFrame:
+    rows, values = [], []
+    for prefix, kind in zip(PREFIXES, ("assets", "factors"), strict=True):
+        for name in (prefix + name for name in SELECTABLE):
+            if f"{name}_inclusion" in solution.draws:
+                rows += [(name, label) for label in solution.labels[kind]]
+                values.append(solution.draws[name].flatten(0, 1))
+    if not rows:
+        raise ValueError("nothing was selected: give rho or skew a SpikeSlab prior")
+    x = torch.cat(values, 1)
+    count = (x != 0).sum(0).double()
+    table = {"probability": count / len(x), "mean_if_included": x.sum(0) / count}
+    return pd.DataFrame({name: column.numpy() for name, column in table.items()}, _index(rows))
 
 
 def summarise(solution: Solution) -> pd.DataFrame:
@@ -21,18 +48,12 @@ def summarise(solution: Solution) -> pd.DataFrame:
     blocks += [(name, factors, draws[name]) for name in names if name in draws]
     for k, factor in enumerate(factors):
         blocks.append((f"loadings[{factor}]", assets, draws["loadings"][..., k]))
+    chances = (name for name in draws if name.endswith("_inclusion"))
+    blocks += [(name, pd.Index(["all"]), draws[name][..., None]) for name in chances]
 
     by_chain = np.concatenate([block for _, _, block in blocks], axis=2)
     values = by_chain.reshape(-1, by_chain.shape[2])
-    rows = [(name, label) for name, labels, _ in blocks for label in labels]
-    # Levels in order of appearance keep `.loc` fast, and free of pandas' warning about sorting.
-    levels = [
-        pd.Index(part, tupleize_cols=False).factorize()
-        for part in map(list, zip(*rows, strict=True))
-    ]
-    index = pd.MultiIndex(
-        [level for _, level in levels], [codes for codes, _ in levels], names=["parameter", "name"]
-    )
+    index = _index([(name, label) for name, labels, _ in blocks for label in labels])
     # Deviations from one draw make the sd of a fixed parameter exactly 0.
     deviations = values - values[0]
     table = pd.DataFrame({"mean": values[0] + deviations.mean(0), "sd": deviations.std(0)}, index)

@@ -235,6 +235,8 @@ def _check_model(problem: Problem) -> None:
     beliefs, mean = problem.structure.beliefs, problem.model.mean
     for feature, present in {
         "leverage": "rho" in beliefs or "factor_rho" in beliefs,
+        "skew-t tails": "skew" in beliefs or "factor_skew" in beliefs,
+        "anchors": problem.structure.anchors and problem.structure.pattern != "unit-lower",
         "a NormalGamma prior": isinstance(beliefs.get("loadings"), Shrinkage),
         f"the mean {type(mean).__name__}": mean is not None and not isinstance(mean, Constant),
         "observed factors": problem.structure.observed,

@@ -17,7 +17,7 @@ template <class T>
 struct Chains {
   using Scalar = T;
   Index days, chains, assets, factors, observed, shared, lags;
-  bool heavy, leverage;  // in any component
+  bool heavy, leverage, skewed;  // in any component
   std::uint64_t seed, sweep;
   T* returns;          // (days, lanes): NaN where missing
   T* history;          // (days, lanes), if there are lags: the same, finite throughout
@@ -28,10 +28,11 @@ struct Chains {
   FSV_INLINE Index components() const { return assets + factors; }
   FSV_INLINE Index lanes() const { return chains * components(); }
   FSV_INLINE Index width() const { return shared + lags; }
+  FSV_INLINE bool shifted() const { return leverage || skewed; }  // or else every offset is 0
   FSV_INLINE Index cells() const { return 8 * days * lanes(); }
   FSV_INLINE Index tasks(Index lane_count) const { return blocks(lanes(), lane_count); }
 
-  enum Purpose { kProcess, kFactors, kCoefficients, kGaps };
+  enum Purpose { kProcess, kFactors, kCoefficients, kGaps, kStates, kKnots, kInclusion, kMarginal };
   FSV_INLINE Key key(Purpose purpose) const { return derive_key(seed, sweep, purpose); }
 };
 

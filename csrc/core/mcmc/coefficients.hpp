@@ -196,10 +196,11 @@ class CoefficientUpdate {
     const double rest = 1 - d.rho * d.rho;
     double sum = 0;
     for (Index t = 0; t + 1 < io_.days; ++t) {
-      sum += h[(t + 1) * stride] - d.mu - d.phi * (h[t * stride] - d.mu);
+      const double shock = h[(t + 1) * stride] - d.mu - d.phi * (h[t * stride] - d.mu);
+      sum += rest * shock;
       if (d.rho == 0) continue;
       const T* drawn = io_.regressors + (chain_ * io_.days + t) * io_.shared;
-      double f = 0;
+      double f = -io_.offset[t * stride + column];
       for (Index j = 0; j < io_.shared; ++j) f += basis_[k * width_ + j] * drawn[j];
       sum -= d.sigma * d.rho * f * std::sqrt(io_.weight[t * stride + column] * rest);
     }

@@ -4,7 +4,8 @@
 // Ten normals approximate it, and approximate |epsilon| = exp(xi / 2) by a line for leverage
 // (Omori, Chib, Shephard and Nakajima, 2007). Given which normal each day takes, h and mu
 // integrate out. A move that is reversible for that model is exact once accepted by the ratio of
-// weights, true density over stand-in.
+// weights, true density over stand-in. Skew adds a term that is linear in |epsilon| too, so it only
+// moves each normal's mean.
 //
 // The normals' right tail is far too heavy, so after a wild day every such move would be refused.
 // Out there a day takes, with a probability that rises to 1, an anchor drawn near its xi in place
@@ -14,7 +15,7 @@
 // in xi, and the stand-in is one normal so wide that it is all but that line.
 #pragma once
 
-#include "core/mcmc/priors.hpp"
+#include "core/mcmc/transport.hpp"
 #include "core/random.hpp"
 
 namespace fsv {
@@ -44,15 +45,16 @@ FSV_INLINE constexpr MixtureNormal mixture_normal(int j) {
 }
 
 template <class V, bool Leverage>
-struct Mixture {
+struct Mixture : GaussianPart<V> {
   using T = ScalarOf<V>;
+  using GaussianPart<V>::days;
+  using GaussianPart<V>::u;
+  using GaussianPart<V>::skewed;
   static constexpr Index kArrays = 8;
   static constexpr T kTailStart = 3, kTailEnd = T(4.5), kAnchorSd = T(0.15);
   // The wide normal has slope 1/2 at xi = -16, which is about where the floor on u puts it.
   static constexpr T kFlatPrecision = T(1) / 512, kFlatMean = 256 - 16;
 
-  Index days;
-  Scratch<V> u;           // NaN where missing
   Scratch<V> log_square;  // log u^2, with a floor
   // Day t observes h_t as `target`, with `precision` (0 if missing), and has
   // epsilon_t = base + slope (target - h_t).
@@ -60,9 +62,8 @@ struct Mixture {
   Scratch<V> anchor;  // 0 on a day that took one of the ten normals, and -1 for the wide one
   Scratch<V> filtered_mean, filtered_variance;
 
-  FSV_INLINE Mixture(Index count, Scratch<V> values, Scratch<V>& memory)
-      : days(count),
-        u(values),
+  FSV_INLINE Mixture(const GaussianPart<V>& data, Scratch<V>& memory)
+      : GaussianPart<V>(data),
         log_square(memory.take(days)),
         target(memory.take(days)),
         precision(memory.take(days)),
@@ -99,7 +100,7 @@ struct Mixture {
         const auto beyond = threshold > cumulative[j - 1];
         mean = beyond ? splat<V>(mixture_normal(j).mean) : mean;
         p = beyond ? splat<V>(mixture_normal(j).precision) : p;
-        if (Leverage) size = beyond ? splat<V>(mixture_normal(j).size) : size;
+        if (Leverage || skewed) size = beyond ? splat<V>(mixture_normal(j).size) : size;
       }
       V line = size, centre{};
       if (any(day.xi > kTailStart)) {
@@ -116,11 +117,17 @@ struct Mixture {
       const auto flat = anchor[t] < T(0);
       mean = flat ? splat<V>(kFlatMean) : mean;
       p = flat ? splat<V>(kFlatPrecision) : p;
-      if (Leverage) size = flat ? V{} : size, line = flat ? V{} : line;
+      size = flat ? V{} : size, line = flat ? V{} : line;
+      if (skewed) {
+        const V move = T(0.5) * day.lean * line / p;
+        mean += move, size += T(0.5) * line * move;
+      }
       anchor[t] = flat ? anchor[t] : centre;
       target[t] = log_square[t] - mean;
       precision[t] = u[t] == u[t] ? p : V{};
-      if (Leverage) base[t] = day.sign * size, slope[t] = T(0.5) * day.sign * line;
+      if (Leverage)
+        base[t] = day.sign * size - (t + 1 < days ? this->shift(t) : V{}),
+        slope[t] = T(0.5) * day.sign * line;
       total.add(log_weight(day, sum, t));
     }
     return total.total;
@@ -213,9 +220,10 @@ struct Mixture {
         : shock(d), rho(d.leverage()), scale(sqrt(T(0.5) / (T(1) - rho * rho))) {}
   };
 
-  // Given epsilon, eta has the log density -(shock - pull |epsilon|)^2.
+  // With size = exp(xi / 2), eta has the log density -(shock - pull size)^2, and skew adds lean
+  // size.
   struct Day {
-    V xi, log_density, sign, shock, pull;
+    V xi, log_density, sign, shock, pull, lean;
   };
 
   FSV_INLINE Day read(const Context& context, Scratch<V> h, Index t) const {
@@ -224,9 +232,13 @@ struct Mixture {
     Day day{};
     day.xi = seen ? log_square[t] - h[t] : V{};
     day.log_density = T(0.5) * (day.xi - size * size);
+    if (skewed) {
+      day.lean = u[t] < T(0) ? -this->shift(t) : this->shift(t);
+      day.log_density += day.lean * size;
+    }
     if (Leverage && t + 1 < days) {
       day.sign = seen ? (u[t] < T(0) ? splat<V>(-1) : splat<V>(1)) : V{};
-      day.shock = context.scale * context.shock(h[t], h[t + 1]);
+      day.shock = context.scale * (context.shock(h[t], h[t + 1]) + context.rho * this->shift(t));
       day.pull = context.scale * context.rho * day.sign;
       day.log_density -= square(day.shock - day.pull * size);
     }
@@ -234,6 +246,11 @@ struct Mixture {
   }
 
   // The running sum of each normal's density over the true one.
+  FSV_INLINE V ratios(const Day& day, V* cumulative) const {
+    return skewed ? ratios<true>(day, cumulative) : ratios<false>(day, cumulative);
+  }
+
+  template <bool Skewed>
   FSV_INLINE static V ratios(const Day& day, V* cumulative) {
     V sum{};
     FSV_UNROLL
@@ -241,9 +258,9 @@ struct Mixture {
       const MixtureNormal normal = mixture_normal(j);
       const V gap = day.xi - T(normal.mean);
       V exponent = T(normal.log_height) - day.log_density - T(normal.precision / 2) * gap * gap;
-      if (Leverage) {
-        exponent -= square(day.shock - day.pull * (T(normal.size) + T(normal.size / 2) * gap));
-      }
+      const V size = T(normal.size) + T(normal.size / 2) * gap;
+      if (Leverage) exponent -= square(day.shock - day.pull * size);
+      if (Skewed) exponent += day.lean * size;
       cumulative[j] = sum += rough_exp(exponent);
     }
     return sum;
@@ -258,8 +275,9 @@ struct Mixture {
     V result = -log(sum);
     if (any(at_least(day.xi, anchor[t]) > kTailStart - 1)) {
       const V gap = day.xi - anchor[t], root = exp(T(0.5) * anchor[t]);
+      const V size = root * (T(1) + T(0.5) * gap);
       const V stand_in = T(0.5) * (day.xi - root * root * (T(1) + gap * (T(1) + T(0.5) * gap))) -
-                         square(day.shock - day.pull * root * (T(1) + T(0.5) * gap));
+                         square(day.shock - day.pull * size) + day.lean * size;
       const auto tail = anchor[t] > T(0);
       const V share = tail ? tail_share(day.xi) : T(1) - tail_share(day.xi);
       result = tail ? day.log_density - stand_in : result;

@@ -1,12 +1,9 @@
-// The parameters of a block of components, and their priors.
+// The priors of a block of components' parameters.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/process.hpp"
 
 namespace fsv {
-
-// The rows of `parameters`, and the first axis of `priors`.
-enum Parameter { kMu, kPhi, kSigma, kNu, kRho, kParameters };
 
 // The second axis of `priors`. With s = (v - centre) sharpness, the log density of a value v
 // between the bounds is a weighted sum of the terms named here.
@@ -36,19 +33,13 @@ enum Setting {
   kSettings
 };
 
-// A log density that no move is accepted into, and that any move leaves.
-template <class V>
-FSV_INLINE V impossible() {
-  return splat<V>(-1e30f);
-}
-
 // One parameter's prior. Random walks move on x: the value itself, the log of its distance from
 // its one bound, or the logit of its place between two.
 template <class V>
 struct ScalarPrior {
   using T = ScalarOf<V>;
-  // Beyond this x, the type cannot tell a value from its bound.
-  static constexpr T kLimit = sizeof(T) == 4 ? 13 : 30, kHuge = T(1e30);
+  // Beyond this exp(x), the type cannot tell a value from its bound.
+  static constexpr T kOdds = T(sizeof(T) == 4 ? 4.4e5 : 1e13), kHuge = T(1e30);
   V term[kPriorTerms];
 
   FSV_INLINE void load(const Block<V>& lanes, const T* table, Index stride) {
@@ -82,49 +73,20 @@ struct ScalarPrior {
     return free() > T(0) ? bounded : V{};
   }
 
+  // log(dv / dx), up to a constant.
+  FSV_CALLED V log_jacobian(V v) const {
+    const V below = v - term[kLower], above = term[kUpper] - v, tiny = splat<V>(1e-30f);
+    return (below < kHuge ? log(at_least(below, tiny)) : V{}) +
+           (above < kHuge ? log(at_least(above, tiny)) : V{});
+  }
+
   // Of x.
   FSV_CALLED V log_density_of_x(V v) const {
-    const V below = v - term[kLower], above = term[kUpper] - v, tiny = splat<V>(1e-30f);
-    const V log_below = below < kHuge ? log(at_least(below, tiny)) : V{};
-    const V log_above = above < kHuge ? log(at_least(above, tiny)) : V{};
-    const V sum = log_density(v) + log_below + log_above;
-    return free() > T(0) ? (abs(log_below - log_above) < kLimit ? sum : impossible<V>()) : V{};
-  }
-};
-
-template <class V>
-struct Dynamics {
-  using T = ScalarOf<V>;
-  V mu, phi, sigma, rho;
-  V initial_variance;
-
-  // With a constant variance there is no shock for a return to be correlated with.
-  FSV_INLINE V leverage() const { return sigma > T(0) ? rho : V{}; }
-  FSV_INLINE V inverse_sigma() const { return sigma > T(0) ? T(1) / sigma : V{}; }
-
-  FSV_INLINE V first_variance() const {
-    return initial_variance < T(0) ? sigma * sigma / ((T(1) - phi) * (T(1) + phi))
-                                   : phi * phi * initial_variance + sigma * sigma;
-  }
-
-  template <class Mask>
-  FSV_INLINE void take(Mask accepted, const Dynamics& other) {
-    mu = accepted ? other.mu : mu;
-    phi = accepted ? other.phi : phi;
-    sigma = accepted ? other.sigma : sigma;
-    rho = accepted ? other.rho : rho;
-  }
-};
-
-// eta_t, the standardised shock between two days' log-variances.
-template <class V>
-struct Shock {
-  V mu, phi, inverse_sigma;
-
-  FSV_INLINE explicit Shock(const Dynamics<V>& d)
-      : mu(d.mu), phi(d.phi), inverse_sigma(d.inverse_sigma()) {}
-  FSV_INLINE V operator()(V h, V next) const {
-    return (next - mu - phi * (h - mu)) * inverse_sigma;
+    const V below = v - term[kLower], above = term[kUpper] - v, one = splat<V>(1);
+    const V ratio = (below < kHuge ? below : one) / (above < kHuge ? above : one);
+    const V sum = log_density(v) + log_jacobian(v);
+    const V inside = ratio < kOdds ? (ratio > 1 / kOdds ? sum : impossible<V>()) : impossible<V>();
+    return free() > T(0) ? inside : V{};
   }
 };
 

@@ -1,33 +1,34 @@
-// Updates every component's parameters, path and mixing variables, given its residuals.
+// Updates every component's parameters, given its residuals. It also draws the paths and the mixing
+// variables, unless conditional SMC follows to do that.
 #pragma once
 
-#include "core/mcmc/chains.hpp"
 #include "core/mcmc/mixture.hpp"
 #include "core/mcmc/tails.hpp"
 #include "core/mcmc/transport.hpp"
+#include "core/mcmc/walk.hpp"
+#include "core/mcmc/weights.hpp"
 
 namespace fsv {
 
-// The rows of `tuning`: what warm-up adapts, then a count for diagnostics. A walk is the 3 x 3 root
-// of the covariance of steps in phi, sigma and rho.
+// The rows of `tuning`: the roots of the walks that warm-up adapts, then a count for diagnostics.
 enum Tuning {
-  kJointWalk = 0,
-  kTransportWalk = 9,
-  kNuStep = 18,
-  kAccepted,  // the sum over sweeps of the joint draw's acceptance probability
+  kJointWalk = 0,      // phi, sigma and rho
+  kTransportWalk = 9,  // the same
+  kTailWalk = 18,      // nu and skew
+  kAccepted = 22,      // the sum over sweeps of the path's acceptance probability
   kTunings
 };
 
-// The nu that stands for Gaussian tails is above this.
-constexpr float kLargestNu = 1e15f;
+enum States { kMixture, kMultiMove, kParticles };
 
 constexpr Index kFreshDays = 24;
 
 template <class T>
 struct ProcessStep : Chains<T> {
   T adaptation, averaging;  // the gains of the step sizes and of the means; 0 after warm-up
-  Index joint_steps, transport_steps;
+  Index states, joint_steps, transport_steps, tail_steps;
   const T* priors;                       // (kParameters, kPriorTerms, lanes)
+  T* selection;                          // (kSelectable, kSelectionRows, lanes), or null
   T* settings;                           // (kSettings, lanes)
   T* parameters;                         // (kParameters, lanes)
   T* tuning;                             // (kTunings, lanes)
@@ -36,7 +37,7 @@ struct ProcessStep : Chains<T> {
   const T* reference;
   T* running_means;
 
-  FSV_INLINE Index scratch() const { return (4 + Mixture<T, false>::kArrays) * this->days; }
+  FSV_INLINE Index scratch() const { return (5 + Mixture<T, false>::kArrays) * this->days; }
 
   template <class V>
   FSV_INLINE void run(Index task, Scratch<V> memory) const;
@@ -58,14 +59,19 @@ class ProcessUpdate {
         h(memory.take(days)),
         omega(memory.take(days)),
         proposal(memory.take(days)),
+        data{days, u, memory.take(days), io.skewed},
         spare(memory),
         now{parameter(kMu), parameter(kPhi), parameter(kSigma), parameter(kRho),
             setting(kInitialVariance)},
-        nu(parameter(kNu)) {
+        nu(parameter(kNu)),
+        skew(parameter(kSkew)) {
     for (int j = 0; j < kParameters; ++j) {
       prior[j].load(lanes, io.priors + j * kPriorTerms * stride, stride);
     }
     for (int j = 0; j < kTunings; ++j) tuning[j] = lanes.load(io.tuning + j * stride);
+    for (int j = 0; io.selection && j < kSelectable * kSelectionRows; ++j) {
+      selection[j] = lanes.load(io.selection + j * stride);
+    }
     lanes.read_column(io.log_variance, stride, days, h);
     if (io.heavy) lanes.read_column(io.mixing, stride, days, omega);
     lanes.read_column(io.returns, stride, days, u);
@@ -79,35 +85,53 @@ class ProcessUpdate {
 
   template <bool Leverage>
   FSV_INLINE void run() {
-    if (io.heavy) update_tails();
-    update_jointly<Leverage>();
+    if (io.heavy) io.skewed ? update_tails<true>() : update_tails<false>();
+    if (io.states == kMixture) update_jointly<Leverage>();
     interweave<Leverage>();
     if (io.averaging > 0) update_means();
     store();
   }
 
  private:
-  // Draws omega and nu, and turns u from the residuals into the Gaussian part of them.
+  // Draws nu and skew, and turns the residuals into `data`. Where mu is free, it and the path move
+  // too, so that the errors keep their width.
+  template <bool Skewed>
   FSV_CALLED void update_tails() {
-    const auto heavy = nu > T(2) ? nu < T(kLargestNu) : nu != nu;
-    V degrees = heavy ? nu : splat<V>(10);
-    Tails<V> tails(days, now, u, h, spare);
-    tails.refresh(degrees, omega, random);
-    V current = tails.log_kernel(degrees) + prior[kNu].log_density_of_x(degrees);
-    for (int round = 0; round < 2; ++round) {
-      const V other = prior[kNu].step(degrees, tuning[kNuStep] * random.normal());
-      const V next = tails.log_kernel(other) + prior[kNu].log_density_of_x(other);
-      const V chance = acceptance(next - current + tails.log_constant_ratio(degrees, other));
-      const auto accepted = random.uniform() < chance;
-      degrees = accepted ? other : degrees;
+    const auto heavy = is_heavy(nu);
+    Walk<V, 2> walk{{prior + kNu, prior + kSkew},
+                    selected(kSelectedSkew),
+                    tuning + kTailWalk,
+                    io.adaptation,
+                    random};
+    typename Walk<V, 2>::Point at{{usable_nu(nu), skew}};
+    const Shape<V> first(at.value[0], skew);
+    Tails<V, Skewed> tails(days, now, u, h, spare);
+    tails.find_x(first, omega);
+    if (io.states != kParticles) tails.refresh(first, random);
+
+    const V mu = now.mu + setting(kUnit), excess = tails.log_excess(first);
+    V rise{}, current = tails.log_kernel(first, rise) + walk.log_prior(at);
+    current += prior[kMu].log_density(mu);
+    for (Index round = 0; round < io.tail_steps; ++round) {
+      const auto step = walk.propose(at, T(1.2) * at.value[0] / sqrt(tails.count + T(1)));
+      const Shape<V> shape(step.to.value[0], step.to.value[1]);
+      const V higher = prior[kMu].free() * (tails.log_excess(shape) - excess);
+      const V next = tails.log_kernel(shape, higher) + walk.log_prior(step.to) +
+                     prior[kMu].log_density(mu + higher);
+      const V log_ratio = next - current + tails.log_constant_ratio(at.value[0], shape.nu);
+      const auto accepted = walk.decide(step, log_ratio) > T(0) && heavy;
+      for (int j = 0; j < 2; ++j) at.value[j] = accepted ? step.to.value[j] : at.value[j];
+      rise = accepted ? higher : rise;
       current = accepted ? next : current;
-      const V growth = exp(io.adaptation * (chance - T(0.4)));
-      tuning[kNuStep] = at_most(tuning[kNuStep] * growth, splat<V>(10));
     }
-    nu = heavy ? degrees : nu;
+
+    const Shape<V> shape(at.value[0], at.value[1]);
+    nu = heavy ? shape.nu : nu, skew = at.value[1], now.mu += rise;
+    tails.find_omega(shape, rise, heavy ? splat<V>(1) : V{}, omega);
     for (Index t = 0; t < days; ++t) {
-      omega[t] = heavy ? (u[t] == u[t] ? tails.omega(degrees, t) : omega[t]) : omega[t];
-      u[t] *= sqrt(omega[t]);
+      h[t] += rise;
+      u[t] *= sqrt(omega[t]) * shape.inverse_scale;
+      if (Skewed) data.shifts[t] = u[t] == u[t] ? shape.shift(omega[t]) : V{};
     }
     lanes.write_column(io.mixing, stride, days, omega);
   }
@@ -116,20 +140,20 @@ class ProcessUpdate {
   template <bool Leverage>
   FSV_CALLED void update_jointly() {
     Scratch<V> memory = spare;
-    Mixture<V, Leverage> mixture(days, u, memory);
+    Mixture<V, Leverage> mixture(data, memory);
     const V variance = setting(kMuVariance), centre = variance > T(0) ? setting(kMuCentre) : now.mu;
     const V before = mixture.choose(now, h, random) + mu_log_weight(now.mu, centre, variance);
 
-    // Repeats of one random walk are together still reversible.
+    Walk<V, 3> walk = dynamics_walk(kJointWalk);
     Dynamics<V> next = now;
     auto held = mixture.evidence(now, centre, variance);
-    held.log_density += log_prior(now);
+    held.log_density += walk.log_prior(point(now));
     for (Index round = 0; round < io.joint_steps; ++round) {
-      const Step step = propose(next, kJointWalk);
-      auto found = mixture.evidence(step.to, centre, variance);
-      found.log_density += log_prior(step.to);
-      const auto accepted = decide(step, found.log_density - held.log_density, kJointWalk) > T(0);
-      next.take(accepted, step.to);
+      const auto step = walk.propose(point(next), rho_reach());
+      auto found = mixture.evidence(moved(step.to), centre, variance);
+      found.log_density += walk.log_prior(step.to);
+      const auto accepted = walk.decide(step, found.log_density - held.log_density) > T(0);
+      next.take(accepted, moved(step.to));
       held = {accepted ? found.log_density : held.log_density,
               accepted ? found.mu_mean : held.mu_mean,
               accepted ? found.mu_variance : held.mu_variance};
@@ -147,28 +171,52 @@ class ProcessUpdate {
 
   template <bool Leverage>
   FSV_CALLED void interweave() {
-    Transport<V, Leverage> transport(days, u, spare);
+    Transport<V, Leverage> transport(data, now.mu, spare);
     lanes.read_column(io.reference, stride, days, transport.B);
     lanes.read_column(io.reference + days * stride, stride, days, transport.C);
-    for (Index t = 0; t < days; ++t) transport.set_site(t, transport.B[t] - now.mu, transport.C[t]);
-    V current = transport.template log_density<true>(now, h) + log_prior(now);
+    for (Index t = 0; t < days; ++t) transport.expand(t, transport.B[t], transport.C[t]);
+
+    const Span all{0, days};
+    Walk<V, 3> walk = dynamics_walk(kTransportWalk);
+    const auto log_prior = [&](const Dynamics<V>& d) FSV_LAMBDA {
+      return walk.log_prior(point(d)) + prior[kMu].log_density(d.mu + setting(kUnit));
+    };
+    V current = transport.template log_density<true>(now, all, h, h) + log_prior(now);
     for (Index round = 0; round < io.transport_steps; ++round) {
-      const Step step = propose(now, kTransportWalk);
-      const V next = transport.template log_density<false>(step.to, proposal) + log_prior(step.to);
-      const auto accepted = decide(step, next - current, kTransportWalk) > T(0);
-      take(accepted, step.to);
+      // Only the mixture's joint draw moves mu by itself.
+      const bool level = io.states != kMixture && round % 4 == 3;
+      const auto step = walk.propose(point(now), rho_reach());
+      const Dynamics<V> to = level ? step_of_mu() : moved(step.to);
+      const V next = transport.template log_density<false>(to, all, h, proposal) + log_prior(to);
+      const auto accepted = level ? random.uniform() < acceptance(next - current)
+                                  : walk.decide(step, next - current) > T(0);
+      take(accepted, to);
       current = accepted ? next : current;
     }
 
-    // Forecasts rest on the end of the path, so it gets a second, nearly independent draw. A day's
-    // noise moves only that day and later ones.
-    for (Index t = days - smaller(days, kFreshDays); t < days; ++t) {
-      const V fresh = random.normal();
-      current += T(0.5) * (transport.noise[t] - fresh) * (transport.noise[t] + fresh);
-      transport.noise[t] = fresh;
+    if (io.states == kMultiMove) move_blocks(transport);
+    // Forecasts rest on the end of the path, so it gets a second, nearly independent draw.
+    if (io.states == kMixture) {
+      transport.redraw(now, Span{days - smaller(days, kFreshDays), days}, h, proposal, random);
     }
-    const V next = transport.template log_density<false>(now, proposal) + log_prior(now);
-    take(random.uniform() < acceptance(next - current), now);
+  }
+
+  // The multi-move sampler (Shephard and Pitt, 1997; Omori and Watanabe, 2008): the blocks between
+  // random knots, in turn, each proposed from the Gaussian at its mode. All lanes share the knots.
+  template <bool Leverage>
+  FSV_CALLED void move_blocks(Transport<V, Leverage>& transport) {
+    ScalarStream knots(io.key(io.kKnots), 0);
+    // Smooth paths need long blocks to move, and rough ones short blocks to be accepted.
+    const Index count = 1 + blocks(days, Index(8 * std::exp2(3.5 * knots.uniform())));
+    for (Index k = 1, first = 0; first < days; ++k) {
+      const Index knot = Index(days * (k + knots.uniform() - 0.5) / count);
+      const Span span{first, k < count ? knot : days};
+      if (span.end <= span.first) continue;
+      transport.find_mode(now, span, h, proposal);
+      const V chance = transport.redraw(now, span, h, proposal, random);
+      tuning[kAccepted] += chance * (T(span.end - span.first) / T(days));
+      first = span.end;
+    }
   }
 
   FSV_CALLED void update_means() {
@@ -189,33 +237,48 @@ class ProcessUpdate {
 
   FSV_CALLED void store() const {
     lanes.write_column(io.log_variance, stride, days, h);
-    const V values[kParameters] = {now.mu, now.phi, now.sigma, nu, now.rho};
+    const V values[kParameters] = {now.mu, now.phi, now.sigma, nu, now.rho, skew};
     for (int j = 0; j < kParameters; ++j) lanes.store(io.parameters + j * stride, values[j]);
     for (int j = 0; j < kTunings; ++j) lanes.store(io.tuning + j * stride, tuning[j]);
-    if (io.width() == 0) return;
-
-    const Shock<V> shock(now);
-    const V rho = now.leverage(), sharpen = T(1) / (T(1) - rho * rho);
-    const Scratch<V> weights = proposal, offsets = spare;
-    for (Index t = 0; t < days; ++t) {
-      const auto seen = u[t] == u[t];
-      V weight = io.heavy ? omega[t] * exp(-h[t]) : exp(-h[t]);
-      if (io.leverage && t + 1 < days) {
-        offsets[t] = seen ? rho * shock(h[t], h[t + 1]) / sqrt(weight) : V{};
-        weight *= sharpen;
-      }
-      weights[t] = seen ? weight : V{};
-    }
-    lanes.write_column(io.weight, stride, days, weights);
-    if (io.leverage) lanes.write_column(io.offset, stride, days - 1, offsets);
+    if (io.width() == 0 || io.states == kParticles) return;
+    store_weights(io, lanes, now, Shape<V>(usable_nu(nu), skew), u, h, omega, spare);
   }
 
   FSV_INLINE V parameter(int row) const { return lanes.load(io.parameters + row * stride); }
   FSV_INLINE V setting(int row) const { return lanes.load(io.settings + row * stride); }
 
-  FSV_INLINE V log_prior(const Dynamics<V>& d) const {
-    const V sum = prior[kPhi].log_density_of_x(d.phi) + prior[kSigma].log_density_of_x(d.sigma);
-    return io.leverage ? sum + prior[kRho].log_density_of_x(d.rho) : sum;
+  FSV_INLINE const V* selected(int which) const {
+    return io.selection ? selection + which * kSelectionRows : nullptr;
+  }
+
+  FSV_INLINE Walk<V, 3> dynamics_walk(int row) {
+    return {{prior + kPhi, prior + kSigma, prior + kRho},
+            selected(kSelectedRho),
+            tuning + row,
+            io.adaptation,
+            random};
+  }
+
+  FSV_INLINE static typename Walk<V, 3>::Point point(const Dynamics<V>& d) {
+    return {{d.phi, d.sigma, d.rho}};
+  }
+
+  FSV_INLINE Dynamics<V> moved(const typename Walk<V, 3>::Point& to) const {
+    return {now.mu, to.value[0], to.value[1], to.value[2], now.initial_variance};
+  }
+
+  FSV_INLINE V rho_reach() const { return splat<V>(T(7) / sqrt(T(days))); }
+
+  // A random walk as wide as mu's conditional, which phi and sigma decide.
+  FSV_INLINE Dynamics<V> step_of_mu() {
+    const V decay = T(1) - now.phi, count = splat<V>(T(days));
+    const V variance =
+        T(2) / count + now.first_variance() / (T(1) + count * abs(decay / (T(1.001) + now.phi)));
+    const V prior_variance = setting(kMuVariance);
+    Dynamics<V> to = now;
+    to.mu +=
+        T(2.4) * sqrt(variance * prior_variance / (variance + prior_variance)) * random.normal();
+    return to;
   }
 
   // mu's prior over the Gaussian that stands in for it.
@@ -230,49 +293,17 @@ class ProcessUpdate {
     for (Index t = 0; t < days; ++t) h[t] = accepted ? proposal[t] : h[t];
   }
 
-  struct Step {
-    Dynamics<V> to;
-    V direction[3], move[3];
-  };
-
-  // A step of nearly fixed length in a random direction. In so few dimensions that mixes faster
-  // than a Gaussian step, which is often too short to matter.
-  FSV_CALLED Step propose(const Dynamics<V>& from, int walk) {
-    const int rows[3] = {kPhi, kSigma, kRho};
-    Step step{from, {}, {}};
-    V length = splat<V>(1e-20f);
-    for (int j = 0; j < 3; ++j) {
-      step.direction[j] = random.normal() * prior[rows[j]].free();
-      length += square(step.direction[j]);
-    }
-    const V size = T(0.6) + T(0.8) * random.uniform();
-    for (int j = 0; j < 3; ++j) step.direction[j] /= sqrt(length);
-    for (int j = 0; j < 9; ++j) step.move[j / 3] += tuning[walk + j] * step.direction[j % 3];
-    step.to.phi = prior[kPhi].step(from.phi, size * step.move[0]);
-    step.to.sigma = prior[kSigma].step(from.sigma, size * step.move[1]);
-    step.to.rho = prior[kRho].step(from.rho, size * step.move[2]);
-    return step;
-  }
-
-  // 1 where the step is accepted. During warm-up, the walk stretches along a step that was too
-  // easy, and shrinks along one that was too hard (Vihola, 2012).
-  FSV_CALLED V decide(const Step& step, V log_ratio, int walk) {
-    const V chance = acceptance(log_ratio);
-    const V change = sqrt(T(1) + io.adaptation * (chance - T(0.3))) - T(1);
-    for (int j = 0; j < 9; ++j)
-      tuning[walk + j] += change * step.move[j / 3] * step.direction[j % 3];
-    return random.uniform() < chance ? splat<V>(1) : V{};
-  }
-
   const ProcessStep<T>& io;
   const Index days, stride;
   const Block<V> lanes;
   LaneStream<V> random;
-  const Scratch<V> u, h, omega, proposal, spare;
+  const Scratch<V> u, h, omega, proposal;
+  const GaussianPart<V> data;
+  const Scratch<V> spare;
   ScalarPrior<V> prior[kParameters];
-  V tuning[kTunings];
+  V tuning[kTunings], selection[kSelectable * kSelectionRows];
   Dynamics<V> now;
-  V nu;
+  V nu, skew;
 };
 
 template <class T>

@@ -33,7 +33,7 @@ struct FactorStep : Chains<T> {
       const Index lane = chain * count + i;
       const T* row = rows + i * s.width();
       V value = days.gather(s.returns + lane, s.lanes());
-      if (s.leverage) value -= days.gather(s.offset + lane, s.lanes());
+      if (s.shifted()) value -= days.gather(s.offset + lane, s.lanes());
       for (Index j = 0; j < s.observed; ++j) value -= row[j] * x[j];
       for (Index j = s.factors; j < s.shared; ++j) value -= row[j] * x[j];
       for (Index lag = 1; lag <= s.lags; ++lag) {
@@ -79,9 +79,9 @@ struct GramStep : Chains<T> {
     const Scratch<V> total = memory.take(entries), scaled = memory.take(kDaysPerPart);
     lanes.read_column(s.weight, s.lanes(), s.days, weight);
     lanes.read_column(s.returns, s.lanes(), s.days, y);
-    if (s.leverage) lanes.read_column(s.offset, s.lanes(), s.days, offset);
+    if (s.shifted()) lanes.read_column(s.offset, s.lanes(), s.days, offset);
     for (Index t = 0; t < s.days; ++t) {
-      y[t] = weight[t] > T(0) ? (s.leverage ? y[t] - offset[t] : y[t]) : V{};
+      y[t] = weight[t] > T(0) ? (s.shifted() ? y[t] - offset[t] : y[t]) : V{};
     }
 
     for (Index j = 0; j < entries; ++j) total[j] = V{};

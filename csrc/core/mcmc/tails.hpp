@@ -1,27 +1,16 @@
-// The t's mixing variables and degrees of freedom.
-//
-// z = exp(h / 2) epsilon / sqrt(omega), with omega ~ Gamma(nu / 2, rate (nu - 2) / 2). Without
-// leverage, omega given z is Gamma(a, rate r), with a = (nu + 1) / 2, r = (nu - 2 + e^2) / 2 and
-// e = z exp(-h / 2). Write omega = d (1 + x / sqrt(9 d))^3 / r with d = a - 1/3. Then x is very
-// nearly standard normal whatever nu is (Marsaglia and Tsang, 2000). So a normal proposes each x
-// with no rejection loop, and nu moves with x held fixed almost as if omega were integrated out.
+// The density of the mixing variables, nu and skew, in the coordinates x of core/shape.hpp.
 #pragma once
 
 #include "core/mcmc/priors.hpp"
 #include "core/random.hpp"
+#include "core/shape.hpp"
 
 namespace fsv {
 
-// The terms of a day's log density that depend on nu alone. They nearly cancel, hence double.
-FSV_INLINE double tail_constant(double nu) {
-  const double d = (nu + 1) / 2 - 1.0 / 3;
-  return 0.5 * nu * std::log(d) - d - 0.5 * std::log(nu / 2 - 1) - log_gamma(nu / 2);
-}
-
-template <class V>
+template <class V, bool Skewed>
 struct Tails {
   using T = ScalarOf<V>;
-  static constexpr Index kArrays = 5;
+  using Day = typename Shape<V>::template Day<Skewed>;
 
   Index days;
   V rho, count;
@@ -46,27 +35,37 @@ struct Tails {
     }
   }
 
-  // Finds each x from omega, and gives it a Metropolis-Hastings step.
-  FSV_CALLED void refresh(V nu, Scratch<V> omega, LaneStream<V>& random) {
-    const Map map(nu);
+  // The data fix the errors' central width far better than their variance. This is the log of the
+  // variance over the squared width that is orthogonal to nu in the t's Fisher information.
+  FSV_INLINE static V log_excess(const Shape<V>& shape) {
+    const V nu = shape.nu;
+    return log(nu / (nu - T(2)) * square(shape.inverse_scale * nu / (nu + T(1))));
+  }
+
+  FSV_CALLED void find_x(const Shape<V> shape, Scratch<V> omega) {
+    for (Index t = 0; t < days; ++t) x[t] = Day(shape, e[t]).x(omega[t]);
+  }
+
+  // Gives each x a Metropolis-Hastings step.
+  FSV_CALLED void refresh(const Shape<V> shape, LaneStream<V>& random) {
     random.fill_normal(noise, days);
     random.fill_uniform(uniforms, days);
     for (Index t = 0; t < days; ++t) {
-      const V cube = omega[t] * (nu - T(2) + e[t] * e[t]) / (T(2) * map.d);
-      const V now = (exp(log(cube) / T(3)) - T(1)) / map.c;
-      const V log_ratio = log_density(map, noise[t], t) - log_density(map, now, t) +
-                          T(0.5) * (noise[t] - now) * (noise[t] + now);
-      x[t] = uniforms[t] < acceptance(log_ratio) ? noise[t] : now;
+      const Day day(shape, e[t]);
+      const V log_ratio = log_density(day, noise[t], t) - log_density(day, x[t], t) +
+                          T(0.5) * (noise[t] - x[t]) * (noise[t] + x[t]);
+      x[t] = uniforms[t] < acceptance(log_ratio) ? noise[t] : x[t];
     }
   }
 
-  // The log density of the returns and x, less `count` times `tail_constant`.
-  FSV_CALLED V log_kernel(V nu) const {
-    const Map map(nu);
-    const V inverse = T(1) / (nu - T(2)), power = T(0.5) * (nu + T(1));
+  // The log density of the returns and x, less `count` times `tail_constant`, if mu and the whole
+  // path were higher by `rise`.
+  FSV_CALLED V log_kernel(const Shape<V> shape, V rise) const {
+    const V unit = exp(T(-0.5) * rise), constant = log(shape.inverse_scale) - T(0.5) * rise;
     Sum<V> sum{};
     for (Index t = 0; t < days; ++t) {
-      const V term = log_density(map, x[t], t) - power * log1p(e[t] * e[t] * inverse);
+      const Day day(shape, unit * e[t]);
+      const V term = log_density(day, x[t], t) + day.log_density_of_e() + constant;
       sum.add(e[t] == e[t] ? term : V{});
     }
     return sum.total;
@@ -80,29 +79,22 @@ struct Tails {
     return count * result;
   }
 
-  FSV_INLINE V omega(V nu, Index t) const { return omega(Map(nu), x[t], t); }
-
- private:
-  struct Map {
-    V nu, d, c;
-    FSV_INLINE explicit Map(V degrees)
-        : nu(degrees), d(T(0.5) * nu + T(1.0 / 6)), c(T(1) / sqrt(T(9) * d)) {}
-  };
-
-  FSV_INLINE V omega(const Map& map, V at, Index t) const {
-    const V root = T(1) + map.c * at;
-    return T(2) * map.d * root * root * root / (map.nu - T(2) + e[t] * e[t]);
+  // Where there is a return and `wanted` is positive.
+  FSV_CALLED void find_omega(const Shape<V> shape, V rise, V wanted, Scratch<V> omega) const {
+    const V unit = exp(T(-0.5) * rise);
+    for (Index t = 0; t < days; ++t) {
+      const V found = Day(shape, unit * e[t]).omega(x[t]);
+      omega[t] = wanted > T(0) && found > T(0) ? found : omega[t];
+    }
   }
 
-  // Of x given e, up to terms in nu and e.
-  FSV_INLINE V log_density(const Map& map, V at, Index t) const {
-    const V w = map.c * at;
-    V result = map.d * (T(3) * detail::log(T(1) + w, w) - w * (T(3) + w * (T(3) + w)));
-    if (t + 1 < days && any(rho != T(0))) {
-      const V push = rho * e[t] * sqrt(omega(map, at, t));
-      result += push * (eta[t] - T(0.5) * push) / (T(1) - rho * rho);
-    }
-    return w > T(-1) ? result : impossible<V>();
+ private:
+  // Of x given e and the next day's log-variance, up to terms that do not hold x.
+  FSV_INLINE V log_density(const Day& day, V at, Index t) const {
+    const V result = day.log_density_of_x(at);
+    if (t + 1 == days || !any(rho != T(0))) return result;
+    const V omega = day.omega(at), push = rho * day.epsilon(omega);
+    return omega > T(0) ? result + push * (eta[t] - T(0.5) * push) / (T(1) - rho * rho) : result;
   }
 };
 

@@ -1,87 +1,164 @@
-// Interweaving (Yu and Meng, 2011) in coordinates between the centred and the non-centred ones.
+// Coordinates between the centred and the non-centred ones, for interweaving (Yu and Meng, 2011).
 //
 // The parameters are tied tightly to the path, to its shocks, and to the mixture's indicators. They
 // are nearly independent of the noise that would draw the path from a Gaussian approximation to its
 // posterior. So this finds that noise, by the recurrences of core/path.hpp, and lets the parameters
-// move under the exact density while the path follows.
+// move under the exact density while the path follows. New noise on a span of days gives a
+// proposal for that part of the path.
 //
-// The approximation's sites expand each day's log density around a reference that warm-up fixes,
-// so they do not depend on the path. A poor reference slows the chain, and does not bias it.
+// The approximation expands each day's log density, and its epsilon, around a path that does not
+// depend on the current one. A poor choice slows the chain, and does not bias it.
 #pragma once
 
 #include "core/mcmc/priors.hpp"
 
 namespace fsv {
 
-template <class V, bool Leverage>
-struct Transport {
-  using T = ScalarOf<V>;
+struct Span {
+  Index first, end;
+};
 
+// The data of one block of lanes given its mixing variables: epsilon = u exp(-h / 2) - shift.
+template <class V>
+struct GaussianPart {
   Index days;
-  Scratch<V> u;                 // NaN where missing
-  Scratch<V> shift, precision;  // the sites, on h - mu
+  Scratch<V> u;  // NaN where missing
+  Scratch<V> shifts;
+  bool skewed;
+
+  FSV_INLINE V shift(Index t) const { return skewed ? shifts[t] : V{}; }
+};
+
+template <class V, bool Leverage>
+struct Transport : GaussianPart<V> {
+  using T = ScalarOf<V>;
+  using GaussianPart<V>::days;
+  using GaussianPart<V>::u;
+
+  // In terms of h - origin: the sites, and epsilon as a line.
+  V origin;
+  Scratch<V> pull, precision, base, slope;
   Scratch<V> noise, B, C;
 
-  FSV_INLINE Transport(Index count, Scratch<V> values, Scratch<V> memory)
-      : days(count),
-        u(values),
-        shift(memory.take(days)),
+  FSV_INLINE Transport(const GaussianPart<V>& data, V level, Scratch<V> memory)
+      : GaussianPart<V>(data),
+        origin(level),
+        pull(memory.take(days)),
         precision(memory.take(days)),
+        base(memory.take(days)),
+        slope(memory.take(days)),
         noise(memory.take(days)),
         B(memory.take(days)),
         C(memory.take(days)) {}
 
-  // From the reference's mean of h - mu and of exp(-h).
-  FSV_INLINE void set_site(Index t, V mean, V mean_precision) {
+  // Around h, where exp(-h) is about `inverse`.
+  FSV_INLINE void expand(Index t, V h, V inverse) {
     const auto seen = u[t] == u[t];
-    const V c = at_most(T(0.5) * u[t] * u[t] * mean_precision, splat<V>(1e3f));
+    const V limit = splat<V>(45), m = this->shift(t), x = h - origin;
+    const V e = at_most(at_least(u[t] * sqrt(inverse), -limit), limit);
+    const V c = at_least(T(0.5) * e * (e - T(0.5) * m), V{});
     precision[t] = seen ? c : V{};
-    shift[t] = seen ? c * (T(1) + mean) - T(0.5) : V{};
+    pull[t] = seen ? c * x + T(0.5) * (e * (e - m) - T(1)) : V{};
+    if (!Leverage) return;
+    slope[t] = seen ? T(-0.5) * e : V{};
+    base[t] = seen ? e * (T(1) + T(0.5) * x) - m : V{};
   }
 
-  // The log density of the returns and the noise. With `Invert` the noise is found from the path,
-  // and otherwise the path from the noise.
+  // The log density of the returns and the noise, in the terms that hold the span. With `Invert`
+  // the noise is found from the span of `path`. Otherwise that is found from the noise. `around`
+  // has the days next to the span.
   template <bool Invert>
-  FSV_CALLED V log_density(const Dynamics<V> d, Scratch<V> h) const {
-    const V shock_variance = d.sigma * d.sigma;
-    V pull{}, stiffness{};
-    for (Index t = days - 1; t >= 0; --t) {
-      const V pass = d.phi / (T(1) + shock_variance * stiffness);
-      B[t] = pull = shift[t] + pass * pull;
-      C[t] = stiffness = precision[t] + d.phi * stiffness * pass;
+  FSV_CALLED V log_density(const Dynamics<V> d, Span span, Scratch<V> around,
+                           Scratch<V> path) const {
+    const V rho = d.leverage(), push = d.sigma * rho, level = d.mu - origin;
+    const V narrow = sqrt(d.variance_after_return());
+    const V excess = rho / sqrt((T(1) - rho) * (T(1) + rho));
+    // Given day t, the next x has about the mean `ahead`, and the sd `width`.
+    const auto line = [&](Index t, V x) FSV_LAMBDA { return base[t] + slope[t] * (x + level); };
+    const auto width = [&](Index t) FSV_LAMBDA {
+      return Leverage ? (u[t] == u[t] ? narrow : d.sigma) : d.sigma;
+    };
+
+    // The message that later days send to `ahead`.
+    V b{}, c{};
+    if (span.end < days) {
+      c = d.sigma > T(0) ? T(1) / square(width(span.end - 1)) : V{};
+      b = c * (around[span.end] - d.mu);
+    }
+    for (Index t = span.end - 1; t >= span.first; --t) {
+      const V gain = Leverage ? d.phi + push * slope[t] : d.phi;
+      if (Leverage) b -= c * push * line(t, V{});
+      B[t] = b = pull[t] - precision[t] * level + gain * b;
+      C[t] = c = precision[t] + gain * gain * c;
+      if (t == span.first) break;
+      const V keep = T(1) / (T(1) + square(width(t - 1)) * c);
+      b *= keep, c *= keep;
     }
 
-    const V rho = d.leverage(), rest = T(1) - rho * rho, log_rest = log(rest),
-            sharpen = T(1) / rest;
-    V x{}, w = sqrt(d.first_variance()), epsilon{}, seen_before{};
+    V ahead{}, w = sqrt(d.first_variance()), error{};
+    // Takes day t's x, and returns its deviance.
+    const auto observe = [&](Index t, V x) FSV_LAMBDA {
+      const auto seen = u[t] == u[t];
+      const V epsilon = u[t] * exp(T(-0.5) * (d.mu + x)) - this->shift(t);
+      ahead = d.phi * x, w = width(t);
+      if (Leverage) {
+        ahead += push * line(t, x);
+        error = seen ? excess * (line(t, x) - epsilon) : V{};
+      }
+      return seen ? x + level + epsilon * epsilon : V{};
+    };
+    const auto shock = [&](V x) FSV_LAMBDA { return w > T(0) ? (x - ahead) / w : V{}; };
+    if (span.first > 0) observe(span.first - 1, around[span.first - 1] - d.mu);
     Sum<V> deviance{};
-    for (Index start = 0; start < days; start += 8) {
+    for (Index start = span.first; start < span.end; start += 8) {
       V sum{}, determinant = splat<V>(1);
-      for (Index t = start; t < smaller(start + 8, days); ++t, w = d.sigma) {
+      for (Index t = start; t < smaller(start + 8, span.end); ++t) {
         const V spread = T(1) + w * w * C[t], keep = T(1) / spread;
-        const V drift = w * keep * (B[t] - d.phi * C[t] * x);
-        V eta;
+        const V drift = w * keep * (B[t] - C[t] * ahead);
+        V x, eta;
         if (Invert) {
-          eta = w > T(0) ? (h[t] - d.mu - d.phi * x) / w : V{};
+          x = path[t] - d.mu;
+          eta = shock(x);
           noise[t] = (eta - drift) * sqrt(spread);
-          x = h[t] - d.mu;
         } else {
           eta = drift + sqrt(keep) * noise[t];
-          x = d.phi * x + w * eta;
-          h[t] = d.mu + x;
+          x = ahead + w * eta;
+          path[t] = d.mu + x;
         }
         determinant *= spread;
-        sum += Leverage ? (seen_before > T(0) ? square(eta - rho * epsilon) * sharpen + log_rest
-                                              : eta * eta)
-                        : eta * eta;
-        const auto seen = u[t] == u[t];
-        epsilon = u[t] * exp(T(-0.5) * (d.mu + x));
-        sum += seen ? x + epsilon * epsilon : V{};
-        seen_before = seen ? splat<V>(1) : V{};
+        sum += square(eta + error);
+        sum += observe(t, x);
       }
       deviance.add(sum + log(determinant));
     }
+    if (span.end < days) deviance.add(square(shock(around[span.end] - d.mu) + error));
     return T(-0.5) * deviance.total;
+  }
+
+  // Proposes the span of `h` afresh in `proposal`, and accepts or refuses it. Returns the chance.
+  template <class Random>
+  FSV_CALLED V redraw(const Dynamics<V>& d, Span span, Scratch<V> h, Scratch<V> proposal,
+                      Random& random) const {
+    const Index count = span.end - span.first;
+    V log_ratio = -log_density<true>(d, span, h, h);
+    for (Index t = span.first; t < span.end; ++t) log_ratio -= T(0.5) * square(noise[t]);
+    random.fill_normal(noise.from(span.first), count);
+    for (Index t = span.first; t < span.end; ++t) log_ratio += T(0.5) * square(noise[t]);
+    const V chance = acceptance(log_ratio + log_density<false>(d, span, h, proposal));
+    const auto accepted = random.uniform() < chance;
+    for (Index t = span.first; t < span.end; ++t) h[t] = accepted ? proposal[t] : h[t];
+    return chance;
+  }
+
+  // Expands around the span's mode given its neighbours, by Newton's method.
+  FSV_CALLED void find_mode(const Dynamics<V>& d, Span span, Scratch<V> h, Scratch<V> mode) {
+    // The day before was last expanded around a mode that depends on this span.
+    if (span.first > 0) expand(span.first - 1, h[span.first - 1], exp(-h[span.first - 1]));
+    for (int round = 0; round < 2; ++round) {
+      for (Index t = span.first; t < span.end; ++t) noise[t] = V{};
+      log_density<false>(d, span, h, mode);
+      for (Index t = span.first; t < span.end; ++t) expand(t, mode[t], exp(-mode[t]));
+    }
   }
 };
 

@@ -1,0 +1,55 @@
+// Each cell's weight and offset, which the regressions use, from the rest of the state.
+#pragma once
+
+#include "core/mcmc/chains.hpp"
+#include "core/particles/proposal.hpp"
+
+namespace fsv {
+
+// `z` only tells which cells are missing. `memory` has room for two columns.
+template <class V, class T>
+FSV_CALLED void store_weights(const Chains<T>& io, const Block<V>& lanes, const Dynamics<V>& d,
+                              const Shape<V> shape, Scratch<V> z, Scratch<V> h, Scratch<V> omega,
+                              Scratch<V> memory) {
+  const Index days = io.days;
+  const bool heavy = io.heavy, shifted = io.shifted();
+  const Shock<V> shock(d);
+  const V rho = d.leverage(), sharpen = T(1) / (T(1) - rho * rho);
+  const V precision = square(shape.inverse_scale);
+  const Scratch<V> weights = memory.take(days), offsets = memory;
+  for (Index t = 0; t < days; ++t) {
+    const auto seen = z[t] == z[t];
+    V weight = heavy ? precision * omega[t] * exp(-h[t]) : exp(-h[t]);
+    if (shifted) {
+      V mean = t + 1 < days ? rho * shock(h[t], h[t + 1]) : V{};
+      if (io.skewed) mean += shape.shift(omega[t]);
+      offsets[t] = seen ? mean / sqrt(weight) : V{};
+      if (t + 1 < days) weight *= sharpen;
+    }
+    weights[t] = seen ? weight : V{};
+  }
+  lanes.write_column(io.weight, io.lanes(), days, weights);
+  if (shifted) lanes.write_column(io.offset, io.lanes(), days, offsets);
+}
+
+template <class T>
+struct WeightStep : Chains<T> {
+  Series<T> series;
+  const T *log_variance, *mixing;
+
+  FSV_INLINE Index scratch() const { return 5 * this->days; }
+
+  template <class V>
+  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+    const Index days = this->days, stride = this->lanes();
+    const Block<V> lanes(task, stride);
+    const Scratch<V> y = memory.take(days), h = memory.take(days), omega = memory.take(days);
+    lanes.read_column(this->returns, stride, days, y);
+    lanes.read_column(log_variance, stride, days, h);
+    if (this->heavy) lanes.read_column(mixing, stride, days, omega);
+    const Shape<V> shape(usable_nu(series.parameter(lanes, kNu)), series.parameter(lanes, kSkew));
+    store_weights(*this, lanes, series.dynamics(lanes), shape, y, h, omega, memory);
+  }
+};
+
+}  // namespace fsv

@@ -1,0 +1,68 @@
+// The particle filter, with systematic resampling. Its estimate of the likelihood is unbiased.
+#pragma once
+
+#include "core/particles/cloud.hpp"
+
+namespace fsv {
+
+// The rows of `daily`. With tilts, all of them include the look-ahead, so only the sum of the
+// first and the effective sizes are of use.
+enum Daily { kLogDensity, kEffectiveSize, kMeanOfX, kVarianceOfX, kMeanOfExpX, kDailies };
+
+template <class T>
+struct ParticleFilter : Particles<T> {
+  T* daily;  // (kDailies, days, count)
+
+  FSV_INLINE Index scratch() const { return (this->kArrays + 2) * padded(this->particles); }
+
+  template <class V, class Team>
+  FSV_INLINE void run(Index series, T* memory, const Team& team) const {
+    T* const own = memory + this->kArrays * padded(this->particles);
+    this->template with_cloud<V>(series, memory, team, [&](auto cloud) FSV_LAMBDA {
+      filter<V>(cloud, series, own, own + padded(this->particles));
+    });
+  }
+
+ private:
+  template <class V, class AnyCloud>
+  FSV_CALLED void filter(AnyCloud& cloud, Index series, T* xs, T* roots) const {
+    const auto weights = cloud.weights;
+    const Index days = this->days, count = this->particles;
+    const double constant = cloud.log_constant();
+    double before = double(count);
+    T centre = 0;
+    for (Index t = 0; t < days; ++t) {
+      const auto totals = cloud.advance(t, nullptr, [&](Index i, V x, V, V root) FSV_LAMBDA {
+        write(xs + i, x), write(roots + i, root);
+      });
+      V first{}, second{}, level{};
+      weights.each([&](Index i) FSV_LAMBDA {
+        const V w = read<V>(weights.values + i), gap = read<V>(xs + i) - centre;
+        first += w * gap, second += w * gap * gap;
+        level += w > T(0) ? w / square(read<V>(roots + i)) : V{};
+      });
+      const double mean = weights.team.sum(first) / totals.sum;
+      double found[kDailies] = {
+          cloud.peak + std::log(totals.sum / before) + (cloud.seen(t) ? constant : 0),
+          totals.effective_size, centre + mean,
+          at_least(weights.team.sum(second) / totals.sum - mean * mean, 0.0),
+          weights.team.sum(level) / totals.sum};
+      if (this->tilts) {
+        found[kLogDensity] += cloud.tilt(t).log_constant();
+        if (t == 0) found[kLogDensity] += cloud.tilt(0).log_integral(T(0));
+      }
+      for (int j = 0; j < kDailies && weights.team.rank == 0; ++j) {
+        daily[(j * days + t) * this->count + series] = T(found[j]);
+      }
+      centre = T(centre + mean), before = totals.sum;
+      if (t + 1 == days || !cloud.wants_resampling(totals)) continue;
+      weights.accumulate();
+      const T start = cloud.template uniforms<T>(t, 0).first;
+      cloud.resample(
+          [&](Index i) FSV_LAMBDA { return weights.find((iota<V>() + T(i) + start) / T(count)); });
+      before = double(count);
+    }
+  }
+};
+
+}  // namespace fsv

@@ -1,0 +1,180 @@
+// Efficient importance sampling (Richard and Zhang, 2007) for the log-variance x = h - mu.
+//
+// Day t proposes from its transition times a tilt, whose integral chi_t is a function of the day
+// before. The tilt is fitted, backward in time, to the day's log density plus log chi_{t+1}, under
+// the proposal's own marginal. Three Gauss-Hermite nodes replace simulated paths (Koopman, Lucas
+// and Scharth, 2015). So the fit depends on the returns and the parameters alone, as conditional
+// SMC requires.
+#pragma once
+
+#include "core/shape.hpp"
+
+namespace fsv {
+
+// Independent series, each with its own parameters.
+template <class T>
+struct Series {
+  using Scalar = T;
+  Index days, count;
+  const T* returns;           // (days, count): NaN where missing
+  const T* parameters;        // (kParameters, count)
+  const T* initial_variance;  // (count): negative for a stationary start
+
+  template <class V>
+  FSV_INLINE V parameter(const Block<V>& lanes, int row) const {
+    return lanes.load(parameters + row * count);
+  }
+
+  template <class V>
+  FSV_INLINE Dynamics<V> dynamics(const Block<V>& lanes) const {
+    return {parameter(lanes, kMu), parameter(lanes, kPhi), parameter(lanes, kSigma),
+            parameter(lanes, kRho), lanes.load(initial_variance)};
+  }
+};
+
+// exp(slope (x - centre) - curvature (x - centre)^2 / 2) times a normal of some mean and
+// `variance`.
+template <class V>
+struct Tilt {
+  using T = ScalarOf<V>;
+  V centre, slope, curvature, variance, keep;
+
+  FSV_INLINE Tilt(V m, V b, V c, V v)
+      : centre(m), slope(b), curvature(c), variance(v), keep(T(1) / (T(1) + c * v)) {}
+
+  template <class U>
+  FSV_INLINE U operator()(U x) const {
+    return (x - centre) * (slope - T(0.5) * curvature * (x - centre));
+  }
+
+  template <class U>
+  FSV_INLINE U mean(U prior_mean) const {
+    return prior_mean + variance * keep * (slope - curvature * (prior_mean - centre));
+  }
+
+  // log chi is the sum of these two.
+  template <class U>
+  FSV_INLINE U log_integral(U prior_mean) const {
+    return keep * (*this)(prior_mean);
+  }
+  FSV_INLINE V log_constant() const {
+    return T(0.5) * (variance * keep * slope * slope - log1p(curvature * variance));
+  }
+};
+
+// Only an absurd return under leverage comes near this bound, which keeps the arithmetic finite.
+template <class V>
+FSV_INLINE V bounded(V x, ScalarOf<V> limit = 60) {
+  return x == x ? at_most(at_least(x, splat<V>(-limit)), splat<V>(limit)) : V{};
+}
+
+template <class T>
+struct ProposalFit : Series<T> {
+  static constexpr int kMostRounds = 30;
+  static constexpr T kTolerance = T(0.2), kLongestStep = 2;
+  T* tilts;  // (3, days, count): centre, slope and curvature
+
+  FSV_INLINE Index tasks(Index width) const { return blocks(this->count, width); }
+  FSV_INLINE Index cells() const { return 30 * this->days * this->count; }
+  FSV_INLINE Index scratch() const { return 7 * this->days; }
+
+  template <class V>
+  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+    const Index days = this->days, stride = this->count;
+    const Block<V> lanes(task, stride);
+    Fit<V> fit{days,
+               this->dynamics(lanes),
+               this->parameter(lanes, kNu),
+               this->parameter(lanes, kSkew),
+               memory.take(days),
+               memory.take(days),
+               memory.take(days),
+               memory.take(days),
+               memory.take(days),
+               memory.take(days),
+               memory.take(days)};
+    lanes.read_column(this->returns, stride, days, fit.y);
+    const V unit = exp(T(-0.5) * fit.d.mu);
+    for (Index t = 0; t < days; ++t) {
+      const V y = fit.y[t] *= unit;
+      fit.centre[t] = y == y ? log(T(0.5) + T(0.5) * square(bounded(y, T(1e8)))) : V{};
+      fit.reach[t] = splat<V>(0.5f);
+    }
+    // A lane that has settled stays as it is, so its neighbours do not affect it.
+    V moving = iota<V>() < T(lanes.count) ? splat<V>(1) : V{};
+    for (int round = 0; round < kMostRounds && any(moving > T(0)); ++round) {
+      fit.backward();
+      moving = fit.forward(moving) > kTolerance ? moving : V{};
+    }
+    fit.backward();
+    lanes.write_column(tilts, stride, days, fit.centre);
+    lanes.write_column(tilts + days * stride, stride, days, fit.slope);
+    lanes.write_column(tilts + 2 * days * stride, stride, days, fit.curvature);
+  }
+
+ private:
+  template <class V>
+  struct Fit {
+    Index days;
+    Dynamics<V> d;
+    V nu, skew;
+    Scratch<V> y, centre, reach, slope, curvature;
+    Scratch<V> push, push_slope;  // sigma rho epsilon, as a line in x - centre
+
+    FSV_INLINE Tilt<V> tilt(Index t) const {
+      const V variance = t == 0                 ? d.first_variance()
+                         : y[t - 1] == y[t - 1] ? d.variance_after_return()
+                                                : d.sigma * d.sigma;
+      return {centre[t], slope[t], curvature[t], variance};
+    }
+
+    FSV_CALLED void backward() const {
+      const Shape<V> shape(usable_nu(nu), skew);
+      const auto heavy = is_heavy(nu);
+      Tilt<V> next(V{}, V{}, V{}, V{});
+      for (Index t = days - 1; t >= 0; --t) {
+        const auto seen = y[t] == y[t];
+        V f[3], pushes[3];
+        FSV_UNROLL
+        for (int j = 0; j < 3; ++j) {
+          const V offset = T(j - 1) * reach[t], x = centre[t] + offset, e = y[t] * exp(T(-0.5) * x);
+          V epsilon = e, log_density = T(-0.5) * e * e;
+          if (any(heavy)) {
+            const typename Shape<V>::template Day<true> day(shape, e);
+            epsilon = heavy ? day.epsilon(day.omega(V{})) : e;
+            log_density = heavy ? day.log_density_of_e() + day.log_density_of_x(V{}) : log_density;
+          }
+          pushes[j] = seen ? bounded(d.sigma * d.rho * epsilon) : V{};
+          f[j] = (seen ? log_density - T(0.5) * offset : V{}) +
+                 next.log_integral(d.phi * x + pushes[j]);
+        }
+        const V inverse = T(1) / reach[t];
+        slope[t] = bounded(T(0.5) * (f[2] - f[0]) * inverse, T(1e6));
+        curvature[t] =
+            at_least(bounded((f[1] - f[0] + f[1] - f[2]) * square(inverse), T(1e6)), V{});
+        push[t] = (pushes[0] + T(4) * pushes[1] + pushes[2]) * T(1.0 / 6);
+        push_slope[t] = T(0.5) * (pushes[2] - pushes[0]) * inverse;
+        next = tilt(t);
+      }
+    }
+
+    // Moves the nodes toward the proposal's marginals, and returns the longest way to go.
+    FSV_CALLED V forward(V moving) const {
+      V ahead{}, spread{}, longest{};
+      for (Index t = 0; t < days; ++t) {
+        const Tilt<V> now = tilt(t);
+        const V mean = bounded(now.mean(ahead)), gap = mean - now.centre;
+        const V variance = at_most(now.keep * (now.keep * spread + now.variance), splat<V>(100));
+        ahead = d.phi * mean + push[t] + push_slope[t] * gap;
+        spread = square(d.phi + push_slope[t]) * variance;
+        longest = at_least(longest, abs(gap));
+        centre[t] += moving * bounded(gap, kLongestStep);
+        const V wanted = at_most(at_least(sqrt(T(3) * variance), splat<V>(0.2f)), splat<V>(2));
+        reach[t] = moving > T(0) ? wanted : reach[t];
+      }
+      return longest;
+    }
+  };
+};
+
+}  // namespace fsv

@@ -1,0 +1,175 @@
+"""The simulation studies of Li and Scharth (2018), sections 4.1 and 4.2.
+
+Their joint prior on sigma and rho is replaced by its inverse gamma on sigma², and a uniform rho.
+The loadings' prior is the N(1, 1) that they are drawn from, unless --wide-prior is given.
+"""
+
+import argparse
+import itertools
+import time
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import torch
+from arviz_stats.base import array_stats
+from pyro.distributions import InverseGamma
+from torch import Tensor
+from torch.distributions import Beta, Gamma, Normal
+
+import torchfsv as fsv
+
+DAYS, ASSETS, FACTORS = 2000, 50, 8
+TRUTH = {"phi": 0.95, "sigma": 0.15, "rho": -0.5, "mu": -9.0, "skew": -0.5, "nu": 20.0}
+PARTICLES = {
+    "pgas-eis": 10,
+    "multi-move": None,
+    "pg-eis": 10,
+    "pgas-bootstrap": 64,
+    "mixture": None,
+}
+# The share of components with leverage, and with skew.
+SCENARIOS = {
+    "aLE_aSK": (1, 1),
+    "sLE_sSK": (0.5, 0.5),
+    "nLE_nSK": (0, 0),
+    "sLE_aSK": (0.5, 1),
+    "aLE_sSK": (1, 0.5),
+}
+SERIES_AT_ONCE = 16
+
+
+def process(select: bool = False) -> fsv.SV:
+    rho, skew = Beta(1, 1), Normal(0, 1)
+    return fsv.SV(
+        "skew-t",
+        leverage=True,
+        mu=Normal(-10, 5**0.5),
+        phi=Beta(20, 1.5),
+        sigma2=InverseGamma(2.5, 0.025),
+        nu=Gamma(20, 1.25),
+        rho=fsv.SpikeSlab(rho) if select else rho,
+        skew=fsv.SpikeSlab(skew) if select else skew,
+    )
+
+
+def measure(
+    model: fsv.SV | fsv.FactorSV, data: fsv.Simulation, states: str, draws: int, seed: int
+) -> pd.DataFrame:
+    """A row for each free parameter, from one chain."""
+    method, start = fsv.MCMC(draws, 300, 1, 1, states, PARTICLES[states]), time.perf_counter()
+    found = fsv.fit(model, data, method, seed=seed, progress=False).draws
+    seconds = time.perf_counter() - start
+    # Independent series that are fitted together share the time.
+    seconds /= data.returns.shape[1] if isinstance(model, fsv.SV) else 1
+    tables = []
+    for name in (*TRUTH, "loadings"):
+        parts = [key for key in (name, f"factor_{name}") if key in found]
+        if not parts:
+            continue
+        x = torch.cat([found[key][0].flatten(1) for key in parts], 1)
+        truth = torch.cat([data.parameters[key].flatten() for key in parts])
+        free = ((truth != 0) & (truth != 1)) | (name != "loadings")
+        tables.append(describe(x[:, free], truth[free], seconds).assign(parameter=name))
+    return pd.concat(tables).assign(sampler=states, replication=seed)
+
+
+def describe(x: Tensor, truth: Tensor, seconds: float) -> pd.DataFrame:
+    low, high = x.quantile(x.new_tensor([0.025, 0.975]), 0)
+    with np.errstate(all="ignore"):
+        size = array_stats.ess(x.T[:, None].numpy(), method="mean")
+    columns = {"truth": truth, "mean": x.mean(0), "low": low, "high": high}
+    columns |= {"zero": (x == 0).double().mean(0), "covered": (low <= truth) & (truth <= high)}
+    table = pd.DataFrame({name: column.numpy() for name, column in columns.items()})
+    return table.assign(
+        error=table["mean"] - table["truth"], IF=len(x) / size, speed=size / seconds
+    )
+
+
+def until(seconds: float, most: int) -> Iterator[int]:
+    """0, 1, ... while another turn as long as the average fits in the time. At least one."""
+    start = time.perf_counter()
+    for turn in range(most):
+        if turn and (time.perf_counter() - start) * (turn + 1) / turn > seconds:
+            return
+        yield turn
+
+
+def univariate(seconds: float, draws: int) -> pd.DataFrame:
+    """At the paper's values, and with values from the prior, where 95% coverage is a theorem."""
+    model, tables = process(), []
+    designs: dict[str, dict] = {"paper's values": TRUTH, "values from the prior": {}}
+    cases = list(itertools.product(designs, PARTICLES))
+    end = time.perf_counter() + seconds
+    for left, (design, states) in zip(range(len(cases), 0, -1), cases, strict=True):
+        for turn in until((end - time.perf_counter()) / left, 512 // SERIES_AT_ONCE):
+            data = model.simulate(DAYS, SERIES_AT_ONCE, seed=turn, **designs[design])
+            tables.append(measure(model, data, states, draws, turn).assign(design=design))
+    return pd.concat(tables)
+
+
+def factor_data(scenario: str, seed: int) -> fsv.Simulation:
+    model = fsv.FactorSV(FACTORS, process(), process(), fsv.Loadings(Normal(1, 1), "unit-lower"))
+    given: dict = model.simulate(1, ASSETS, seed=seed).parameters
+    generator = torch.Generator().manual_seed(seed)
+    for prefix in ("", "factor_"):
+        given[prefix + "skew"] = -given[prefix + "skew"].abs()
+        for name, share in zip(("rho", "skew"), SCENARIOS[scenario], strict=True):
+            x = given[prefix + name]
+            given[prefix + name] = x.where(torch.rand(x.shape, generator=generator) < share, 0)
+    return model.simulate(DAYS, ASSETS, seed=seed, **given)
+
+
+def factor(seconds: float, draws: int, wide_prior: bool) -> pd.DataFrame:
+    loadings = fsv.Loadings(Normal(0, 10**0.5) if wide_prior else Normal(1, 1), "unit-lower")
+    model, tables = fsv.FactorSV(FACTORS, process(True), process(True), loadings), []
+    for turn in until(seconds, 1000):
+        scenario = list(SCENARIOS)[turn % len(SCENARIOS)]
+        data = factor_data(scenario, turn)
+        for states in PARTICLES:
+            tables.append(measure(model, data, states, draws, turn).assign(design=scenario))
+    return pd.concat(tables)
+
+
+def overview(table: pd.DataFrame, by: list[str]) -> str:
+    groups = table.groupby(by, sort=False)
+    result = groups[["mean", "error", "low", "high", "covered"]].mean()
+    result = result.rename(columns={"error": "bias", "covered": "coverage"})
+    result["its se"] = (0.95 * 0.05 / groups.size()) ** 0.5
+    result["RMSE"] = groups["error"].apply(lambda x: (x**2).mean() ** 0.5)
+    result["MAD"] = groups["error"].apply(lambda x: x.abs().mean())
+    with np.errstate(all="ignore"):
+        result["correlation"] = groups.apply(lambda x: x["mean"].corr(x["truth"]))
+    result[["median IF", "ESS a second"]] = groups[["IF", "speed"]].median()
+    return result.assign(count=groups.size()).round(3).to_string()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=60, help="for both studies together")
+    parser.add_argument("--draws", type=int, default=700)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--wide-prior", action="store_true", help="the paper's N(0, 10)")
+    parser.add_argument("--csv", help="a file for every parameter's row")
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    warnings.simplefilter("ignore", fsv.FSVWarning)
+
+    single = univariate(20 * arguments.minutes, arguments.draws)
+    print(f"Table 2\n{overview(single, ['design', 'sampler', 'parameter'])}", flush=True)
+    panel = factor(40 * arguments.minutes, arguments.draws, arguments.wide_prior)
+    print(f"\nTables 4 and 5\n{overview(panel, ['design', 'sampler', 'parameter'])}")
+    print(f"\nAll scenarios\n{overview(panel, ['sampler', 'parameter'])}")
+    selected = panel[panel["parameter"].isin(["rho", "skew"])]
+    zero = selected.assign(truly_zero=selected["truth"] == 0).groupby(
+        ["design", "parameter", "truly_zero", "sampler"]
+    )["zero"]
+    print("\nTable 6: the probability of 0")
+    print(zero.agg(["min", "median", "max"]).round(2).to_string())
+    if arguments.csv:
+        pd.concat([single, panel]).to_csv(arguments.csv, index=False)
+
+
+if __name__ == "__main__":
+    main()

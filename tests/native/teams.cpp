@@ -1,0 +1,159 @@
+// Runs the team kernels as a GPU would, with a thread for each member and real barriers, and
+// compares them with the vector code. Every array has its exact size, for the sanitisers' sake.
+#include <pthread.h>
+
+#include <cstdio>
+#include <cstring>
+#include <limits>
+#include <random>
+#include <thread>
+#include <vector>
+
+#include "core/grid.hpp"
+#include "core/mcmc/marginal.hpp"
+#include "core/particles/conditional.hpp"
+#include "core/particles/filter.hpp"
+
+using namespace fsv;
+using Array = std::vector<double>;
+using Lanes = Vector<double, 16>::type;
+
+namespace {
+
+// Fewer blocks than tasks, so that a block reuses its memory.
+constexpr Index kBlocks = 2, kDays = 37, kSeries = 5;
+bool skip_barriers = false;
+int failures = 0;
+
+// The workspace starts as NaN, so that a read before a write shows.
+Array workspace(Index size) { return Array(size, std::numeric_limits<double>::quiet_NaN()); }
+
+struct Barrier {
+  pthread_barrier_t* barrier;
+  void operator()() const {
+    if (!skip_barriers) pthread_barrier_wait(barrier);
+  }
+};
+
+template <class Kernel>
+void run_as_grid(const Kernel& kernel) {
+  std::vector<std::thread> threads;
+  Array memory =
+      workspace(kIsTeamKernel<Kernel> ? kBlocks * kernel.scratch() : grid_workspace(kernel));
+  std::vector<Array> exchange(kBlocks, Array(kThreadsPerTeam));
+  pthread_barrier_t barriers[kBlocks];
+  for (Index block = 0; block < kBlocks; ++block) {
+    pthread_barrier_init(barriers + block, nullptr, kThreadsPerTeam);
+    for (Index rank = 0; rank < kThreadsPerTeam; ++rank) {
+      threads.emplace_back([&, block, rank] {
+        if constexpr (kIsTeamKernel<Kernel>) {
+          const Crew<Barrier> team{
+              rank, kThreadsPerTeam, exchange[block].data(), {barriers + block}};
+          team_thread(kernel, block, kBlocks, team, memory.data());
+        } else {
+          grid_thread(kernel, block, rank, memory.data());
+        }
+      });
+    }
+  }
+  for (auto& thread : threads) thread.join();
+}
+
+template <class Kernel>
+void run_on_lanes(const Kernel& kernel) {
+  Array memory = workspace(kernel.scratch() * (kIsTeamKernel<Kernel> ? 1 : kWidth<Lanes>));
+  for (Index task = 0; task < kernel.tasks(kWidth<Lanes>); ++task) {
+    if constexpr (kIsTeamKernel<Kernel>) {
+      kernel.template run<Lanes>(task, memory.data(), Solo{});
+    } else {
+      kernel.template run<Lanes>(task, Scratch<Lanes>{reinterpret_cast<Lanes*>(memory.data()), 1});
+    }
+  }
+}
+
+// `outputs` are the arrays that the kernel writes. They must change, and alike in both runs.
+template <class Kernel>
+void compare(const char* name, const Kernel& kernel, std::vector<Array*> outputs) {
+  std::vector<Array> before, expected;
+  for (Array* array : outputs) before.push_back(*array);
+  run_on_lanes(kernel);
+  for (std::size_t j = 0; j < outputs.size(); ++j) {
+    expected.push_back(*outputs[j]);
+    std::copy(before[j].begin(), before[j].end(), outputs[j]->begin());
+  }
+  run_as_grid(kernel);
+  bool agrees = true;
+  for (std::size_t j = 0; j < outputs.size(); ++j) {
+    agrees &= expected[j] != before[j];
+    for (std::size_t i = 0; i < expected[j].size(); ++i) {
+      agrees &= std::fabs((*outputs[j])[i] - expected[j][i]) < 1e-9;
+    }
+  }
+  std::printf("%s %s\n", name, agrees ? "agrees" : "DIFFERS");
+  failures += !agrees;
+}
+
+Array noise(Index size, double mean = 0, double sd = 1) {
+  static std::mt19937 generator;
+  std::normal_distribution<double> normal(mean, sd);
+  Array result(size);
+  for (double& x : result) x = normal(generator);
+  return result;
+}
+
+void check_particles() {
+  Array y = noise(kDays * kSeries), initial{-1, -1, 0.5, -1, -1}, tilts(3 * kDays * kSeries);
+  y[0] = y[17] = y.back() = std::numeric_limits<double>::quiet_NaN();
+  y[52] = 20;
+  const Array parameters{0,    0.3,  -0.2, 0,   0.1,   // mu
+                         0.9,  0.95, 1,    0.5, 0.9,   // phi
+                         0.3,  0.2,  0.4,  0,   0.5,   // sigma
+                         1e16, 6,    1e16, 9,   7,     // nu
+                         0,    -0.5, 0.7,  0,   -0.4,  // rho
+                         0,    0,    0,    0.5, -1};   // skew
+  const Series<double> series{kDays, kSeries, y.data(), parameters.data(), initial.data()};
+  compare("fit_proposal", ProposalFit<double>{series, tilts.data()}, {&tilts});
+  // Fewer particles than threads, then more, and neither a whole number of vectors.
+  for (const Index count : {7, 75}) {
+    const Particles<double> p{series, {}, count < 10 ? tilts.data() : nullptr, count, 0.9, {1, 2}};
+    Array daily(kDailies * y.size()), h = noise(y.size(), 0, 0.3), omega = noise(y.size(), 1, 0.1);
+    Array renewals(y.size());
+    for (Index t = 0; t < kDays; ++t) h[t * kSeries + 3] = 0;
+    compare("particle_filter", ParticleFilter<double>{p, daily.data()}, {&daily});
+    compare("conditional_smc",
+            ConditionalSmc<double>{p, true, h.data(), omega.data(), renewals.data()},
+            {&h, &omega, &renewals});
+  }
+}
+
+void check_loadings() {
+  constexpr Index chains = 3, assets = 4, factors = 2, count = assets + factors;
+  Array y = noise(kDays * chains * count), weight = noise(y.size(), 1, 0.1), offset(y.size());
+  Array rows = noise(chains * count * factors, 0.3, 0.1), design(rows.size());
+  Array regressors(chains * kDays * factors), free(count * factors), shift(assets * factors);
+  const Array precision(chains * assets * factors, 1);
+  std::fill_n(free.begin() + 2, (assets - 1) * factors, 1);
+  free[0] = 1;
+  for (Index i = 0; i < Index(y.size()); ++i) y[i] *= i % count < assets;
+  for (Index i = 0; i < Index(rows.size()); ++i) {
+    const Index factor = i / factors % count - assets;
+    if (factor >= 0) rows[i] = -double(factor == i % factors);
+  }
+  Chains<double> s{};
+  s.days = kDays, s.chains = chains, s.assets = assets, s.factors = s.shared = factors;
+  s.returns = y.data(), s.weight = weight.data(), s.offset = offset.data();
+  s.regressors = regressors.data();
+  compare("marginal_loadings",
+          MarginalStep<double>{
+              s, {}, free.data(), shift.data(), precision.data(), rows.data(), design.data()},
+          {&rows, &design});
+}
+
+}  // namespace
+
+int main(int count, char** arguments) {
+  skip_barriers = count > 1 && !std::strcmp(arguments[1], "--skip-barriers");
+  check_particles();
+  check_loadings();
+  return failures;
+}

@@ -1,0 +1,138 @@
+"""The standardised generalised hyperbolic skew t."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Gamma, constraints
+from torch.distributions.utils import broadcast_all
+
+_NODES = 128
+# The integrand is cut where it has fallen by this many nats.
+_DEPTH = 40.0
+
+
+def standardise(nu: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
+    """s and b of e = s (b (1 / omega - 1) + epsilon / sqrt(omega)). See csrc/core/shape.hpp."""
+    b = skew * (nu / (nu - 2)).sqrt()
+    return (1 + 2 * b**2 / (nu - 4).where(nu > 4, 1)).rsqrt(), b
+
+
+class SkewT(Distribution):
+    """The GH skew t (Aas and Haff, 2006), with mean `loc` and sd `scale`.
+
+        x = loc + scale gamma (skew (W - E W) + sqrt(W) epsilon)
+
+    W is InverseGamma(nu / 2, nu / 2), epsilon is standard normal, and gamma makes the variance 1.
+    A negative `skew` gives a left tail like a power and a right tail like an exponential. `nu` is
+    above 4, or above 2 where `skew` is 0, which is a t. Draws and densities are differentiable.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {
+        "nu": constraints.greater_than(2.0),
+        "skew": constraints.real,
+        "loc": constraints.real,
+        "scale": constraints.positive,
+    }
+    support = constraints.real
+    has_rsample = True
+
+    def __init__(
+        self,
+        nu: Tensor | float,
+        skew: Tensor | float = 0.0,
+        loc: Tensor | float = 0.0,
+        scale: Tensor | float = 1.0,
+        validate_args: bool | None = None,
+    ) -> None:
+        arguments = [
+            x.to(torch.get_default_dtype())
+            if torch.is_tensor(x) and not x.is_floating_point()
+            else x
+            for x in (nu, skew, loc, scale)
+        ]
+        self.nu, self.skew, self.loc, self.scale = broadcast_all(*arguments)
+        super().__init__(self.nu.shape, validate_args=validate_args)
+        if self._validate_args and ((self.nu <= 4) & (self.skew != 0)).any():
+            raise ValueError("nu must be above 4 where skew is not 0, or the variance is infinite")
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "SkewT":
+        nu = self.nu.expand(batch_shape)
+        return SkewT(nu, self.skew, self.loc, self.scale, self._validate_args)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.loc
+
+    @property
+    def variance(self) -> Tensor:
+        return self.scale**2
+
+    @property
+    def skewness(self) -> Tensor:
+        """Infinite if `nu` is at most 6 and `skew` is not 0. NaN for a t with `nu` up to 3."""
+        (s, b), nu = standardise(self.nu, self.skew), self.nu
+        finite = s**3 * b * (6 + 16 * b**2 / (nu - 6)) / (nu - 4)
+        symmetric = torch.zeros_like(nu).where(nu > 3, math.nan)
+        return finite.where(nu > 6, b * math.inf).where(b != 0, symmetric)
+
+    @property
+    def kurtosis(self) -> Tensor:
+        """The excess over a normal's. Infinite if `nu` is at most 8, or 4 for a t."""
+        (s, b), nu = standardise(self.nu, self.skew), self.nu
+        skewed = b**2 * (12 * (nu + 2) + b**2 * 12 * (nu + 10) / (nu - 8)) / (nu - 6)
+        fourth = s**4 * (3 * (nu - 2) + skewed.where(b != 0, 0)) / (nu - 4)
+        return (fourth - 3).where(nu > torch.where(b != 0, 8, 4), math.inf)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        (s, b), shape = standardise(self.nu, self.skew), self._extended_shape(sample_shape)
+        omega = Gamma(self.nu / 2, self.nu / 2 - 1, validate_args=False).rsample(sample_shape)
+        noise = torch.randn(shape, dtype=omega.dtype, device=omega.device)
+        return self.loc + self.scale * s * (b * (1 / omega - 1) + noise * omega.rsqrt())
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if self._validate_args:
+            self._validate_sample(value)
+        # The terms are large and nearly cancel, in the tails and when nu is large.
+        nu, skew, scale = self.nu.double(), self.skew.double(), self.scale.double()
+        (s, b), infinite = standardise(nu, skew), value.isinf()
+        q = (value.double().where(~infinite, 0) - self.loc.double()) / (scale * s) + b
+        root, a = torch.hypot((nu - 2).sqrt(), q), (nu + 1) / 2
+        student = a.lgamma() - (nu / 2).lgamma() - (math.pi * (nu - 2)).log() / 2
+        student = student - a * (2 * root.log() - (nu - 2).log())
+        density = student + _log_tilt(a, b, q, root, nu) - (scale * s).log()
+        return density.masked_fill(infinite, -math.inf).to(torch.result_type(value, self.nu))
+
+
+def _log_tilt(a: Tensor, b: Tensor, q: Tensor, root: Tensor, nu: Tensor) -> Tensor:
+    """log E exp(q b - (b root / 2)² / G) for G ~ Gamma(a, 1), which is a Bessel function K.
+
+    It is the trapezoid rule in log G, so it is smooth in every argument, at b = 0 too.
+    """
+    half = (b * root / 2)[..., None]
+    with torch.no_grad():
+        curvature = torch.hypot(a[..., None], 2 * half)
+        mode = (a[..., None] + curvature) / 2
+        # Left of the mode the log integrand falls at least as a line, and right of it as a cosh.
+        above = 2 * (_DEPTH / (2 * curvature)).sqrt().asinh()
+        below = (2 * _DEPTH / curvature).sqrt() + _DEPTH / curvature * 1.5
+        grid = torch.linspace(0, 1, _NODES, dtype=a.dtype, device=a.device)
+        u = (above + below) * grid - below
+        step = (above + below)[..., 0] / (_NODES - 1)
+    inverse = half * (half / mode)
+    # As mode - a - inverse is 0, this form keeps its digits when all three are huge.
+    rest = (a[..., None] + inverse - mode) * u
+    terms = rest - mode * _beyond_line(u) - inverse * _beyond_line(-u)
+    mode, inverse, size = mode[..., 0], inverse[..., 0], (b * root).abs().detach()
+    # Far in the heavy tail q b cancels most of mode + inverse. This is the same sum, rearranged.
+    far = (b * q > 0) & (size > 100 * a)
+    wide, gap = (b * root).abs().where(far, 1), (root + q.abs()).where(far, 1)
+    cancelled = -b.abs() * (nu - 2) / gap - (mode - wide / 2) ** 2 / mode
+    peak = cancelled.where(far, q * b - mode - inverse)
+    return peak + a * mode.log() - a.lgamma() + terms.logsumexp(-1) + step.log()
+
+
+def _beyond_line(u: Tensor) -> Tensor:
+    """exp(u) - 1 - u"""
+    return (u.expm1() - u).where(u.abs() > 1e-4, u * u * (0.5 + u / 6))

@@ -1,0 +1,76 @@
+"""Small arguments for every operator, and the comparison of a kernel with its twin."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsv.ops import _normal, _particles, _sites, _student  # noqa: F401
+from torchfsv.ops._factors import design
+from torchfsv.ops._registry import TWINS
+
+
+def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
+    """By operator. Tensors are float64, on the CPU, and exact in float32."""
+    generator = torch.Generator().manual_seed(0)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64)
+
+    mu, phi, sigma = noise(assets), 0.98 * (noise(assets) + 1).tanh(), noise(assets).sigmoid()
+    grid, y = noise(days, assets).relu(), noise(days, assets)
+    y[noise(days, assets) > 1] = torch.nan
+    path = [mu, phi, sigma, noise(days, assets), grid, noise(days, assets)]
+    loadings, h, nu = noise(assets, 2), noise(days, assets + 2) / 2, noise(assets + 2).exp() + 5
+    # The series take turns to be normal, t and skew t.
+    kind = torch.arange(assets) % 3
+    tails = nu[:assets].where(kind > 0, _student.GAUSSIAN_NU)
+    rows = [mu / 2, phi, sigma / 2, tails, 0.8 * noise(assets).tanh(), noise(assets) * (kind == 2)]
+    series = [y, torch.stack(rows), torch.where(torch.arange(assets) == 1, 0.5, -1.0).double()]
+    tilts = torch.stack([noise(days, assets) / 3, noise(days, assets), grid])
+    state = [noise(days, assets) / 3, (noise(days, assets) / 3).exp()]
+    found: dict[str, list[Any]] = {
+        "normal": [noise(), days * assets, 1, 2],
+        "path_forward": path,
+        "path_backward": [*path, grid, grid, grid, grid, mu],
+        "path_end": [*(x[:, None].repeat(1, 3) for x in path[:3]), *path[3:5]],
+        "gaussian_likelihood": [y, loadings, h],
+        "student_proposal": [y, design(loadings), h, nu, 2],
+        "student_likelihood": [y, loadings, h, nu, noise(days, 3, 2), noise(days, 3)],
+        "site_step": [*[grid] * 7, 0.1],
+        "fit_proposal": series,
+        "particle_filter": [*series, tilts, 37, 0.5, 1, 2],
+        "conditional_smc": [*series, tilts, *state, 37, 0.8, 1, 2, True],
+    }
+    return {name: moved(moved(x, torch.float32), torch.float64) for name, x in found.items()}
+
+
+def moved(arguments: list[Any], to: Any) -> list[Any]:
+    return [x.to(to, copy=True) if isinstance(x, Tensor) else x for x in arguments]
+
+
+def largest_error(name: str, device: torch.device) -> float:
+    """Of the kernel on that device against the twin on the CPU, relative to each output's size.
+
+    It is in float64, where rounding does not change which particles are resampled.
+    """
+    everything = examples(30)
+    arguments, errors = everything[name], [0.0]
+    if name == "path_backward":
+        inputs = [x.requires_grad_() for x in everything["path_forward"][:5]]
+        weights = arguments[-2:]
+
+        def gradients(function: Any, place: Any) -> tuple[Tensor, ...]:
+            with torch.enable_grad():
+                outputs = function(*moved([*inputs, arguments[5]], place))[:2]
+                return torch.autograd.grad(outputs, inputs, moved(weights, place))
+
+        actual = gradients(torch.ops.torchfsv.path_forward, device)
+        expected = gradients(TWINS["path_forward"], "cpu")
+    else:
+        actual = getattr(torch.ops.torchfsv, name)(*moved(arguments, device))
+        expected = TWINS[name](*arguments)
+    for a, e in zip(actual, expected, strict=False):
+        error = (a.cpu() - e).abs().max() / e.abs().max().clamp(min=1)
+        errors.append(float(error.nan_to_num(torch.inf)))
+    return max(errors)
