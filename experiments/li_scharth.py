@@ -145,9 +145,21 @@ def overview(table: pd.DataFrame, by: list[str]) -> str:
     return result.assign(count=groups.size()).round(3).to_string()
 
 
+def print_factor_tables(panel: pd.DataFrame) -> None:
+    print(f"Tables 4 and 5\n{overview(panel, ['design', 'sampler', 'parameter'])}")
+    print(f"\nAll scenarios\n{overview(panel, ['sampler', 'parameter'])}")
+    selected = panel[panel["parameter"].isin(["rho", "skew"])]
+    zero = selected.assign(truly_zero=selected["truth"] == 0).groupby(
+        ["design", "parameter", "truly_zero", "sampler"]
+    )["zero"]
+    print("\nTable 6: the probability of 0")
+    print(zero.agg(["min", "median", "max"]).round(2).to_string())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=60, help="for both studies together")
+    parser.add_argument("study", choices=["univariate", "factor"])
+    parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--draws", type=int, default=700)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--wide-prior", action="store_true", help="the paper's N(0, 10)")
@@ -156,19 +168,14 @@ def main() -> None:
     torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore", fsv.FSVWarning)
 
-    single = univariate(20 * arguments.minutes, arguments.draws)
-    print(f"Table 2\n{overview(single, ['design', 'sampler', 'parameter'])}", flush=True)
-    panel = factor(40 * arguments.minutes, arguments.draws, arguments.wide_prior)
-    print(f"\nTables 4 and 5\n{overview(panel, ['design', 'sampler', 'parameter'])}")
-    print(f"\nAll scenarios\n{overview(panel, ['sampler', 'parameter'])}")
-    selected = panel[panel["parameter"].isin(["rho", "skew"])]
-    zero = selected.assign(truly_zero=selected["truth"] == 0).groupby(
-        ["design", "parameter", "truly_zero", "sampler"]
-    )["zero"]
-    print("\nTable 6: the probability of 0")
-    print(zero.agg(["min", "median", "max"]).round(2).to_string())
+    if arguments.study == "univariate":
+        table = univariate(60 * arguments.minutes, arguments.draws)
+        print(f"Table 2\n{overview(table, ['design', 'sampler', 'parameter'])}")
+    else:
+        table = factor(60 * arguments.minutes, arguments.draws, arguments.wide_prior)
+        print_factor_tables(table)
     if arguments.csv:
-        pd.concat([single, panel]).to_csv(arguments.csv, index=False)
+        table.to_csv(arguments.csv, index=False)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ class Case:
     states: str = "mixture"
     particles: int | None = None
     loadings_draw: str = "conditional"
+    common: dict | None = None
 
 
 def arguments(given):
@@ -85,6 +86,7 @@ class Experiment:
             process,
             fsv.Loadings(case.loadings, case.restrict, anchors=case.anchors),
             case.mean,
+            common_volatility=case.common is not None and fsv.SV(**case.common),
         )
 
         # These data give only the pattern of missing cells, the first lags and the units.
@@ -144,6 +146,7 @@ class Experiment:
         for _ in range(DAYS - 1):
             h.append(s["mu"] + s["phi"] * (h[-1] - s["mu"]) + s["sigma"] * torch.randn_like(h[0]))
         s["h"] = torch.stack(h)
+        s |= self.common_draw()
         s["omega"] = d.Gamma(s["nu"] / 2, s["nu"] / 2 - 1).sample((DAYS,)).where(s["nu"] < 1e15, 1)
 
         if isinstance(prior := case.loadings, fsv.NormalGamma):
@@ -163,6 +166,17 @@ class Experiment:
             [self.structure.restricted(loadings), coefficients.double()], 2
         )
         return self.with_new_data(s)
+
+    def common_draw(self):
+        """`g` is (days, chains, components), and 0 for the factors."""
+        given, shape = self.case.common or {"phi": 0.0, "sigma": 0.0}, torch.Size([self.chains, 1])
+        phi, sigma = (draw_parameter(name, given, shape) for name in ("phi", "sigma"))
+        before = given.get("initial_variance", sigma**2 / (1 - phi**2))
+        g = [before**0.5 * torch.randn_like(phi)] if self.case.common else [phi]
+        for _ in range(DAYS):
+            g.append(phi * g[-1] + sigma * torch.randn_like(phi) if self.case.common else phi)
+        sharing = torch.arange(self.case.assets + self.case.factors) < self.case.assets
+        return {"common phi": phi, "common sigma": sigma, "g": torch.stack(g[1:]) * sharing}
 
     def select(self, s, name):
         """Draws the inclusion probabilities, one for each `SpikeSlab` object, and the spikes."""
@@ -204,7 +218,7 @@ class Experiment:
         rho[-1] = 0
         epsilon = rho * self.shocks(s) + (1 - rho**2).sqrt() * torch.randn_like(rho)
         mean, sd = self.skew_terms(s)
-        z = (s["h"] / 2).exp() * (mean + sd * epsilon)
+        z = ((s["h"] + s["g"]) / 2).exp() * (mean + sd * epsilon)
         y, f = self.first[:, None].repeat(1, self.chains, 1), z[..., n:]
         for t in range(self.lags, DAYS):
             y[t] = self.mean_of(s, y, f, t) + z[t, :, :n]
@@ -220,6 +234,9 @@ class Experiment:
         arrays["coefficients"][:, :n] = s["coefficients"] / design.unit
         if sampler.plan.heavy:
             sampler.view("mixing")[:] = s["omega"]
+        if self.case.common:
+            sampler.view("common")[:] = s["g"]
+            arrays["common_parameters"][:, 1:3] = torch.cat([s["common phi"], s["common sigma"]], 1)
         if "variance" in s:
             arrays["loading_precision"][:] = design.unit[:, :k] ** 2 / s["variance"]
         for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
@@ -247,6 +264,10 @@ class Experiment:
             s["omega"] = sampler.view("mixing").double().clone()
         for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
             s[f"{name} chance"] = row[-1].double().sigmoid().where(row[0] > 0, 1)
+        if self.case.common:
+            s["g"] = sampler.view("common").double().clone()
+            values = sampler.arrays["common_parameters"][:, 1:3].clone()
+            s["common phi"], s["common sigma"] = values.split(1, 1)
         if self.lags:
             s["y"] = sampler.view("history")[..., :n].double() * design.size[:n]
         if "variance" in s:
@@ -262,7 +283,8 @@ class Experiment:
         seen = torch.nn.functional.pad(self.design.modelled, (0, self.case.factors), value=True)[
             :, None
         ]
-        e = (torch.cat([s["y"] - fitted, s["f"]], 2) * (-s["h"] / 2).exp()).where(seen, 0)[days]
+        z = torch.cat([s["y"] - fitted, s["f"]], 2)
+        e = (z * (-(s["h"] + s["g"]) / 2).exp()).where(seen, 0)[days]
         omega, eta = s["omega"].where(seen, 1)[days], self.shocks(s)[days]
         mean, sd = (x[days] for x in self.skew_terms(s))
         epsilon = ((e - mean) / sd).where(seen[days], 0)
@@ -294,6 +316,17 @@ class Experiment:
             }
         found["skew against the errors"] = s["skew"] * e.clamp(-3, 3).pow(3).sum(0)
         found["omega against epsilon"] = s["skew"].sign() * (omega.log() * epsilon).sum(0)
+        if self.case.common:
+            g, own = s["g"][..., :1], (s["h"] - s["mu"])[..., :n]
+            shocks = (g[1:] - s["common phi"] * g[:-1]) / s["common sigma"]
+            found |= {name: s[name] for name in ("common phi", "common sigma")} | {
+                "g": g[[0, 5, -1], :, 0].T,
+                "g's shocks": shocks.square().sum(0),
+                "g's shocks against eta": (shocks * self.shocks(s)[:-1, :, :n]).sum(0),
+                "g against h": (g * own).sum(0),
+                "g against mu": g.sum(0) * (s["mu"][:, :n] - 0.5),
+                "g against the errors": (g[days] * (epsilon[..., :n].square() - 1)).sum(0),
+            }
         if "variance" in s:
             found["variance"] = s["variance"][:, ~self.structure.zeros]
         return found
@@ -321,6 +354,7 @@ def p_values(case, chains, dtype=torch.float32, rounds=25, tamper=lambda sampler
         spiked = (s[name] == 0) & (previous[name] == 0)
         moved = moved[~spiked[..., varies]]
         assert not moved.numel() or moved.double().mean() > 0.3, name
+    assert not case.common or ((s["g"] - previous["g"])[..., 0].abs() > 1e-5).double().mean() > 0.3
     found = {}
     for name, table in ours.items():
         for j, (a, b) in enumerate(zip(table.T.numpy(), theirs[name].T.numpy(), strict=True)):

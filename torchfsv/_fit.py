@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from torchfsv._devices import usable_device
 from torchfsv._files import PathLike
 from torchfsv.mcmc import MCMC
 from torchfsv.mcmc._run import run
@@ -46,7 +47,7 @@ def fit(
     settings = _DEFAULTS.get(method) if isinstance(method, str) else method
     if not isinstance(settings, VB | MCMC):
         raise ValueError(f"method must be 'vb', 'mcmc', a VB(...) or an MCMC(...), not {method!r}")
-    target = _usable(device)
+    target = usable_device(device)
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)
@@ -56,11 +57,3 @@ def fit(
         if isinstance(settings.start, Posterior):
             settings = replace(settings, start=settings.start._solution)
         return Posterior(run(problem, settings, seed, target, progress, log_dir))
-
-
-def _usable(device: str | torch.device | None) -> torch.device:
-    try:
-        return torch.zeros((), device=device or "cpu").device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise ValueError(f"device {str(device)!r} cannot be used here: {cause}") from None

@@ -25,10 +25,10 @@ class Monitor:
     def logging(self) -> bool:
         return self._writer is not None
 
-    def advance(self, total: int | None, note: str) -> None:
+    def advance(self, total: int | None, note: str, count: int = 1) -> None:
         self._bar.total = total
         self._bar.set_postfix_str(note, refresh=False)
-        self._bar.update()
+        self._bar.update(count)
 
     def log(self, step: int, scalars: dict[str, float], parameters: dict[str, Tensor]) -> None:
         assert self._writer is not None

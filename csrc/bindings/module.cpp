@@ -4,7 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/call.hpp"
-#include "bindings/particles.hpp"
+#include "bindings/filtering.hpp"
 #include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
 
@@ -187,6 +187,8 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(fit_proposal);
   FSV_DEFINE(particle_filter);
   FSV_DEFINE(conditional_smc);
+  FSV_DEFINE(fast_filter);
+  FSV_DEFINE(joint_filter);
   FSV_DEFINE(gig);
   FSV_DEFINE(sweep);
 }

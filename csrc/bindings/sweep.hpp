@@ -32,7 +32,7 @@ void sweep(Call<T>& call) {
     throw std::invalid_argument("the sizes of the sweep contradict each other");
   }
   s.heavy = whole(), s.leverage = whole(), s.skewed = whole();
-  const bool selecting = whole(), marginal = whole();
+  const bool selecting = whole(), common = whole(), marginal = whole();
   const Index states = whole(), particles = whole();
   const bool tilted = whole(), ancestor_sampling = whole();
   const double threshold = number();
@@ -41,7 +41,7 @@ void sweep(Call<T>& call) {
   const NormalGamma shrinkage{static_cast<int>(whole()), number(), number(), number()};
   s.seed = static_cast<std::uint64_t>(whole()) << 32;
   s.seed |= static_cast<std::uint64_t>(whole());
-  s.sweep = whole();
+  s.sweep = whole(), s.first_chain = whole();
   const T adaptation = static_cast<T>(number()), averaging = static_cast<T>(number());
   const bool only_weights = whole();
 
@@ -55,6 +55,8 @@ void sweep(Call<T>& call) {
   s.effective = call.next("effective", {width, lanes});
   s.weight = grid("weight");
   s.offset = grid("offset");
+  s.common = grid("common", common);
+  if (!common) s.common = nullptr;
   const GapStep<T> gaps{s, grid("gaps", s.lags)};
   const T* priors = call.next("priors", {kParameters, kPriorTerms, lanes});
   T* selection = call.next("selection", {selecting ? kSelectable : 0, kSelectionRows, lanes});
@@ -97,6 +99,19 @@ void sweep(Call<T>& call) {
 
   T* tilts = call.next("tilts", {tilted ? 3 : 0, s.days, lanes});
   T* renewals = grid("renewals", particles > 0);
+  const Index shares = common ? s.chains : 0;
+  const CommonStep<T> shared{
+      s,
+      {},
+      priors,
+      processes.settings,
+      processes.parameters,
+      processes.log_variance,
+      processes.residuals,
+      call.template next<double>("common_priors", {kParameters, kPriorTerms, common}),
+      call.template next<double>("common_settings", {kSettings, common}),
+      call.template next<double>("common_parameters", {shares, kParameters}),
+      call.template next<double>("common_work", {shares, CommonStep<T>::kArrays, s.days})};
 
   const Series<T> series{s.days, lanes, processes.residuals, processes.parameters,
                          processes.settings + kInitialVariance * lanes};
@@ -117,11 +132,17 @@ void sweep(Call<T>& call) {
   }
   call.run(processes);
   if (states == kParticles) {
+    Key key = s.key(s.kStates);
+    key.second += s.first_lane();
     if (tilted) call.run(ProposalFit<T>{series, tilts});
     call.run(ConditionalSmc<T>{
-        with_particles<T>(series, tilted ? tilts : nullptr, particles, threshold, s.key(s.kStates)),
+        with_particles<T>(series, tilted ? tilts : nullptr, particles, threshold, key),
         ancestor_sampling, processes.log_variance, processes.mixing, renewals});
-    if (width > 0) call.run(weights);
+    if (s.weighted()) call.run(weights);
+  }
+  if (common) {
+    call.run(shared);
+    call.run(weights);
   }
   if (selecting) call.run(InclusionStep<T>{s, {}, processes.parameters, selection});
   if (s.lags > 0) call.run(gaps);

@@ -9,8 +9,10 @@
 // core/team.hpp describes the kernels whose tasks are shared by several GPU threads.
 #pragma once
 
+#include "core/filtering/joint.hpp"
 #include "core/gaussian.hpp"
 #include "core/mcmc/coefficients.hpp"
+#include "core/mcmc/common.hpp"
 #include "core/mcmc/inclusion.hpp"
 #include "core/mcmc/marginal.hpp"
 #include "core/mcmc/processes.hpp"
@@ -44,9 +46,12 @@
   FSV_BOTH_TYPES(X, ProposalFit)      \
   FSV_BOTH_TYPES(X, ParticleFilter)   \
   FSV_BOTH_TYPES(X, ConditionalSmc)   \
+  FSV_BOTH_TYPES(X, FastFilter)       \
+  FSV_BOTH_TYPES(X, JointFilter)      \
   FSV_BOTH_TYPES(X, GapStep)
 
 #define FSV_EACH_SCALAR_KERNEL(X) \
-  FSV_BOTH_TYPES(X, LogGig) FSV_BOTH_TYPES(X, CoefficientStep) FSV_BOTH_TYPES(X, InclusionStep)
+  FSV_BOTH_TYPES(X, LogGig)       \
+  FSV_BOTH_TYPES(X, CoefficientStep) FSV_BOTH_TYPES(X, InclusionStep) FSV_BOTH_TYPES(X, CommonStep)
 
 #define FSV_EACH_KERNEL(X) FSV_EACH_LANE_KERNEL(X) FSV_EACH_SCALAR_KERNEL(X)

@@ -17,6 +17,18 @@ FSV_INLINE V impossible() {
   return splat<V>(-1e30f);
 }
 
+// A NaN or an infinity becomes a weight too small to matter, so that sums of weights stay finite.
+template <class V>
+FSV_INLINE V usable_log_weight(V x) {
+  return abs(x) < -impossible<V>() ? x : impossible<V>();
+}
+
+// The default is a bound on h - mu that only absurd returns reach. It keeps the arithmetic finite.
+template <class V>
+FSV_INLINE V bounded(V x, ScalarOf<V> limit = 60) {
+  return x == x ? at_most(at_least(x, splat<V>(-limit)), splat<V>(limit)) : V{};
+}
+
 template <class V>
 struct Dynamics {
   using T = ScalarOf<V>;

@@ -18,6 +18,8 @@
 
 namespace fsv {
 
+enum Errors { kNormalErrors, kStudentErrors, kSkewedErrors };
+
 // The terms of log p(e, x) that depend on nu alone. They nearly cancel, hence double.
 FSV_INLINE double tail_constant(double nu) {
   const double d = (nu + 1) / 2 - 1.0 / 3;

@@ -16,6 +16,7 @@ SELECTED = SKEW | {
     "rho": fsv.SpikeSlab(d.Beta(2, 5), d.Beta(3, 1.5)),
 }
 JOINT = d.MultivariateNormal(torch.tensor([0.5, 0.0, -0.3]), 0.2 * (torch.eye(3) + 1))
+COMMON = {"phi": d.Beta(6, 2), "sigma": d.HalfNormal(0.7)}
 MASK = torch.tensor([[0, 1], [0, 0], [1, 0]]).bool()
 
 
@@ -90,6 +91,22 @@ CASES = {
     ),
     "marginal loadings with lags and an observed factor": panel(
         observed=1, mean=fsv.AR(1, d.Normal(0.1, 0.3)), loadings_draw="marginal"
+    ),
+    "common volatility": panel(common=COMMON),
+    "common volatility without factors": Case(process=LEVERAGE, common=COMMON, missing=False),
+    "common volatility with everything": panel(
+        process=SKEW | LEVERAGE,
+        factor=T,
+        common=COMMON,
+        mean=fsv.AR(1, d.Normal(0.1, 0.3)),
+        loadings_draw="marginal",
+    ),
+    "common volatility with particles": panel(
+        process=T | LEVERAGE, common=COMMON, states="pgas-eis", particles=3
+    ),
+    "common volatility alone": panel(process={"sigma": 0.0, "mu": 0.4}, common=COMMON),
+    "common volatility that is not stationary": Case(
+        common={"phi": d.Normal(0.9, 0.1), "sigma": 0.4, "initial_variance": 0.5}
     ),
 }
 # So few particles resample often.

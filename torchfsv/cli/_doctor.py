@@ -65,7 +65,9 @@ def doctor() -> bool:
 def _sweep_error(states: str, device: torch.device) -> float:
     """After one sweep of a model that uses every kernel of the sampler."""
     sv = fsv.SV("skew-t", leverage=True, skew=fsv.SpikeSlab(), rho=fsv.SpikeSlab())
-    model = fsv.FactorSV(2, sv, sv, fsv.Loadings(fsv.NormalGamma(1)), fsv.AR(1))
+    model = fsv.FactorSV(
+        2, sv, sv, fsv.Loadings(fsv.NormalGamma(1)), fsv.AR(1), common_volatility=True
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fsv.FSVWarning)
         design = Design(pose(model, _examples.examples(60)["fit_proposal"][0]))

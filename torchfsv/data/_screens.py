@@ -28,17 +28,18 @@ def warn_of_prices(table: pd.DataFrame) -> None:
         )
 
 
-def warn_of_splits(table: pd.DataFrame) -> None:
-    """Flag a lone move of the size of a split."""
+def warn_of_splits(table: pd.DataFrame, usual: np.ndarray | None = None) -> None:
+    """Flag a lone move of the size of a split. `usual` gives the sds, for a few new rows."""
     values = table.to_numpy()
     size = np.abs(values)
-    sd = np.array([_robust_sd(column) for column in size.T])
+    sd = np.array([_robust_sd(column) for column in size.T]) if usual is None else usual
     # Percent, decimals and basis points lie 100 apart, so only one gives a plausible daily move.
     typical = np.median(sd)
     unit = 1.0 if typical < 0.1 else 100.0 if typical < 10 else 10_000.0
     places = []
     for row, column in np.argwhere((size > _SPLIT_SDS * sd) & (size > 0.25 * unit)):
-        nearby = _robust_sd(size[max(row - 10, 0) : row + 11, column])
+        around = size[max(row - 10, 0) : row + 11, column]
+        nearby = _robust_sd(around) if (around > 0).sum() > 2 else sd[column]
         move, noise = values[row, column] / unit, 2.5 * max(nearby, sd[column]) / unit
         # 2 for 1 or more, either way round; or 3 for 2. As simple and as log returns.
         large = not -0.5 + min(noise, 0.1) < move < np.log(2) - min(noise, 0.1)

@@ -96,7 +96,7 @@ def _check_labels(table: pd.DataFrame, what: str) -> None:
             raise DataError(
                 f"the {what} repeat the {name} {label(axis[place])}, at position {place}"
             )
-    dates = _as_dates(table.index)
+    dates = as_dates(table.index)
     if dates is None:
         return
     for place in np.flatnonzero(dates.isna())[:1]:
@@ -108,7 +108,7 @@ def _check_labels(table: pd.DataFrame, what: str) -> None:
         )
 
 
-def _as_dates(index: pd.Index) -> pd.Index | None:
+def as_dates(index: pd.Index) -> pd.Index | None:
     """The labels as dates, if they can be read so. A reading that puts them in order wins."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return index
@@ -126,7 +126,7 @@ def _as_dates(index: pd.Index) -> pd.Index | None:
 def position(dates: pd.Index, date: Any) -> int:
     """Of one day. Either side may hold it as text or as any kind of date."""
     attempts = [(dates, date)]
-    if (parsed := _as_dates(dates)) is not None and not isinstance(date, Real):
+    if (parsed := as_dates(dates)) is not None and not isinstance(date, Real):
         naive = parsed if parsed is dates else parsed.tz_localize(None)
         attempts.append((naive, date if isinstance(date, str) else str(date)))
     for index, key in attempts:
@@ -153,7 +153,7 @@ def _numbers(table: pd.DataFrame, column: int, what: str) -> np.ndarray:
                 raise ValueError
             values[row] = float(value)
         except ValueError:
-            dated = _as_dates(pd.Index([value])) is not None
+            dated = as_dates(pd.Index([value])) is not None
             raise DataError(
                 f"the {what} hold {label(value)}, which is not a number, at "
                 f"{cell(table, row, column)}" + (". Dates belong in the index" if dated else "")

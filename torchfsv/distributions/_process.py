@@ -15,6 +15,15 @@ def standard_normal(like: Tensor, generator: Generator) -> Tensor:
     return normal(like, like.numel(), key).view(like.shape)
 
 
+def capped(variance: Tensor, size: Tensor | float = 1) -> Tensor:
+    """Draws, on the first axis, of which none times `size` is over 50 times the median.
+
+    When the data say little about sigma, the mean of exp(h) is infinite, and one draw would decide
+    its estimate. The limit does not bind on an ordinary posterior.
+    """
+    return variance.minimum(50 * (variance * size).median(0).values / size)
+
+
 class Day(NamedTuple):
     """A day's z is Gaussian, given its mixing variable and the next day's log-variance."""
 
@@ -66,8 +75,10 @@ class Process:
         s, b = standardise(self.nu, self.skew)
         return (h / 2).exp() * s * b * (1 / omega - 1), h.exp() * s**2 / omega
 
-    def expected_variance(self, h: Tensor, steps: int) -> Tensor:
-        """The variance of z, `steps` days after a day with log-variance h whose z is not known."""
+    def expected_variance(self, h: Tensor, steps: int, sd: Tensor | float = 0) -> Tensor:
+        """Of z, `steps` days after a day whose log-variance is N(h, sd²), and z unknown."""
         decay = self.phi**steps
         total = ((1 - decay**2) / (1 - self.phi**2)).where(self.phi.abs() != 1, steps)
-        return (self.mu + decay * (h - self.mu) + self.sigma**2 * total / 2).exp()
+        return (
+            self.mu + decay * (h - self.mu) + (self.sigma**2 * total + (decay * sd) ** 2) / 2
+        ).exp()

@@ -42,9 +42,13 @@ class Design:
         """(components): turns a residual or a factor into the user's."""
 
         self.log_unit = 2 * self.size.log()
-        none = torch.zeros(self.factors, dtype=torch.bool)
-        self.coordinates = Coordinates(structure, self.log_unit, none)
-        self.priors, self.settings = process_tables(structure, self.coordinates, self.log_unit)
+        self.process_unit = pad(self.log_unit, (0, int(structure.common)))
+        """`log_unit`, and 0 for any common log-variance."""
+        none = torch.zeros(len(self.process_unit) - self.assets, dtype=torch.bool)
+        self.coordinates = Coordinates(structure, self.process_unit, none)
+        priors, settings = process_tables(structure, self.coordinates, self.process_unit)
+        self.priors, self.common_priors = priors.tensor_split([len(self.size)], 2)
+        self.settings, self.common_settings = settings.tensor_split([len(self.size)], 1)
         self.selection = selection_table(structure)
 
         self.parts = {"loadings": slice(0, self.factors), "coefficients": slice(self.factors, None)}
@@ -80,6 +84,8 @@ class Design:
             "priors",
             "selection",
             "settings",
+            "common_priors",
+            "common_settings",
             "fixed",
             "prior_mean",
             "prior_precision",

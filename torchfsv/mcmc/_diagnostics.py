@@ -9,6 +9,7 @@ from torchfsv._checks import listed
 from torchfsv._warnings import DegeneracyWarning, MixingWarning, warn
 from torchfsv.data._table import label
 from torchfsv.mcmc._sampler import Sampler
+from torchfsv.models._structure import LABELS, split_name
 
 LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 100
@@ -68,11 +69,12 @@ def check_mixing(draws: dict[str, Tensor], labels: dict[str, pd.Index], free: se
         }
     if len(labels["factors"]):
         common = (draws["loadings"].square() * draws["factor_h_last"].exp()[:, :, None]).sum(3)
-        watched["the last variance"] = (common + draws["h_last"].exp()).log()
+        own = (draws["h_last"] + draws.get("common_h_last", 0)).exp()
+        watched["the last variance"] = (common + own).log()
     names = [
         f"{name} of {label(item)}"
         for name in watched
-        for item in labels["factors" if name.startswith("factor_") else "assets"]
+        for item in labels[LABELS[split_name(name)[0]]]
     ]
     values = torch.cat(list(watched.values()), 2)
     chains, count, _ = values.shape

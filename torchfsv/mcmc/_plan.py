@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     leverage: bool
     skewed: bool
     selecting: bool
+    common: bool
     marginal: bool
     kind: int
     particles: int
@@ -69,6 +70,7 @@ def plan_sweep(
         "rho" in present,
         "skew" in present,
         bool(selected),
+        structure.common,
         loadings == "marginal" or (loadings == "auto" and tied),
         *sampler._replace(particles=particles or sampler.particles),
         joint_steps=4 if "rho" in selected else 2,

@@ -10,15 +10,12 @@ from torchfsv._random import stream
 from torchfsv.distributions._process import Process, standard_normal
 from torchfsv.mcmc._alignment import Alignment
 from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._frames import Frame
 from torchfsv.mcmc._plan import Plan
-from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, process_of
 from torchfsv.ops._particles import concurrent_teams
 
-# Paths change little from one sweep to the next, and their moments cost as much as a sweep.
-_SWEEPS_PER_MOMENT = 10
-_FEWEST_MOMENTS = 200
 _SNAPSHOTS = 256
 
 
@@ -50,61 +47,47 @@ def require_room(
 class Record:
     """`arrays` is all that it holds. Everything is in standardised units until `results`."""
 
-    def __init__(self, sampler: Sampler, method: MCMC, days: Tensor) -> None:
-        self._sampler, self._design, self._days = sampler, sampler.design, days
-        self._method, self._alignment = method, Alignment(sampler.design, method.align)
+    def __init__(self, design: Design, method: MCMC, chains: int, stride: int) -> None:
+        self._design, self._method, self._chains, self._stride = design, method, chains, stride
+        self._alignment = Alignment(design, method.align)
         self.count = 0
         self.arrays: dict[str, Tensor] = {}
-        most = method.draws * sampler.chains // _FEWEST_MOMENTS
-        self._stride = max(1, min(math.ceil(_SWEEPS_PER_MOMENT / method.thin), most))
-        self._snapshot_stride = math.ceil(
-            math.ceil(method.draws / self._stride) * sampler.chains / _SNAPSHOTS
-        )
-        self._sources: dict[str, Tensor] = {}
+        self._snapshot_stride = math.ceil(math.ceil(method.draws / stride) * chains / _SNAPSHOTS)
 
-    def add(self) -> None:
-        """Keeps the sampler's current state."""
-        sampler, design = self._sampler, self._design
-        if not self._sources or self._sources["h"].dtype != sampler.arrays["returns"].dtype:
-            h, z = sampler.view("log_variance"), sampler.view("residuals")
-            self._sources = {"parameters": sampler.view("parameters"), "h": h[-1:], "z": z[-1:]}
-            self._sources["coefficients"] = sampler.arrays["coefficients"][:, : design.assets]
-            self._sources["mixing"] = sampler.view("mixing")[-1:]
-            self._sources["lags"] = sampler.view("history")[-design.lags :]
-            self._sources["log_odds"] = sampler.view("selection")[:, -1]
-        current = self._sources
-        if len(self._days):
-            factors = sampler.view("residuals")[self._days, :, design.assets :]
-            current = current | {
-                "kept_h": sampler.view("log_variance")[self._days],
-                "kept_f": factors,
-            }
-        for name, x in current.items():
+    def add(self, frame: Frame) -> None:
+        for name, x in frame.draw.items():
+            key = f"draws/{name}"
             if self.count == 0:
-                self.arrays[f"draws/{name}"] = x.new_zeros(self._method.draws, *x.shape)
-            self.arrays[f"draws/{name}"][self.count] = x
-        if self.count % self._stride == 0:
-            self._add_moments()
+                self.arrays[key] = x.new_zeros(self._method.draws, *x.shape)
+            if self.arrays[key].dtype != x.dtype:
+                self.arrays[key] = self.arrays[key].to(x.dtype)
+            self.arrays[key][self.count] = x
+        if frame.paths:
+            # Sums must not depend on how the tensors are laid out.
+            self._add_moments(frame.draw, {name: x.contiguous() for name, x in frame.paths.items()})
         self.count += 1
 
-    def _add_moments(self) -> None:
-        sampler, assets, arrays = self._sampler, self._design.assets, self.arrays
-        h, z = (sampler.view(name).transpose(0, 1) for name in ("log_variance", "residuals"))
-        loadings = sampler.arrays["coefficients"][:, :assets, : self._design.factors].cpu()
+    def _add_moments(self, draw: dict[str, Tensor], paths: dict[str, Tensor]) -> None:
+        chains, assets, arrays = self._chains, self._design.assets, self.arrays
+        h, z = paths["h"], paths["z"]
+        loadings = draw["coefficients"][..., : self._design.factors].cpu()
         if self.count == 0:
             arrays["reference"] = self._alignment.reference(loadings[0])
         order, sign = (
             x.to(h.device)[:, None] for x in self._alignment.match(loadings, arrays["reference"])
         )
         own, factor_variance = h.exp().tensor_split([assets], 2)
-        weights = loadings.to(h)
+        residual, weights = z[..., :assets] * own.rsqrt(), loadings.to(h)
+        if "common" in paths:
+            own = own * paths["common"].exp()
+            self._accumulate("common_h", paths["common"], 2)
         common = factor_variance @ weights.square().mT
         total = common + own
         self._accumulate("variance", own, 1)
-        self._accumulate("common_variance", common, 1)
+        self._accumulate("systematic_variance", common, 1)
         for name, x in {
             "h": h[..., :assets],
-            "residual": z[..., :assets] * own.rsqrt(),
+            "residual": residual,
             "volatility": total.sqrt(),
             "communality": common / total,
             "factor_h": h[..., assets:].take_along_dim(order, 2),
@@ -112,8 +95,14 @@ class Record:
         }.items():
             self._accumulate(name, x, 2)
         if self._design.factors:
-            self._accumulate("comovement", self._comovement(weights, h, z), 2)
-        for chain in range(sampler.chains if self._method.matrices else 0):
+            plain = mixed = _average_dependence(weights, own, factor_variance)
+            if "mixing" in paths:
+                process = Process(*draw["parameters"].split(1, 1))
+                ratio = process.given_mixing(0 * h, paths["mixing"])[1].where(~z.isnan(), 1)
+                variances = own * ratio[..., :assets], factor_variance * ratio[..., assets:]
+                mixed = _average_dependence(weights, *variances)
+            self._accumulate("comovement", torch.cat([plain, mixed], 2), 2)
+        for chain in range(chains if self._method.matrices else 0):
             covariance = weights[chain] * factor_variance[chain, :, None] @ weights[chain].T
             covariance += own[chain].diag_embed()
             self._accumulate("covariance", covariance[None], 2)
@@ -124,21 +113,10 @@ class Record:
         done = self.count // self._stride
         for name, x in (("loadings", loadings), ("variance", factor_variance.cpu())):
             if self.count == 0:
-                arrays[f"snapshots/{name}"] = x.new_zeros(_SNAPSHOTS + sampler.chains, *x.shape[1:])
+                arrays[f"snapshots/{name}"] = x.new_zeros(_SNAPSHOTS + chains, *x.shape[1:])
             if done % self._snapshot_stride == 0:
-                first = done // self._snapshot_stride * sampler.chains
-                arrays[f"snapshots/{name}"][first : first + sampler.chains] = x
-
-    def _comovement(self, loadings: Tensor, h: Tensor, z: Tensor) -> Tensor:
-        """The columns of `Posterior.moments("comovement")`: (chains, days, 4)."""
-        sampler, assets = self._sampler, self._design.assets
-        plain = _average_dependence(loadings, *h.exp().tensor_split([assets], 2))
-        if not sampler.plan.heavy:
-            return plain.tile(2)
-        omega = sampler.view("mixing").transpose(0, 1)
-        mixed = Process(*sampler.view("parameters")[:, :, None]).given_mixing(h, omega)[1]
-        variances = mixed.where(~z.isnan(), h.exp()).tensor_split([assets], 2)
-        return torch.cat([plain, _average_dependence(loadings, *variances)], 2)
+                first = done // self._snapshot_stride * chains
+                arrays[f"snapshots/{name}"][first : first + chains] = x
 
     def _accumulate(self, name: str, x: Tensor, powers: int) -> None:
         """Adds (chains, ...) to sums of deviations from the first value, which do not cancel."""
@@ -152,10 +130,10 @@ class Record:
 
     def paths(self) -> dict[str, Tensor]:
         """The moments, in the user's units."""
-        design, chains = self._design, self._sampler.chains
+        design, chains = self._design, self._chains
         scale, factor_scale = design.size.tensor_split([design.assets])
         done = math.ceil(self.count / self._stride)
-        units = {"variance": scale**2, "common_variance": scale**2, "volatility": scale}
+        units = {"variance": scale**2, "systematic_variance": scale**2, "volatility": scale}
         units |= {"factor": factor_scale, "covariance": scale.outer(scale)}
         paths = {}
         for name in (key[5:] for key in self.arrays if key.startswith("sums/")):
@@ -180,19 +158,16 @@ class Record:
         design, structure = self._design, self._design.structure
         assets, factors = design.assets, design.factors
         raw = {
-            name[6:]: x[: self.count].cpu().double()
+            name[6:]: x[: self.count].cpu().double().transpose(0, 1)
             for name, x in self.arrays.items()
             if name.startswith("draws/")
         }
-        rows = raw.pop("coefficients").transpose(0, 1)
-        raw = {
-            name: x.permute(2, 0, 1, 3) for name, x in raw.items()
-        }  # (chain, draw, row, component)
+        rows = raw["coefficients"]
         matched = self._alignment.match(rows[..., :factors].flatten(0, 1), self.arrays["reference"])
         order, sign = (x.view(*rows.shape[:2], 1, factors) for x in matched)
 
         values = dict(zip(PROCESS_PARAMETERS, raw["parameters"].split(1, 2), strict=True))
-        omega = raw["mixing"] if self._sampler.plan.heavy else torch.ones_like(raw["h"])
+        omega = raw.get("mixing", torch.ones_like(raw["h"]))
         mean, variance = Process(**values).given_mixing(raw["h"], omega)
         shock = (raw["z"] - mean) * variance.rsqrt()
         values |= {
@@ -208,6 +183,11 @@ class Record:
             common = common * sign if name in ("rho", "skew", "shock") else common
             for prefix, y in (("", own), ("factor_", common)):
                 found[prefix + name] = y if name == "h" else y[:, :, 0]
+        if structure.common:
+            names = (f"common_{name}" for name in PROCESS_PARAMETERS)
+            found |= dict(zip(names, raw["common_parameters"].unbind(2), strict=True))
+            found["common_h_last"] = raw["common"][:, :, 0]
+            found |= {"common_h": raw["kept_common"]} if "kept_h" in raw else {}
         found["loadings"] = (
             rows[..., :factors].take_along_dim(order, 3) * sign * design.unit[:, :factors]
         )

@@ -10,19 +10,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfsv._checks import whole_number
 from torchfsv._files import PathLike
 from torchfsv._monitor import Monitor
+from torchfsv._parallel import worker_count
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import ConvergenceWarning, warn
 from torchfsv.data._table import position
 from torchfsv.mcmc._checkpoint import Checkpoint
 from torchfsv.mcmc._design import Design
 from torchfsv.mcmc._diagnostics import check_mixing, check_renewals
+from torchfsv.mcmc._frames import Camera
 from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._record import Record, require_room
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._start import starting_point
+from torchfsv.mcmc._workers import stage
 from torchfsv.models._problem import Problem, Solution
 from torchfsv.models._structure import PROCESS_PARAMETERS
 
@@ -69,11 +73,12 @@ def run(
     plan = plan_sweep(design, method.states, method.particles, method.loadings)
     require_room(design, method, plan, chains, len(days), device)
     checkpoint = None if method.checkpoint is None else Checkpoint(design, method, chains, days)
-    seed = None if seed is None else resolve_seed(seed)
+    seed = None if seed is None else whole_number("seed", seed, 0)
     seed = resolve_seed(checkpoint.seed(seed) if checkpoint else seed)
     start = starting_point(design, chains, seed, method.start)
     sampler = Sampler(design, plan, start, seed, method.warmup, device)
-    record = Record(sampler, method, days)
+    camera, workers = Camera(method, chains, days), min(chains, worker_count(method.n_jobs))
+    record = Record(design, method, chains, camera.stride)
     if checkpoint:
         checkpoint.restore(sampler, record)
 
@@ -81,12 +86,16 @@ def run(
     monitor = Monitor("Sampling", "sweep", progress, log_dir, sampler.sweeps)
     with closing(monitor), _deferred_interrupt() as interrupt:
         while sampler.sweeps < total and not interrupt.is_set():
-            sampler.sweep()
-            since = sampler.sweeps - method.warmup
-            if since > 0 and since % method.thin == 0:
-                record.add()
-            monitor.advance(total, "kept" if since > 0 else "warm-up")
-            if sampler.sweeps % _SWEEPS_PER_LOG == 0 or sampler.sweeps == total:
+            before = sampler.sweeps
+            if workers > 1:
+                for frame in stage(sampler, camera, total, workers):
+                    record.add(frame)
+            else:
+                sampler.sweep()
+                if kept := camera(sampler):
+                    record.add(kept)
+            monitor.advance(total, "kept" if record.count else "warm-up", sampler.sweeps - before)
+            if workers > 1 or sampler.sweeps % _SWEEPS_PER_LOG == 0 or sampler.sweeps == total:
                 _review(sampler, monitor)
             if checkpoint and time.monotonic() - saved > method.checkpoint_every:
                 checkpoint.save(sampler, record, seed)
@@ -129,6 +138,9 @@ def _review(sampler: Sampler, monitor: Monitor) -> None:
         scalars = {"acceptance/mean": float(rate.mean()), "acceptance/least": float(rate.min())}
         values = dict(zip(PROCESS_PARAMETERS, sampler.view("parameters").cpu(), strict=True))
         values["mu"] = values["mu"] + design.log_unit
+        if sampler.plan.common:
+            common = zip(values.items(), arrays["common_parameters"].T.cpu(), strict=True)
+            values = {name: torch.cat([x, y[:, None]], 1) for (name, x), y in common}
         histograms = {
             prefix + name: x[:, part]
             for prefix, part in design.structure.groups.items()

@@ -1,5 +1,8 @@
 """The state of all chains, and the sweep that moves it. See csrc/bindings/sweep.hpp."""
 
+import copy
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -19,7 +22,23 @@ _DOUBLE = (
     "coefficients",
     "loading_precision",
     "work",
+    "common_priors",
+    "common_settings",
+    "common_parameters",
+    "common_work",
 )
+# The arrays whose first axis is the chains, and those that all chains share. The last axis of any
+# other is the lanes.
+_BY_CHAIN = (
+    "regressors",
+    "design",
+    "coefficients",
+    "loading_precision",
+    "work",
+    "common_parameters",
+    "common_work",
+)
+_SHARED = ("free", "prior_precision", "prior_shift", "unit", "common_priors", "common_settings")
 _REVIEW = 50
 _PRECISION_CHECK = 10
 _OPENING = 20
@@ -34,6 +53,7 @@ class Sampler:
         self.design, self.warmup, self.sweeps = design, warmup, 0
         self.chains, self.days, _ = start.h.shape
         self.plan, self._key = plan, key(seed, "mcmc")
+        self.first_chain = 0
         self.opening = min(warmup, _OPENING)
         arrays = self._allocate(start)
         self.arrays = {name: x.to(device, copy=True).contiguous() for name, x in arrays.items()}
@@ -44,6 +64,23 @@ class Sampler:
     def view(self, name: str) -> Tensor:
         """An array with its last axis split into (chains, components)."""
         return self.arrays[name].unflatten(-1, (self.chains, -1))
+
+    def part(self, first: int, end: int) -> "Sampler":
+        """A copy of some chains, which will draw what they would have drawn here."""
+        result, count = copy.copy(self), len(self.design.size)
+        result.chains, result.first_chain, result.arrays = end - first, first, {}
+        for name, x in self.arrays.items():
+            if name not in _SHARED:
+                x = x[first:end] if name in _BY_CHAIN else x[..., first * count : end * count]
+            result.arrays[name] = x.clone(memory_format=torch.contiguous_format)
+        return result
+
+    def join(self, parts: Sequence["Sampler"]) -> None:
+        """Takes the state of parts that cover all chains, in order."""
+        self.sweeps = parts[0].sweeps
+        for name in self.arrays.keys() - _SHARED:
+            axis = 0 if name in _BY_CHAIN else -1
+            self.arrays[name] = torch.cat([part.arrays[name] for part in parts], axis)
 
     def cast(self, dtype: torch.dtype) -> None:
         for name, x in self.arrays.items():
@@ -90,7 +127,7 @@ class Sampler:
         design, prior = self.design, self.design.shrinkage
         sizes = design.assets, design.factors, design.observed, design.lags
         shrinkage = (1 + (prior.by == "column"), prior.a, prior.c, prior.d) if prior else (0,) * 4
-        noise = *divmod(self._key, 2**32), self.sweeps
+        noise = *divmod(self._key, 2**32), self.sweeps, self.first_chain
         plan = self.plan.opening(self.sweeps) if self.sweeps < self.opening else self.plan
         numbers = *sizes, *plan, *shrinkage, *noise, adaptation, averaging, only_weights
         first, *rest = self.arrays.values()
@@ -116,7 +153,10 @@ class Sampler:
         own = pad(-torch.eye(factors, dtype=torch.float64), (0, width - factors))
         coefficients = torch.cat([start.coefficients, own.expand(chains, -1, -1)], 1)
         precision = design.prior_precision.diagonal(dim1=1, dim2=2)[:, :factors]
-        unit, h = design.unit[:, :factors], start.h.transpose(0, 1).flatten(1)
+        h, common = start.h.transpose(0, 1).tensor_split([assets + factors], 2)
+        parameters, common_parameters = start.parameters.tensor_split([assets + factors], 2)
+        unit, h = design.unit[:, :factors], h.flatten(1)
+        shared = pad(common.sum(2, keepdim=True).expand(-1, -1, assets), (0, factors))
         if design.shrinkage is not None:
             precision = 1 / (start.coefficients[..., :factors].square() + 0.01)
             unit = unit / design.shrinkage.unit
@@ -127,11 +167,12 @@ class Sampler:
             "effective": zeros(width, lanes),
             "weight": zeros(days, lanes),
             "offset": zeros(days, lanes),
+            "common": shared.flatten(1)[: days * self.plan.common],
             "gaps": grid((design.modelled & design.values.isnan()).double())[:lagged],
             "priors": by_lane(design.priors),
             "selection": by_lane(design.selection),
             "settings": by_lane(design.settings),
-            "parameters": start.parameters.transpose(0, 1).flatten(1),
+            "parameters": parameters.transpose(0, 1).flatten(1),
             "tuning": steps[:, None].expand(-1, lanes),
             "log_variance": h,
             "mixing": zeros(days if self.plan.heavy else 0, lanes) + 1,
@@ -149,4 +190,8 @@ class Sampler:
             "work": zeros(chains, (assets + factors + 2 * width + 1) * width),
             "tilts": zeros(3 * self.plan.tilted, days, lanes),
             "renewals": zeros(days if self.plan.particles else 0, lanes),
+            "common_priors": design.common_priors,
+            "common_settings": design.common_settings,
+            "common_parameters": common_parameters.mT.flatten(0, 1),
+            "common_work": zeros(chains * self.plan.common, 6, days),
         }

@@ -6,6 +6,7 @@ from typing import Any
 
 from torchfsv._checks import flag, one_of, positive_number, whole_number
 from torchfsv._files import PathLike
+from torchfsv._parallel import checked_jobs
 from torchfsv.mcmc._plan import STATE_SAMPLERS
 from torchfsv.ops._particles import MOST_PARTICLES
 
@@ -34,6 +35,8 @@ class MCMC:
             leaves those open.
         checkpoint: a file that the run is saved to, and resumed from if it exists.
         checkpoint_every: seconds from one save to the next.
+        n_jobs: how many of joblib's workers share the chains, or -1 for all. By default it follows
+            `joblib.parallel_config`, and without that the chains share torch's threads.
     """
 
     draws: int = 2000
@@ -50,6 +53,7 @@ class MCMC:
     align: bool = True
     checkpoint: PathLike | None = None
     checkpoint_every: float = 60.0
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 1), ("warmup", 0), ("thin", 1), ("chains", 1)):
@@ -67,6 +71,7 @@ class MCMC:
             )
         if isinstance(self.keep, str) and self.keep not in ("last", "all"):
             raise ValueError(f"keep must be 'last', 'all' or a list of dates, not {self.keep!r}")
+        checked_jobs(self.n_jobs)
         flag("matrices", self.matrices)
         flag("align", self.align)
         positive_number("checkpoint_every", self.checkpoint_every)

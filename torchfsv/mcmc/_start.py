@@ -17,7 +17,7 @@ from torchfsv.models._beliefs import fixed_values
 from torchfsv.models._model import given_values
 from torchfsv.models._problem import Solution
 from torchfsv.models._static import static_fit
-from torchfsv.models._structure import PROCESS_PARAMETERS, STATES
+from torchfsv.models._structure import PROCESS_PARAMETERS, STATES, split_name
 
 
 @dataclass
@@ -25,11 +25,11 @@ class Start:
     """In standardised units."""
 
     parameters: Tensor
-    """(chains, parameters, components)"""
+    """(chains, parameters, processes)"""
     coefficients: Tensor
     """(chains, assets, width)"""
     h: Tensor
-    """(chains, days, components)"""
+    """(chains, days, processes)"""
     delicate: bool
     """Whether the regressors are too nearly collinear for float32."""
 
@@ -99,20 +99,22 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     coefficients = (coefficients + scatter).where(design.free, design.fixed)
 
     coordinates = design.coordinates
-    log_variance = torch.cat([static.variance.log(), levels])
-    x, step = coordinates.start(design.log_unit + log_variance)
+    log_variance = torch.cat(
+        [static.variance.log(), pad(levels, (0, int(design.structure.common)))]
+    )
+    x, step = coordinates.start(design.process_unit + log_variance)
     # A path that is drawn under a large skew comes to favour it, and can hold it for a long time.
     step[PROCESS_PARAMETERS.index("skew") :] *= 0.1
     x = x + 0.3 * step * standard_normal(x.expand(chains, -1, -1), generator)
     parameters = coordinates.lower.repeat(chains, 1, 1)
     parameters[:, : x.shape[1]] = coordinates(x)
-    parameters[:, 0] -= design.log_unit
+    parameters[:, 0] -= design.process_unit
 
     # Paths start at smoothed squares, so that no day starts as a wild outlier.
     z = torch.cat([residuals, design.regressors[:, : design.observed]], 1)
     ratio = (z.square() / log_variance[: z.shape[1]].exp()).nan_to_num(1)
     smooth = avg_pool1d(ratio.T[None], 9, 1, 4, count_include_pad=False)[0].T
-    shape = pad(smooth.clamp(min=0.1).log(), (0, design.factors - design.observed))
+    shape = pad(smooth.clamp(min=0.1).log(), (0, len(log_variance) - z.shape[1]))
     mu, sigma = parameters[:, None, 0], parameters[:, None, 2]
     return Start(parameters, coefficients, mu + shape * (3 * sigma).clamp(max=1), delicate)
 
@@ -159,13 +161,13 @@ def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any
             new = (value / design.unit[:, part]).where(design.free[:, part], design.fixed[:, part])
             start.coefficients[chain, :, part] = new
             continue
-        row = PROCESS_PARAMETERS.index(name.removeprefix("factor_"))
-        part = structure.groups["factor_" if name.startswith("factor_") else ""]
+        prefix, plain = split_name(name)
+        row, part = PROCESS_PARAMETERS.index(plain), structure.groups[prefix]
         lower, upper = design.coordinates.lower[row, part], design.coordinates.upper[row, part]
         spike = (value == 0) & (name in structure.inclusion)
         if ((lower < upper) & ((value <= lower) | (value >= upper)) & ~spike).any():
             raise ValueError(f"the start of {name} lies outside its prior's support")
-        value = value.where(lower < upper, lower) - design.log_unit[part] * (row == 0)
+        value = value.where(lower < upper, lower) - design.process_unit[part] * (row == 0)
         if row == 0:
             start.h[chain, :, part] += value - start.parameters[chain, 0, part]
         start.parameters[chain, row, part] = value
@@ -176,6 +178,6 @@ def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any
                 path = path[:, None]
             if path.shape not in ((), target.shape):
                 raise ValueError(f"the start of {name} must have shape {tuple(target.shape)}")
-            target[:] = path - design.log_unit[part]
+            target[:] = path - design.process_unit[part]
     mu, sigma = start.parameters[chain, 0], start.parameters[chain, 2]
     start.h[chain] = start.h[chain].where(sigma > 0, mu)

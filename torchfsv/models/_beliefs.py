@@ -76,7 +76,7 @@ RANGES: Ranges = {"phi": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf), "
 
 
 def _kind(name: str) -> str:
-    return name.removeprefix("factor_").removesuffix("2")
+    return name.removeprefix("factor_").removeprefix("common_").removesuffix("2")
 
 
 def _range(name: str, ranges: Ranges) -> tuple[float, float]:

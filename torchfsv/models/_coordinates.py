@@ -23,13 +23,14 @@ _TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3), (0.0, 0.3), (0.0, 
 class Coordinates(nn.Module):
     """Maps a (parameters, components) matrix x to the rows of PROCESS_PARAMETERS that are needed.
 
-    The components are the residuals, then the factors. Every entry has the form
+    The columns are those of `Structure.groups`. Every entry has the form
 
         value = base + linear x + grow exp(x) + span sigmoid(x)
 
     where its prior's support leaves one of the last three terms, or none if it is fixed. So all
-    are mapped at once. Values are in the user's units. `levels` marks the factors whose mu is fixed
-    in the model, but whose place in the matrix the family uses for the scale of their loadings.
+    are mapped at once. Values are in the user's units. `levels` has an entry for each column
+    after the residuals'. It marks the factors whose mu is fixed in the model, but whose place in
+    the matrix the family uses for the scale of their loadings.
     """
 
     base: Tensor
@@ -45,8 +46,8 @@ class Coordinates(nn.Module):
     def __init__(self, structure: Structure, offset: Tensor, levels: Tensor) -> None:
         """`offset` is added to an unbounded mu, so that x is free of the data's units."""
         super().__init__()
-        assets, factors = structure.zeros.shape
-        lower = offset.new_zeros(len(PROCESS_PARAMETERS), assets + factors)
+        assets = len(structure.zeros)
+        lower = offset.new_zeros(len(PROCESS_PARAMETERS), len(offset))
         lower[PROCESS_PARAMETERS.index("nu")] = GAUSSIAN_NU
         upper, rows = lower.clone(), 0
         self.priors: list[tuple[int, slice, Prior]] = []

@@ -34,6 +34,8 @@ class FactorSV(Model):
         idiosyncratic: the process of the residuals, by default `SV()`.
         loadings: by default `Loadings()`.
         mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
+        common_volatility: whether one AR(1) process with mean 0 is added to every residual's
+            log-variance. An `SV(phi=..., sigma=...)` gives its priors.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class FactorSV(Model):
         idiosyncratic: SV | None = None,
         loadings: Loadings | None = None,
         mean: Mean | None = None,
+        *,
+        common_volatility: bool | SV = False,
     ) -> None:
         super().__init__()
         self.factors = whole_number("factors", factors, 0)
@@ -52,6 +56,7 @@ class FactorSV(Model):
             raise TypeError(f"loadings must be a Loadings(prior, restrict), not {loadings!r}")
         self.loadings = Loadings() if loadings is None else loadings
         self.mean = checked_mean(mean)
+        self.common_volatility = _checked_common(common_volatility)
 
     def extra_repr(self) -> str:
         return f"factors={self.factors}"
@@ -93,7 +98,23 @@ class FactorSV(Model):
                 IdentificationWarning,
             )
         structure.beliefs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)
+        if isinstance(common := self.common_volatility, SV):
+            common._add_to(structure, "common_", pd.Index(["common"]), scale.new_ones(1), False)
         return structure
+
+
+def _checked_common(process: object) -> SV | bool:
+    if isinstance(process, bool):
+        return process and SV()
+    if not isinstance(process, SV):
+        raise TypeError(f"common_volatility must be True, False or an SV, not {process!r}")
+    unused = process.mean, process.mu, process.constant
+    if process.tails != "normal" or process.leverage or any(x is not None for x in unused):
+        raise ValueError(
+            "common_volatility is a log-variance with mean 0 and no returns of its own. Give its "
+            "SV only phi, sigma, sigma2 or initial_variance"
+        )
+    return process
 
 
 def _checked_process(name: str, process: object) -> SV:

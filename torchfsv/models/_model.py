@@ -30,6 +30,8 @@ class Simulation:
     """days × factors"""
     factor_log_variance: pd.DataFrame
     """days × factors"""
+    common_log_variance: pd.DataFrame
+    """days × 1, with `common_volatility`."""
 
 
 class Model(nn.Module):
@@ -96,7 +98,10 @@ class Model(nn.Module):
         parameters = _draw_parameters(structure, given, generator)
 
         h, returns = _draw_process(structure, parameters, "", days, generator)
-        factor_h = factors = h[:, :0]
+        factor_h = factors = common = h[:, :0]
+        if structure.common:
+            common = _draw_process(structure, parameters, "common_", days, generator)[0]
+            returns = returns * (common / 2).exp()
         if "loadings" in parameters:
             factor_h, factors = _draw_process(structure, parameters, "factor_", days, generator)
             returns = returns + factors @ parameters["loadings"].T
@@ -114,6 +119,7 @@ class Model(nn.Module):
             pd.DataFrame(h.numpy(), table.index, names),
             pd.DataFrame(factors.numpy(), table.index, structure.factor_names),
             pd.DataFrame(factor_h.numpy(), table.index, structure.factor_names),
+            pd.DataFrame(common.numpy(), table.index, ["common"] * structure.common),
         )
 
 

@@ -36,7 +36,9 @@ class Problem:
             "dates": self.panel.dates,
             "assets": self.panel.assets,
             "factors": self.structure.factor_names,
+            "common": pd.Index(["common"] * self.structure.common),
             "regressors": self.structure.terms.names,
+            "observed": pd.Index(list(self.structure.observed), tupleize_cols=False),
             "covariates": pd.Index(list(self.structure.terms.covariates), tupleize_cols=False),
         }
 
@@ -54,9 +56,9 @@ class Solution:
     paths: dict[str, Tensor]
     """Posterior moments by day. docs/results.md lists them.
 
-    `variance` is the mean of exp(h). A day's common covariance is the mean, over the first axis,
-    of `snapshot_loadings` scaled by `snapshot_variance`; or, under VB, of the draws of the loadings
-    scaled by `factor_variance`."""
+    `variance` is that of the residuals. The rest of a day's covariance is the mean, over the
+    first axis, of `snapshot_loadings` scaled by `snapshot_variance`; or, under VB, of the draws of
+    the loadings scaled by `factor_variance`."""
     seed: int
     """Makes forecasts repeatable."""
     converged: bool | None

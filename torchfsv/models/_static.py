@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d
 
 from torchfsv._random import stream
 from torchfsv.distributions._prior import Prior
+from torchfsv.models import _rotation
 from torchfsv.models._structure import Structure
 from torchfsv.ops import gaussian_likelihood
 
 _LEAST_VARIANCE = 1e-8
 _ROUNDS = 10
-_SMOOTHING_DAYS = 10
 _SMALL_PANEL = 64
+_CLEAR_LEADER = 20  # standard errors
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,29 @@ def static_fit(y: Tensor, structure: Structure, scale: Tensor) -> StaticFit:
     weak = torch.ones_like(loadings)
     for _ in range(_ROUNDS):
         loadings, variance = analysis.step(loadings, variance, free, 0 * weak, weak)
-    loadings = _separate(analysis, loadings, variance)
+    loadings = _rotation.separate(loadings, *analysis.scores(loadings, variance))
 
     leaders = []
     if structure.pattern in ("lower", "unit-lower", "auto") and not structure.observed:
         leaders = list(range(min(assets, factors)))
-        leaders = _leaders(loadings, variance) if structure.pattern == "auto" else leaders
-        loadings, zeros = _triangular(loadings, leaders)
+        leaders = (
+            _rotation.leaders_of(loadings, variance) if structure.pattern == "auto" else leaders
+        )
+        loadings, zeros = _rotation.triangular(loadings, leaders)
+        noise = (variance / analysis.count).sqrt()[:, None]
+        unclear = (loadings / noise).diagonal().min() < _CLEAR_LEADER
+        if (
+            structure.pattern == "unit-lower"
+            and unclear
+            and 1 < factors < assets
+            and precision.all()
+        ):
+            scores = analysis.scores(loadings, variance)
+            loadings = _rotation.likeliest_unit_lower(loadings, *scores, noise, centre, precision)
     elif structure.anchors:
-        loadings = _anchored(loadings, list(structure.anchors))
+        loadings = _rotation.anchored(loadings, list(structure.anchors))
     elif zeros.any():
-        loadings = _toward_mask(loadings, zeros)
+        loadings = _rotation.toward_mask(loadings, zeros)
     loadings = loadings.masked_fill(zeros, 0)
     # A prior that is not centred on 0 prefers one sign.
     loadings = loadings * torch.where((precision * centre * loadings).sum(0) < 0, -1, 1)
@@ -136,70 +148,3 @@ def _principal_components(y: Tensor, factors: int) -> Tensor:
     leading = ((basis @ directions.T) * singular / days**0.5)[:, :factors]
     # Factors beyond the rank of the data start small.
     return torch.cat([leading, 0.05 * noise[:, leading.shape[1] : factors]], 1)
-
-
-def _separate(analysis: _Analysis, loadings: Tensor, variance: Tensor) -> Tensor:
-    """Mix the columns so that the factors' variances move independently.
-
-    A static analysis leaves the rotation open, and gradient steps are slow to find it. This
-    maximises the likelihood of the factor scores under smoothed local variances, a row of the
-    unmixing matrix at a time (Ono and Miyabe, 2010).
-    """
-    factors = loadings.shape[1]
-    scores, root = analysis.scores(loadings, variance)
-    lags = torch.linspace(-3, 3, 6 * _SMOOTHING_DAYS + 1, dtype=scores.dtype)
-    window = (-lags.abs()).exp()[None, None]
-    # The scores' own uncertainty keeps the local variances positive across missing days.
-    second = scores[:, :, None] * scores[:, None] + (root.mT @ root).mean(0)
-    smooth = conv1d(second.flatten(1).T[:, None], window, padding="same")[:, 0]
-    smooth = smooth / conv1d(torch.ones_like(smooth[:1, None]), window, padding="same")[0]
-    unmix = identity = torch.eye(factors, dtype=scores.dtype)
-    for _ in range(2 * _ROUNDS):
-        local = (unmix[:, :, None] * unmix[:, None]).flatten(1) @ smooth
-        weighted = (local.reciprocal() @ second.flatten(1) / len(scores)).view(-1, factors, factors)
-        unmix = unmix.clone()
-        for k in range(factors):
-            row = torch.linalg.solve(unmix @ weighted[k], identity[k])
-            unmix[k] = row / (row @ weighted[k] @ row).sqrt()
-    unmix = unmix / ((unmix @ second.mean(0)) * unmix).sum(1, keepdim=True).sqrt()
-    loadings = loadings @ unmix.inverse()
-    loadings = loadings[:, loadings.square().sum(0).argsort(descending=True)]
-    return loadings * torch.where(loadings.sum(0) < 0, -1, 1)
-
-
-def _leaders(loadings: Tensor, variance: Tensor) -> list[int]:
-    """For each factor in turn, a new asset that shows it most and the later factors least."""
-    shares = loadings.square() / (variance + loadings.square().sum(1))[:, None]
-    leaders: list[int] = []
-    for k in range(min(shares.shape)):
-        purity = shares[:, k] - shares[:, k + 1 :].sum(1)
-        purity[leaders] = -torch.inf
-        leaders.append(int(purity.argmax()))
-    return leaders
-
-
-def _triangular(loadings: Tensor, leaders: list[int]) -> tuple[Tensor, Tensor]:
-    """Rotate so that each leader loads on no later factor, and positively on its own."""
-    rotation, triangle = torch.linalg.qr(loadings[leaders].T, mode="complete")
-    rotation[:, : len(leaders)] *= torch.where(triangle.diagonal() < 0, -1, 1)
-    zeros = torch.zeros_like(loadings, dtype=torch.bool)
-    zeros[leaders] = torch.ones_like(zeros[leaders]).triu(1)
-    return loadings @ rotation, zeros
-
-
-def _anchored(loadings: Tensor, anchors: list[int]) -> Tensor:
-    """Makes the first factors the anchors' common parts, which may be correlated."""
-    rotated, count = _triangular(loadings, anchors)[0], len(anchors)
-    block = rotated[anchors, :count] + 0.01 * torch.eye(count)
-    rotated[:, :count] = rotated[:, :count] @ block.inverse() * block.norm(dim=1)
-    return rotated
-
-
-def _toward_mask(loadings: Tensor, zeros: Tensor) -> Tensor:
-    """Rotate to make the restricted entries small, starting with the most restricted column."""
-    rest, result = loadings, torch.zeros_like(loadings)
-    for k in zeros.sum(0).argsort(descending=True, stable=True):
-        barred, allowed = rest[zeros[:, k]], rest[~zeros[:, k]]
-        directions = torch.linalg.eigh(barred.T @ barred - 1e-3 * allowed.T @ allowed).eigenvectors
-        result[:, k], rest = rest @ directions[:, 0], rest @ directions[:, 1:]
-    return result * torch.where(result.masked_fill(zeros, 0).sum(0) < 0, -1, 1)

@@ -13,12 +13,20 @@ from torchfsv.models._selection import Inclusion
 
 PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew")
 SELECTABLE = ("rho", "skew")
-PREFIXES = ("", "factor_")
+PREFIXES = ("", "factor_", "common_")
+LABELS = dict(zip(PREFIXES, ("assets", "factors", "common"), strict=True))
+"""Which of a solution's labels name each prefix's processes."""
 # The draws that are not parameters.
 STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_next")} | {
     "factors",
     "lags",
 }
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """The prefix, and the rest."""
+    prefix = next(prefix for prefix in reversed(PREFIXES) if name.startswith(prefix))
+    return prefix, name.removeprefix(prefix)
 
 
 @dataclass(frozen=True)
@@ -62,13 +70,18 @@ class Structure:
 
     @property
     def groups(self) -> dict[str, slice]:
-        """Each prefix's components."""
-        assets = len(self.zeros)
-        parts = {"": slice(0, assets), "factor_": slice(assets, None)}
+        """Each prefix's processes: the components, then any common log-variance."""
+        assets, count = len(self.zeros), sum(self.zeros.shape)
+        slices = slice(0, assets), slice(assets, count), slice(count, count + 1)
+        parts = dict(zip(PREFIXES, slices, strict=True))
         return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.beliefs}
 
+    @property
+    def common(self) -> bool:
+        return "common_mu" in self.beliefs
+
     def ranges_of(self, name: str) -> Ranges:
-        return self.ranges.get("factor_" if name.startswith("factor_") else "", RANGES)
+        return self.ranges.get(split_name(name)[0], RANGES)
 
     def inclusion_owner(self, name: str) -> str:
         """The parameter whose inclusion probability this one uses: itself, or the residuals'."""
@@ -81,7 +94,7 @@ class Structure:
         columns = {"loadings": factors, "coefficients": len(self.terms.names)}
         if name in columns:
             return assets, columns[name]
-        return (factors if name.startswith("factor_") else assets,)
+        return ((assets, factors, 1)[PREFIXES.index(split_name(name)[0])],)
 
     def restricted(self, loadings: Tensor) -> Tensor:
         return loadings.masked_fill(self.zeros, 0).masked_fill(self.ones, 1)

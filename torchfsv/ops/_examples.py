@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv.ops import _normal, _particles, _sites, _student  # noqa: F401
+from torchfsv.ops import _filters, _normal, _particles, _sites, _student  # noqa: F401
 from torchfsv.ops._factors import design
 from torchfsv.ops._registry import TWINS
 
@@ -29,6 +29,15 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     series = [y, torch.stack(rows), torch.where(torch.arange(assets) == 1, 0.5, -1.0).double()]
     tilts = torch.stack([noise(days, assets) / 3, noise(days, assets), grid])
     state = [noise(days, assets) / 3, (noise(days, assets) / 3).exp()]
+    # Sets of three assets, two factors and a common log-variance, each with the same tails.
+    day = torch.cat([noise(3, 1), torch.zeros(2, 1)]).repeat(1, assets)
+    day[1] = torch.nan
+    kinds = torch.tensor([1, 0, 2, 2, 0, 0])[:, None]
+    shared = [x.repeat(6, 1) for x in rows[:3]]
+    shared += [nu[:assets].where(kinds > 0, _student.GAUSSIAN_NU), rows[4] * (kinds != 1)]
+    panel = [day, torch.stack([*shared, noise(assets) * (kinds == 2)])]
+    designs = torch.stack([design(x) for x in noise(assets, 3, 2)])
+    belief = torch.stack([noise(6, assets) / 2, noise(6, assets).sigmoid()])
     found: dict[str, list[Any]] = {
         "normal": [noise(), days * assets, 1, 2],
         "path_forward": path,
@@ -41,6 +50,8 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
         "fit_proposal": series,
         "particle_filter": [*series, tilts, 37, 0.5, 1, 2],
         "conditional_smc": [*series, tilts, *state, 37, 0.8, 1, 2, True],
+        "fast_filter": [*panel, designs.permute(1, 2, 0).contiguous(), belief, 3, 1, 2, 16],
+        "joint_filter": [*panel, designs, noise(assets, 6, 48) / 2, 3, 1, 2],
     }
     return {name: moved(moved(x, torch.float32), torch.float64) for name, x in found.items()}
 

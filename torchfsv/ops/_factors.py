@@ -32,7 +32,7 @@ def condition(rows: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
 
 def spread(rows: Tensor, root: Tensor) -> Tensor:
     """The conditional variance of each component, (days, components)."""
-    return (root @ rows.T).square().sum(1)
+    return (root @ rows.mT).square().sum(1)
 
 
 def empty_conditional(returns: Tensor, loadings: Tensor) -> Outputs:

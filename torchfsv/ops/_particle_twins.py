@@ -13,7 +13,7 @@ from torchfsv.ops._student import GAUSSIAN_NU
 _IMPOSSIBLE = -1e30
 
 
-def _bounded(x: Tensor, limit: float = 60) -> Tensor:
+def bounded(x: Tensor, limit: float = 60) -> Tensor:
     return x.nan_to_num(0).clamp(-limit, limit)
 
 
@@ -74,23 +74,23 @@ class _Series:
 def fit_proposal(returns: Tensor, parameters: Tensor, initial_variance: Tensor) -> Outputs:
     s, days = _Series(returns, parameters, initial_variance), len(returns)
     tilts, nodes = returns.new_zeros(3, *returns.shape), returns.new_tensor([-1, 0, 1])
-    tilts[0] = (0.5 + 0.5 * _bounded(s.y, 1e8) ** 2).log().where(s.seen, 0)[..., 0]
+    tilts[0] = (0.5 + 0.5 * bounded(s.y, 1e8) ** 2).log().where(s.seen, 0)[..., 0]
     reach, pushes = torch.full_like(s.y, 0.5), returns.new_zeros(*returns.shape, 3)
     moving = torch.ones_like(s.heavy)
     for rounds in range(31):
         for t in reversed(range(days)):
             x, later = tilts[0, t, :, None] + reach[t] * nodes, s.tilt(tilts, t + 1)
             _, push, density = s.observe(t, x, 0 * x)
-            pushes[t] = _bounded(push)
+            pushes[t] = bounded(push)
             low, middle, high = (density + later.keep * later.at(s.phi * x + pushes[t])).T
-            tilts[1, t] = _bounded((high - low) / (2 * reach[t, :, 0]), 1e6)
-            tilts[2, t] = _bounded((2 * middle - low - high) / reach[t, :, 0] ** 2, 1e6).relu()
+            tilts[1, t] = bounded((high - low) / (2 * reach[t, :, 0]), 1e6)
+            tilts[2, t] = bounded((2 * middle - low - high) / reach[t, :, 0] ** 2, 1e6).relu()
         if rounds == 30 or not moving.any():
             break
         ahead = spread = longest = 0 * s.mu
         for t in range(days):
             now, (low, middle, high) = s.tilt(tilts, t), pushes[t].split(1, 1)
-            mean, slope = _bounded(now.mean(ahead)), (high - low) / (2 * reach[t])
+            mean, slope = bounded(now.mean(ahead)), (high - low) / (2 * reach[t])
             variance = (now.keep * (now.keep * spread + now.variance)).clamp(max=100)
             gap = mean - now.centre
             ahead = s.phi * mean + (low + 4 * middle + high) / 6 + slope * gap
@@ -129,7 +129,7 @@ class _Cloud:
         if held is not None:
             x[:, :1] = held[0]
         omega, push, density = s.observe(t, x, noise[1], held and held[1])
-        self.ahead = _bounded(s.phi * x + push)
+        self.ahead = bounded(s.phi * x + push)
         logs = self.log_weight + density + later.keep * later.at(self.ahead) - now.at(x)
         logs = logs.nan_to_num(_IMPOSSIBLE, _IMPOSSIBLE, _IMPOSSIBLE)
         self.log_weight, total = logs.log_softmax(1), logs.logsumexp(1, keepdim=True)
@@ -144,7 +144,7 @@ class _Cloud:
         return parents
 
 
-def _find(log_weight: Tensor, fractions: Tensor) -> Tensor:
+def find(log_weight: Tensor, fractions: Tensor) -> Tensor:
     cumulative = log_weight.softmax(1).cumsum(1)
     return torch.searchsorted(cumulative, fractions.clamp(max=1) * cumulative[:, -1:])
 
@@ -169,7 +169,7 @@ def particle_filter(
         moments = ((weight * value).sum(1, keepdim=True) for value in ((x - mean) ** 2, x.exp()))
         rows.append(torch.cat([total, size, mean, *moments], 1))
         places = torch.arange(particles, device=x.device) + cloud.uniforms(t)[0][:, :1]
-        cloud.resample(size, _find(cloud.log_weight, places / particles))
+        cloud.resample(size, find(cloud.log_weight, places / particles))
     return (torch.stack(rows).permute(2, 0, 1),)
 
 
@@ -191,14 +191,14 @@ def conditional_smc(
     for t in range(len(returns)):
         x, omega, _, size = cloud.advance(t, (old[t], mixing[t, :, None]))
         draws, for_ancestor = cloud.uniforms(t)
-        parents = _find(cloud.log_weight, draws)
+        parents = find(cloud.log_weight, draws)
         if t + 1 < len(returns):
             later = s.tilt(tilts, t + 1)
             distance = ((old[t + 1] - cloud.ahead) ** 2 / later.variance).where(
                 later.variance > 0, 0
             )
             odds = cloud.log_weight - later.keep * later.at(cloud.ahead) - distance / 2
-            parents[:, :1] = _find(odds, for_ancestor[:, :1]) * ancestor_sampling
+            parents[:, :1] = find(odds, for_ancestor[:, :1]) * ancestor_sampling
             parents = cloud.resample(size, parents)
         history.append((x, omega, parents))
     rows, chosen = [], torch.zeros_like(s.heavy, dtype=torch.long)

@@ -1,28 +1,26 @@
 """The predictive distribution of the days after the sample."""
 
 import math
-from collections.abc import Iterator
-from itertools import islice
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import islice, product
+from typing import Any, Literal, overload
 
 import pandas as pd
 import torch
 from torch import Generator, Tensor
 
-from torchfsv._checks import require_memory, whole_number
+from torchfsv._checks import flag, require_memory, whole_number
 from torchfsv._random import resolve_seed, stream
-from torchfsv.distributions._process import Day, standard_normal
-from torchfsv.models._problem import Solution
+from torchfsv.data._rows import as_rows
+from torchfsv.distributions._process import Day, capped, standard_normal
+from torchfsv.filtering._state import Estimate, State, log_mean
 from torchfsv.models._structure import PREFIXES, process_of
 from torchfsv.posterior import _matrices, _risk
 from torchfsv.posterior._mean_path import MeanPath
 
-_SCENARIOS = 20_000
-
-# When the data say little about sigma, the mean of exp(h) is infinite, and one draw would decide
-# its estimate. So a draw's expected variance, and a scenario's variance, count for at most this
-# many times the median draw's. Neither limit binds on an ordinary posterior.
-_LARGEST_EXPECTED, _LARGEST_SIMULATED = 50, 1000
+# As `capped` does for expected variances, for each scenario's.
+_LARGEST_SIMULATED = 1000
+_REPEATS = 8
 
 
 class Forecast:
@@ -32,22 +30,27 @@ class Forecast:
     current variances. Get one from `Posterior.forecast`. Steps count from 1.
     """
 
-    def __init__(self, solution: Solution, horizon: int, seed: int, covariates: Any) -> None:
-        self._horizon, self._assets, self._seed = horizon, solution.labels["assets"], seed
-        self._generator = stream(seed, "samples")
-        paths = ("h", "factor_h", "factors")
-        self._draws = {
-            name: x.flatten(0, 1) for name, x in solution.draws.items() if name not in paths
-        }
-        mu = self._draws["mu"]
+    def __init__(
+        self,
+        draws: dict[str, Tensor],
+        labels: dict[str, pd.Index],
+        state: Callable[[], State],
+        horizon: int,
+        seed: int,
+        covariates: Any,
+        scenarios: int,
+    ) -> None:
+        """`draws` are (draws, ...). With `h_next_sd`, a draw's `h_next` is a Gaussian's mean."""
+        self._horizon, self._assets, self._seed = horizon, labels["assets"], seed
+        self._labels, self._state, self._covariates = labels, state, covariates
+        self._generator, self._scenarios = stream(seed, "samples"), scenarios
+        self._draws, mu = dict(draws), draws["mu"]
         # With these in place, a model without factors needs no code of its own.
-        for name in ("mu", "phi", "sigma", "h_last"):
-            self._draws.setdefault(f"factor_{name}", mu[:, :0])
+        for prefix, name in product(PREFIXES, ("mu", "phi", "sigma", "h_last")):
+            self._draws.setdefault(prefix + name, mu[:, :0])
         self._draws.setdefault("loadings", mu.new_zeros(*mu.shape, 0))
-        labels = solution.labels
-        self._mean = MeanPath(
-            self._draws, labels["regressors"], labels["covariates"], horizon, covariates
-        )
+        self._mean = self._mean_path(self._draws)
+        self._last_portfolio: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
 
     def __repr__(self) -> str:
         return f"Forecast({len(self._assets)} assets, horizon={self._horizon})"
@@ -76,17 +79,67 @@ class Forecast:
         """The correlations of `covariance(step)`."""
         return _matrices.correlation(self.covariance(step))
 
+    def precision(self, step: int | None = 1) -> pd.DataFrame:
+        """The inverse of `covariance(step)`."""
+        return _matrices.inverse(self.covariance(step))
+
     def covariance_draws(self, step: int = 1) -> Tensor:
         """(draws, assets, assets): for each posterior draw, one of the innovations' covariance."""
-        states = self._states(1, stream(self._seed, "covariances"))
-        own, factors = next(islice(states, self._steps(step)[0] - 1, None))[0]
-        return _matrices.covariance_draws(self._draws["loadings"], factors[0].exp(), own[0].exp())
+        return _matrices.covariance_draws(*self._matrix_parts(step))
+
+    def precision_draws(self, step: int = 1) -> Tensor:
+        """The inverses of `covariance_draws(step)`, by Woodbury's identity."""
+        return _matrices.precision_draws(*self._matrix_parts(step))
+
+    @overload
+    def log_prob(self, observed: Any, *, standard_error: Literal[False] = False) -> Tensor: ...
+    @overload
+    def log_prob(self, observed: Any, *, standard_error: Literal[True]) -> Estimate: ...
+    def log_prob(self, observed: Any, *, standard_error: bool = False) -> Tensor | Estimate:
+        """The log density of each step's returns, given the sample but not the earlier steps.
+
+        `observed` has a row for each of the first steps. Named columns are matched by name. An
+        asset that is absent or NaN is integrated out. With `standard_error`, the result is the
+        values and their Monte Carlo errors.
+        """
+        table = as_rows(observed, self._assets, "observed returns")
+        if len(table) > self._horizon:
+            raise ValueError(f"there are {len(table)} rows, but the horizon is {self._horizon}")
+        state, rows = self._state(), torch.tensor(table.to_numpy())
+        path, results = self._mean_path(state.forecast_draws()), []
+        for step, y in enumerate(rows, 1):
+            densities = y.new_zeros(2)
+            if not y.isnan().all():
+                means = self._conditional_means(state, path, step)
+                densities = torch.cat(
+                    [
+                        state.log_density(y - mean, step, self._seed + j)
+                        for j, mean in enumerate(means)
+                    ]
+                )
+            results.append(log_mean(densities))
+        estimate = Estimate(*map(torch.stack, zip(*results, strict=True)))
+        return estimate if flag("standard_error", standard_error) else estimate.value
 
     def minimum_variance_weights(
         self, step: int | None = None, *, long_only: bool = False
     ) -> pd.Series:
         """The weights that sum to 1 and have the least variance under `covariance(step)`."""
         weights = _risk.minimum_variance(self.covariance(step).to_numpy(), long_only)
+        return pd.Series(weights, index=self._assets, name="weight")
+
+    def target_return_weights(
+        self, target: float, step: int | None = None, *, expected: Any = None
+    ) -> pd.Series:
+        """The weights that sum to 1, have that expected return, and otherwise the least variance.
+
+        `expected` gives each asset's expected return over the same steps. By default it is the
+        model's, which must then have a mean.
+        """
+        mean = self._mean.mean(self._steps(step)).mean(0).numpy()
+        if expected is not None:
+            mean = as_rows(expected, self._assets, "expected returns").to_numpy()[0]
+        weights = _risk.target_return(self.covariance(step).to_numpy(), mean, target)
         return pd.Series(weights, index=self._assets, name="weight")
 
     def value_at_risk(self, weights: Any = None, level: float = 0.01) -> float:
@@ -119,8 +172,7 @@ class Forecast:
         result = loadings.new_empty(count, self._horizon, len(self._assets))
         past: list[Tensor] = []
         for step, (_, days) in enumerate(self._states(-(-count // total), generator, chosen), 1):
-            own, factors = (day.draw(generator) for day in days)
-            surprise = own + torch.einsum("rdk,dik->rdi", factors, loadings)
+            surprise = _surprise(days, loadings, generator)
             for lag, earlier in enumerate(past):
                 surprise += lags[..., lag] * earlier
             past = [surprise, *past][: lags.shape[2]]
@@ -134,6 +186,33 @@ class Forecast:
         step = whole_number("step", step, 1, self._horizon)
         return range(step, step + 1)
 
+    def _mean_path(self, draws: dict[str, Tensor]) -> MeanPath:
+        names = self._labels["regressors"], self._labels["covariates"]
+        return MeanPath(draws, *names, self._horizon, self._covariates)
+
+    def _conditional_means(self, state: State, path: MeanPath, step: int) -> Tensor:
+        """(repeats, sets, assets). Under an `AR` mean, the innovations before that step are drawn,
+        independently of its log-variances."""
+        steps = self._steps(step)
+        means = path.mean(steps)[None]
+        if step == 1 or not path.lags.shape[2]:
+            return means
+        draws = state.forecast_draws()
+        other = Forecast(draws, self._labels, self._state, self._horizon, 0, self._covariates, 1)
+        scenarios = other._states(_REPEATS, generator := stream(self._seed, "lags"))
+        for origin, (_, days) in enumerate(islice(scenarios, step - 1), 1):
+            response = path.response(steps, origin)
+            assert response is not None
+            means = means + response * _surprise(days, other._draws["loadings"], generator)
+        return means
+
+    def _matrix_parts(self, step: int) -> tuple[Tensor, Tensor, Tensor]:
+        repeats = _REPEATS if "h_next_sd" in self._draws else 1
+        states = self._states(repeats, stream(self._seed, "covariances"))
+        own, factors = next(islice(states, self._steps(step)[0] - 1, None))[0]
+        loadings = self._draws["loadings"].repeat(repeats, 1, 1)
+        return loadings, factors.flatten(0, 1).exp(), own.flatten(0, 1).exp()
+
     def _by_step(self, values: Tensor) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), pd.Index(self._steps(), name="step"), self._assets)
 
@@ -142,12 +221,13 @@ class Forecast:
         start, ahead = (
             ("h_next", step - 1) if prefix + "h_next" in self._draws else ("h_last", step)
         )
-        variance = process_of(self._draws, prefix).expected_variance(
-            self._draws[prefix + start], ahead
-        )
+        process, sd = process_of(self._draws, prefix), self._draws.get(prefix + "h_next_sd", 0)
+        variance = process.expected_variance(self._draws[prefix + start], ahead, sd)
         # A factor's variance means something only together with the size of its loadings.
-        size = self._draws["loadings"].square().sum(1).clamp(min=1e-300) if prefix else 1
-        return variance.minimum(_LARGEST_EXPECTED * (variance * size).median(0).values / size)
+        size = (
+            self._draws["loadings"].square().sum(1).clamp(min=1e-300) if prefix == "factor_" else 1
+        )
+        return capped(variance, size)
 
     def _moments(self, steps: range) -> tuple[Tensor, Tensor]:
         """The covariance of the returns summed over `steps`, as `_matrices.covariance` takes it."""
@@ -155,7 +235,8 @@ class Forecast:
         columns = [(means - means.mean(0))[..., None]]
         own, common = torch.zeros_like(means), torch.zeros_like(self._draws["factor_mu"])
         for origin in self._mean.origins(steps):
-            residual, factors = (self._expected_variance(prefix, origin) for prefix in PREFIXES)
+            residual, factors, shared = (self._expected_variance(x, origin) for x in PREFIXES)
+            residual = residual * shared.prod(1, keepdim=True)
             if (response := self._mean.response(steps, origin)) is None:
                 own, common = own + residual, common + factors
             else:
@@ -172,11 +253,18 @@ class Forecast:
         for prefix, process in zip(PREFIXES, processes, strict=True):
             h = source.get(prefix + "h_next", source[prefix + "h_last"]).expand(repeats, -1, -1)
             known = prefix + "h_next" in source
+            if prefix + "h_next_sd" in source:
+                h = h + source[prefix + "h_next_sd"] * standard_normal(h, generator)
             states.append(h if known else process.advance(h, standard_normal(h, generator)))
         for _ in self._steps():
-            days = [p.day(h, generator) for p, h in zip(processes, states, strict=True)]
-            yield states, days
-            states = [day.next_h for day in days]
+            own, factors, common = (
+                p.day(h, generator) if h.numel() else Day(h, h, h)
+                for p, h in zip(processes, states, strict=True)
+            )
+            if (g := states[2]).numel():
+                own = own._replace(mean=own.mean * (g / 2).exp(), variance=own.variance * g.exp())
+            yield [states[0] + g.sum(2, keepdim=True), states[1]], [own, factors]
+            states = [own.next_h, factors.next_h, common.next_h]
 
     def _portfolio(self, weights: Any) -> tuple[Tensor, Tensor]:
         """The mean and sd of the portfolio's return in each scenario.
@@ -185,8 +273,10 @@ class Forecast:
         same scenarios, so that the risks of two portfolios differ by no noise of their own.
         """
         w, steps = _risk.as_weights(weights, self._assets), self._steps()
+        if self._last_portfolio and torch.equal(self._last_portfolio[0], w):
+            return self._last_portfolio[1]
         mean, variance = self._mean.mean(steps) @ w, w.new_zeros(())
-        scenarios = self._states(-(-_SCENARIOS // len(mean)), stream(self._seed, "risk"))
+        scenarios = self._states(-(-self._scenarios // len(mean)), stream(self._seed, "risk"))
         for step, (states, days) in enumerate(scenarios, 1):
             response = self._mean.response(steps, step)
             own = w if response is None else w * response
@@ -196,4 +286,10 @@ class Forecast:
                 limited = exposure * ((ceiling - h).clamp(max=0) / 2).exp()
                 mean = mean + (limited * day.mean).sum(2)
                 variance = variance + (limited.square() * day.variance).sum(2)
-        return mean, variance.sqrt()
+        self._last_portfolio = w, (mean, variance.sqrt())
+        return self._last_portfolio[1]
+
+
+def _surprise(days: list[Day], loadings: Tensor, generator: Generator) -> Tensor:
+    own, factors = (day.draw(generator) for day in days)
+    return own + torch.einsum("rdk,dik->rdi", factors, loadings)

@@ -23,12 +23,31 @@ def covariance(columns: Tensor, diagonal: Tensor, assets: pd.Index) -> pd.DataFr
 
 def covariance_draws(loadings: Tensor, factor_variance: Tensor, variance: Tensor) -> Tensor:
     """One matrix for each draw, along any leading axes."""
+    _require_room(variance)
+    return loadings * factor_variance[..., None, :] @ loadings.mT + variance.diag_embed()
+
+
+def precision_draws(loadings: Tensor, factor_variance: Tensor, variance: Tensor) -> Tensor:
+    """The inverses of `covariance_draws`, which need a factorisation of the factors' size alone."""
+    _require_room(variance)
+    columns = loadings * factor_variance[..., None, :].sqrt()
+    scaled = columns / variance[..., None]
+    lower = torch.linalg.cholesky(columns.mT @ scaled + torch.eye(loadings.shape[-1]))
+    half = torch.linalg.solve_triangular(lower, scaled.mT, upper=False)
+    return variance.reciprocal().diag_embed() - half.mT @ half
+
+
+def _require_room(variance: Tensor) -> None:
     require_memory(
         16 * variance.numel() * variance.shape[-1],
-        f"{variance[..., 0].numel():,} covariance matrices of {variance.shape[-1]:,} assets",
+        f"{variance[..., 0].numel():,} matrices of {variance.shape[-1]:,} assets",
         "Fit with fewer draws",
     )
-    return loadings * factor_variance[..., None, :] @ loadings.mT + variance.diag_embed()
+
+
+def inverse(matrix: pd.DataFrame) -> pd.DataFrame:
+    values = torch.linalg.cholesky(torch.tensor(matrix.to_numpy())).cholesky_inverse()
+    return pd.DataFrame(values.numpy(), index=matrix.index, columns=matrix.columns)
 
 
 def correlation(matrix: pd.DataFrame) -> pd.DataFrame:

@@ -6,8 +6,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._checks import listed, require_memory
-from torchfsv.data._table import as_regressors
+from torchfsv._checks import require_memory
+from torchfsv.data._rows import named_regressors
 
 
 class MeanPath:
@@ -22,24 +22,7 @@ class MeanPath:
         future: Any,
     ) -> None:
         mu = draws["mu"]
-        table = as_regressors(future, "future covariates", horizon)
-        if table.shape[1] and not len(covariates):
-            raise ValueError("the model has no Regression mean, so it takes no covariates")
-        if len(covariates) and not table.shape[1]:
-            raise ValueError(
-                f"the forecast needs covariates=..., {horizon} rows of {listed(covariates)}"
-            )
-        if isinstance(future, pd.DataFrame | pd.Series) and not covariates.equals(
-            pd.RangeIndex(len(covariates))
-        ):
-            if set(table.columns) != set(covariates):
-                raise ValueError(
-                    f"the covariates must be {listed(covariates)}, not {listed(table.columns)}"
-                )
-            table = table[covariates].copy()
-        if table.shape[1] != len(covariates):
-            raise ValueError(f"the covariates need {len(covariates)} columns, not {table.shape[1]}")
-
+        table = named_regressors(future, covariates, "covariates", horizon)
         past = draws.get("lags", mu.new_zeros(*mu.shape, 0))
         shared = len(names) - past.shape[2]
         self._x = torch.nn.functional.pad(

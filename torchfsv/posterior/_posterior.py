@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,11 +11,16 @@ import torch
 from torch import Tensor
 
 from torchfsv._checks import one_of, whole_number
+from torchfsv._devices import usable_device
 from torchfsv._random import resolve_seed
 from torchfsv.data._table import label, position
+from torchfsv.filtering._state import State, first_state
+from torchfsv.filtering._track import Track
 from torchfsv.models._model import Model
 from torchfsv.models._problem import Solution
+from torchfsv.models._structure import PREFIXES, STATES
 from torchfsv.posterior import _matrices, _storage
+from torchfsv.posterior._fitted_days import FittedDays, loadings_of, variances_of
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._summary import inclusion, summarise
 from torchfsv.variational import GaussianSites
@@ -27,6 +33,7 @@ _LONGEST_HORIZON = 100_000
 _MOMENTS = {
     "log_variance": ("h", "assets"),
     "factor_log_variance": ("factor_h", "factors"),
+    "common_log_variance": ("common_h", "common"),
     "factors": ("factor", "factors"),
     "volatility": ("volatility", "assets"),
     "communality": ("communality", "assets"),
@@ -52,8 +59,8 @@ class Moments(NamedTuple):
 class Posterior:
     """A fitted model, from `fit`, `load` or `from_family`. All is in the units of the returns."""
 
-    def __init__(self, solution: Solution) -> None:
-        self._solution = solution
+    def __init__(self, solution: Solution, track: Track | None = None) -> None:
+        self._solution, self._fitted, self._track = solution, FittedDays(solution), track
 
     @classmethod
     def from_family(cls, family: GaussianSites, *, draws: int = 1000) -> "Posterior":
@@ -81,7 +88,15 @@ class Posterior:
 
     @property
     def dates(self) -> pd.Index:
-        return self._solution.labels["dates"]
+        """The fitted days, then those that `update` added."""
+        fitted = self._solution.labels["dates"]
+        return (
+            fitted.append(self._track.dates).rename(
+                fitted.names if fitted.nlevels > 1 else fitted.name
+            )
+            if self._track
+            else fitted
+        )
 
     @property
     def assets(self) -> pd.Index:
@@ -100,8 +115,10 @@ class Posterior:
         entry for each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`,
         (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the
         rest. The tensors are the posterior's own: copy one before changing it.
+
+        After `update`, there is one chain: the filter's parameter sets, each with several states.
         """
-        return dict(self._solution.draws)
+        return dict(self._draws)
 
     @property
     def elbo(self) -> float | None:
@@ -136,14 +153,9 @@ class Posterior:
 
     def volatility(self) -> pd.DataFrame:
         """dates × assets: the square root of the diagonal of each day's `covariance`."""
-        paths = self._solution.paths
-        if "common_variance" not in paths:
-            common = self._path("factor_variance") @ self._loadings.square().mean(0).T
-            return self._by_date((common + paths["variance"]).sqrt(), self.assets)
-        variance = paths["common_variance"] + paths["variance"]
-        for day in self._kept:
-            columns, own = self._covariance_parts(day)
-            variance[day] = columns.square().sum(2).mean(0) + own
+        variance = self._fitted.variance()
+        if self._track:
+            variance = torch.cat([variance, self._track.variance()])
         return self._by_date(variance.sqrt(), self.assets)
 
     def covariance(self, date: Any = None) -> pd.DataFrame:
@@ -155,13 +167,18 @@ class Posterior:
 
     def covariance_draws(self, date: Any = None) -> Tensor:
         """(chain, draw, assets, assets), on the last day or on one of `kept_dates`."""
-        day = self._position(date)
-        if day not in self._kept:
+        day, draws = self._position(date), self.draws
+        if day == len(self.dates) - 1:
+            variances = variances_of(draws, None)
+        elif day in self._fitted.kept:
+            draws = self._solution.draws
+            variances = variances_of(draws, self._fitted.kept[day])
+        else:
             raise KeyError(
                 f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)"
             )
-        matrices = _matrices.covariance_draws(self._loadings, *self._variances(day))
-        return matrices.unflatten(0, self._solution.draws["mu"].shape[:2])
+        matrices = _matrices.covariance_draws(loadings_of(draws), *variances)
+        return matrices.unflatten(0, draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
         """The correlations of `covariance(date)`."""
@@ -182,8 +199,8 @@ class Posterior:
     def moments(self, name: str) -> Moments:
         """The posterior mean and sd, by date, of one quantity.
 
-        It is `"log_variance"` or `"factor_log_variance"`; after MCMC also `"factors"`,
-        `"volatility"`, `"communality"`, `"residuals"` or `"comovement"`; and with
+        It is `"log_variance"`, `"factor_log_variance"` or `"common_log_variance"`; after MCMC
+        also `"factors"`, `"volatility"`, `"communality"`, `"residuals"` or `"comovement"`; and with
         `MCMC(matrices=True)` also `"covariance"` or `"correlation"`, where `.loc[date]` gives a
         matrix. `"comovement"` has the assets' average communality and average correlation, then
         the same given the day's mixing variables (Li and Scharth, 2018, figure 3).
@@ -218,71 +235,112 @@ class Posterior:
             values.numpy(), columns=pd.RangeIndex(1, values.shape[1] + 1, name="rank")
         )
 
+    def update(
+        self,
+        new_returns: Any,
+        method: str = "filter",
+        *,
+        covariates: Any = None,
+        observed_factors: Any = None,
+        particles: int | None = None,
+        device: str | torch.device | None = None,
+    ) -> "Posterior":
+        """A new posterior that has also seen later days. The parameters are not refitted.
+
+        Args:
+            new_returns: one row or many. Columns are matched by name, and one that is absent is
+                missing. The rows must come after the last of `dates`.
+            method: `"filter"`, or `"exact"` for the joint particle filter, which suits only a few
+                assets. docs/filtering.md describes both.
+            covariates, observed_factors: those days' values, if the fit had them.
+            particles: for each parameter set of the exact filter; by default 1,024.
+            device: where to compute; by default the CPU.
+        """
+        exact = one_of("method", method, ("filter", "exact")) == "exact"
+        if particles is not None and not exact:
+            raise ValueError("only method='exact' uses particles")
+        count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
+        track = (self._track or Track(self._state)).extended(
+            self._solution,
+            new_returns,
+            covariates,
+            observed_factors,
+            count if exact else None,
+            usable_device(device),
+        )
+        return Posterior(self._solution, track)
+
+    def log_scores(self) -> pd.DataFrame:
+        """For each day that `update` added: its log density given the days before it, that
+        figure's Monte Carlo error, and the effective draws of the average parameter set."""
+        columns = ["log_score", "standard_error", "effective_draws"]
+        values = self._track.rows("scores").numpy() if self._track else None
+        return pd.DataFrame(values, self.dates[self._fitted.days :], columns, float, copy=True)
+
     def forecast(
-        self, horizon: int = 1, *, covariates: Any = None, seed: int | None = None
+        self,
+        horizon: int = 1,
+        *,
+        covariates: Any = None,
+        scenarios: int = 20_000,
+        seed: int | None = None,
     ) -> Forecast:
         """The predictive distribution of the next `horizon` days. The default seed is the fit's.
 
-        A `Regression` mean needs those days' `covariates`, one row each.
+        A `Regression` mean needs those days' `covariates`, one row each. `scenarios` of the
+        variances are simulated for value at risk and expected shortfall.
         """
         horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
+        scenarios = whole_number("scenarios", scenarios, 1)
         seed = self._solution.seed if seed is None else resolve_seed(seed)
-        return Forecast(self._solution, horizon, seed, covariates)
+        if self._track and self._state.particles is None:
+            draws = self._state.forecast_draws()
+        else:
+            paths = {prefix + "h" for prefix in PREFIXES} | {"factors"}
+            draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
+        labels = self._solution.labels
+        return Forecast(draws, labels, lambda: self._state, horizon, seed, covariates, scenarios)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
-        _storage.write(self._solution, path)
+        _storage.write(self._solution, self._track, path)
 
     @property
     def _loadings(self) -> Tensor:
-        """(draws, assets, factors)"""
-        draws = self._solution.draws
-        return draws.get("loadings", draws["mu"][..., None][..., :0]).flatten(0, 1)
+        return loadings_of(self._solution.draws)
 
     def _path(self, name: str) -> Tensor:
-        paths = self._solution.paths
-        return paths.get(name, paths["variance"][:, :0])
+        """NaN on the updated days, if the filter does not give it."""
+        fitted = self._fitted.path(name)
+        return torch.cat([fitted, self._track.like(name, fitted)]) if self._track else fitted
 
     def _by_date(self, values: Tensor, columns: pd.Index) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), self.dates, columns, copy=True)
 
     def _position(self, date: Any) -> int:
-        return len(self.dates) - 1 if date is None else position(self.dates, date)
+        days = self._fitted.days + (self._track.state.day if self._track else 0)
+        return days - 1 if date is None else position(self.dates, date)
+
+    @cached_property
+    def _state(self) -> State:
+        return self._track.state if self._track else first_state(self._solution)
+
+    @cached_property
+    def _draws(self) -> dict[str, Tensor]:
+        return self._state.draws(self._solution.seed) if self._track else self._solution.draws
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summarise(self._solution)
-
-    @cached_property
-    def _kept(self) -> dict[int, int | None]:
-        """The days whose states were drawn, each with its place among `kept_dates`."""
-        days = self.dates.get_indexer(self.kept_dates).tolist()
-        return {len(self.dates) - 1: None} | {day: place for place, day in enumerate(days)}
-
-    def _variances(self, day: int) -> tuple[Tensor, Tensor]:
-        """Draws of the factors' and the residuals' variances on a kept day."""
-        draws, place = self._solution.draws, self._kept[day]
-        name = "h_last" if place is None else "h"
-        both = draws.get(f"factor_{name}", draws[name][..., :0]), draws[name]
-        factors, own = ((h if place is None else h[:, :, place]).flatten(0, 1).exp() for h in both)
-        return factors, own
+        draws = self._solution.draws
+        current = {name: x for name, x in draws.items() if not (self._track and name in STATES)}
+        return summarise(replace(self._solution, draws=current))
 
     def _covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
-        """As `_matrices.covariance` takes them."""
-        paths = self._solution.paths
-        if "common_variance" not in paths:
-            return self._loadings * self._path("factor_variance")[day].sqrt(), paths["variance"][
-                day
-            ]
-        if day in self._kept:
-            factors, own = self._variances(day)
-            return self._loadings * factors.sqrt()[:, None], own.mean(0)
-        # The snapshots give the correlations, and the running moments the more precise variances.
-        columns = paths["snapshot_loadings"] * paths["snapshot_variance"][:, day, None].sqrt()
-        ratio = (paths["common_variance"][day] / columns.square().sum(2).mean(0)).nan_to_num(0, 0)
-        return columns * ratio.sqrt()[:, None], paths["variance"][day]
+        if self._track and day >= self._fitted.days:
+            return self._track.covariance_parts(day - self._fitted.days)
+        return self._fitted.covariance_parts(day)
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
     """Open a file from `Posterior.save`. Nothing in it is executed."""
-    return Posterior(_storage.read(path))
+    return Posterior(*_storage.read(path))

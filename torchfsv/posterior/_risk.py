@@ -49,14 +49,16 @@ def as_level(level: object) -> float:
 
 
 def quantile(mean: Tensor, sd: Tensor, level: float) -> float:
-    """Of an equal mixture of normals, by bisection between its components' quantiles."""
-    own = mean + sd * torch.special.ndtri(mean.new_tensor(level))
-    low, high = float(own.min()), float(own.max())
-    for _ in range(80):
-        middle = (low + high) / 2
-        below = float(torch.special.ndtr((middle - mean) / sd).mean()) < level
-        low, high = (middle, high) if below else (low, middle)
-    return middle
+    """Of an equal mixture of normals. It lies between its components' quantiles."""
+    from scipy.optimize import brentq
+
+    def excess(x: float) -> float:
+        return float(torch.special.ndtr((x - mean) / sd).mean()) - level
+
+    own, width = mean + sd * torch.special.ndtri(mean.new_tensor(level)), float(sd.median())
+    return brentq(
+        excess, float(own.min()) - width, float(own.max()) + width, xtol=1e-13 * width, maxiter=500
+    )
 
 
 def tail_mean(mean: Tensor, sd: Tensor, level: float) -> float:
@@ -78,3 +80,17 @@ def minimum_variance(covariance: np.ndarray, long_only: bool) -> np.ndarray:
     else:
         solution = np.linalg.solve(correlation, budget)
     return solution / sd / (solution / sd).sum()
+
+
+def target_return(covariance: np.ndarray, mean: np.ndarray, target: float) -> np.ndarray:
+    if not isinstance(target, Real) or not math.isfinite(target):
+        raise ValueError(f"the target return must be a number, not {target!r}")
+    if not np.isfinite(mean).all():
+        raise ValueError("every asset needs an expected return")
+    if np.ptp(mean) <= 1e-12 * np.abs(mean).max():
+        raise ValueError(
+            "every portfolio has the same expected return. Give the model a mean, or pass expected="
+        )
+    sd, constraints = np.sqrt(np.diag(covariance))[:, None], np.stack([mean**0, mean], 1)
+    directions = np.linalg.solve(covariance / (sd * sd.T), constraints / sd) / sd
+    return directions @ np.linalg.solve(constraints.T @ directions, [1, target])

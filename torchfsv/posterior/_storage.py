@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsv import _files
 from torchfsv._errors import FormatError
+from torchfsv.filtering._track import Track
 from torchfsv.models._problem import Solution
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 from torchfsv.posterior._stored_model import decode_model, encode_model
@@ -15,7 +16,7 @@ FORMAT_VERSION = 1
 _PLAIN = ("method", "seed", "converged", "elbo")
 
 
-def write(solution: Solution, path: _files.PathLike) -> None:
+def write(solution: Solution, track: Track | None, path: _files.PathLike) -> None:
     tensors = {"elbo_trace": solution.elbo_trace}
     for group, members in (("draws", solution.draws), ("paths", solution.paths)):
         tensors |= {f"{group}/{name}": x for name, x in members.items()}
@@ -24,13 +25,20 @@ def write(solution: Solution, path: _files.PathLike) -> None:
         "labels": {name: encode_labels(index) for name, index in solution.labels.items()},
         "draws": list(solution.draws),
     }
+    if track is not None:
+        tensors |= {f"filter/{name}": x for name, x in track.tensors().items()}
+        header["updated_dates"] = encode_labels(track.dates)
     _files.write(path, "fit", FORMAT_VERSION, header, tensors)
 
 
-def read(path: _files.PathLike) -> Solution:
+def read(path: _files.PathLike) -> tuple[Solution, Track | None]:
     header, tensors = _files.read(path, "fit", FORMAT_VERSION)
     try:
-        return _solution(header, tensors)
+        solution = _solution(header, tensors)
+        if "updated_dates" not in header:
+            return solution, None
+        stored = {name[7:]: x for name, x in tensors.items() if name.startswith("filter/")}
+        return solution, Track.restored(solution, decode_labels(header["updated_dates"]), stored)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
 

@@ -6,7 +6,7 @@ import torch
 
 from torchfsv.mcmc._diagnostics import diagnose
 from torchfsv.models._problem import Solution
-from torchfsv.models._structure import PREFIXES, PROCESS_PARAMETERS, SELECTABLE
+from torchfsv.models._structure import LABELS, PROCESS_PARAMETERS, SELECTABLE
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _PROCESS = (*PROCESS_PARAMETERS, "h_last")
@@ -25,7 +25,7 @@ def _index(rows: list[tuple[str, object]]) -> pd.MultiIndex:
 
 def inclusion(solution: Solution) -> pd.DataFrame:
     rows, values = [], []
-    for prefix, kind in zip(PREFIXES, ("assets", "factors"), strict=True):
+    for prefix, kind in LABELS.items():
         for name in (prefix + name for name in SELECTABLE):
             if f"{name}_inclusion" in solution.draws:
                 rows += [(name, label) for label in solution.labels[kind]]
@@ -48,6 +48,8 @@ def summarise(solution: Solution) -> pd.DataFrame:
     blocks += [(name, factors, draws[name]) for name in names if name in draws]
     for k, factor in enumerate(factors):
         blocks.append((f"loadings[{factor}]", assets, draws["loadings"][..., k]))
+    names = (f"common_{name}" for name in _PROCESS[1:])
+    blocks += [(name, solution.labels["common"], draws[name]) for name in names if name in draws]
     chances = (name for name in draws if name.endswith("_inclusion"))
     blocks += [(name, pd.Index(["all"]), draws[name][..., None]) for name in chances]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from torchfsv._checks import require_memory, whole_number
 from torchfsv._random import key, resolve_seed
@@ -83,7 +84,7 @@ class GaussianSites(nn.Module):
         structure, scale = problem.structure, problem.scale
         assets, factors = structure.zeros.shape
         y = torch.tensor(problem.panel.values) / scale
-        seen = nn.functional.pad(~y.isnan(), (0, factors), value=True).double()
+        seen = pad(~y.isnan(), (0, factors), value=True).double()
         count = seen.sum(0)
 
         mean_belief = structure.beliefs.get("coefficients")
@@ -100,9 +101,11 @@ class GaussianSites(nn.Module):
         if self._loadings is not None:
             levels, units = self._loadings.levels, torch.cat([scale, self._loadings.divisor])
             tightness = self._loadings.level_precision()
-        offset = units.square().log()
+        common = (0, int(structure.common))
+        offset, levels = pad(units.square().log(), common), pad(levels, common)
+        tightness = None if tightness is None else pad(tightness, common)
         self._coordinates = Coordinates(structure, offset, levels)
-        guess = offset + nn.functional.pad(static.variance.log(), (0, factors))
+        guess = offset + pad(static.variance.log(), (0, len(offset) - assets))
         x, step = self._coordinates.start(guess, tightness)
         self._process = BlockGaussian(x, 0.1 * step, self._coordinates.free, step)
 
@@ -111,7 +114,8 @@ class GaussianSites(nn.Module):
         self._constant -= float(count[:assets] @ scale.log())
         for name, value in {"y": y, "observed": count, "offset": offset}.items():
             self.register_buffer(name, value, persistent=False)
-        self.register_buffer("precision", 0.3 * seen)
+        self._factors, self._common = slice(assets, assets + factors), structure.common
+        self.register_buffer("precision", 0.3 * self._by_process(seen))
         self.register_buffer("shift", self.precision * (self._coordinates(x)[0] - offset))
         if not self._needs_double():
             self.float()
@@ -141,8 +145,8 @@ class GaussianSites(nn.Module):
                     self.shift,
                     self.precision,
                     path,
-                    likelihood.slope,
-                    likelihood.curvature,
+                    self._by_process(likelihood.slope),
+                    self._by_process(likelihood.curvature),
                     self.rate,
                 )
         return batch.elbo
@@ -166,11 +170,11 @@ class GaussianSites(nn.Module):
 
     def _draw(self, purpose: str, count: int) -> Batch:
         days, assets = self.y.shape
-        factors = self.shift.shape[1] - assets
+        factors = self._factors.stop - assets
         pairs = _PAIRS if "nu" in self._coordinates.names else 0
         shapes = [
             ((count + 1) // 2, self._noise_size()),
-            (count, days, assets + factors),
+            (count, *self.shift.shape),
             (count, days, pairs, factors),
         ]
         sizes = [math.prod(shape) for shape in shapes]
@@ -188,16 +192,21 @@ class GaussianSites(nn.Module):
             )
             y = self.y if parameters.mean is None else self.y - parameters.mean[i]
             paths.append(path)
+            h = self._by_component(path.path)
             likelihoods.append(
-                heavy_likelihood(y, loadings, path.path, nu[0], self.observed, factor_noise[i])
+                heavy_likelihood(
+                    y, loadings, h, nu[0][: h.shape[1]], self.observed, factor_noise[i]
+                )
                 if nu
-                else gaussian_likelihood(y, loadings, path.path)
+                else gaussian_likelihood(y, loadings, h)
             )
         terms = [x.total for x in likelihoods] + [x.log_ratio.sum() for x in paths]
         terms.append(self._coordinates.log_prior(parameters.x, parameters.value).sum())
         volume = self._process.log_volume()
         if self._loadings is not None:
-            terms.append(self._loadings.log_prior(parameters.loadings, parameters.x[:, 0, assets:]))
+            terms.append(
+                self._loadings.log_prior(parameters.loadings, parameters.x[:, 0, self._factors])
+            )
             volume = volume + self._loadings.q.log_volume()
         if self._means is not None and parameters.mean is not None:
             terms.append(self._means.log_prior(parameters.mean))
@@ -205,9 +214,22 @@ class GaussianSites(nn.Module):
         elbo = volume.add(torch.stack(terms).sum(), alpha=1 / count) + self._constant
         return Batch(elbo, parameters, paths, likelihoods)
 
+    def _by_component(self, paths: Tensor) -> Tensor:
+        """Adds any common log-variance, the last column, to the residuals'."""
+        if not self._common:
+            return paths
+        own, factors, common = paths.tensor_split([self._factors.start, self._factors.stop], 1)
+        return torch.cat([own + common, factors], 1)
+
+    def _by_process(self, scores: Tensor) -> Tensor:
+        """The adjoint of `_by_component`."""
+        if not self._common:
+            return scores
+        return torch.cat([scores, scores[:, : self._factors.start].sum(1, keepdim=True)], 1)
+
     def _noise_size(self) -> int:
         assets = self.y.shape[1]
-        return self._process.loc.numel() + assets * (self.shift.shape[1] - assets + 1)
+        return self._process.loc.numel() + assets * (self._factors.stop - assets + 1)
 
     def _parameters_from(self, noise: Tensor) -> Parameters:
         """`noise` is standard normal, (..., `_noise_size()`)."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfsv._checks import require_memory
 from torchfsv._random import key
 from torchfsv.models._problem import Solution
-from torchfsv.models._structure import PROCESS_PARAMETERS
+from torchfsv.models._structure import PROCESS_PARAMETERS, split_name
 from torchfsv.ops._normal import normal
 from torchfsv.ops._path import path_end
 from torchfsv.variational._family import GaussianSites, Parameters
@@ -44,16 +44,18 @@ def _log_units(family: GaussianSites, x: Tensor) -> Tensor:
     units = _host(family.offset)
     if family._loadings is None:
         return units
-    levels = torch.nn.functional.pad(family._loadings.levels, (family.y.shape[1], 0))
+    levels = torch.nn.functional.pad(
+        family._loadings.levels, (family.y.shape[1], int(family._common))
+    )
     return units - _host(x[..., 0, :]) * levels
 
 
 def named_parameters(family: GaussianSites, parameters: Parameters) -> dict[str, Tensor]:
     """A batch of draws by their public names. Fixed values are the user's own, unrounded."""
-    structure, assets = family._problem.structure, family.y.shape[1]
+    structure = family._problem.structure
     value, loadings = _host(parameters.value), parameters.loadings
     if family._loadings is not None:
-        loadings = family._loadings.value(loadings, parameters.x[:, 0, assets:])
+        loadings = family._loadings.value(loadings, parameters.x[:, 0, family._factors])
     named = {}
     for name in structure.beliefs:
         if name == "loadings":
@@ -63,9 +65,9 @@ def named_parameters(family: GaussianSites, parameters: Parameters) -> dict[str,
             x = (_host(parameters.mean) * family._problem.scale)[..., None]
         else:
             # A slice, because there is no row for the nu of zero factors.
-            row = PROCESS_PARAMETERS.index(name.removeprefix("factor_"))
-            part = slice(assets, None) if name.startswith("factor_") else slice(0, assets)
-            x = value[:, row : row + 1, part].flatten(1)
+            prefix, plain = split_name(name)
+            row = PROCESS_PARAMETERS.index(plain)
+            x = value[:, row : row + 1, structure.groups[prefix]].flatten(1)
         named[name] = structure.with_fixed(name, x)
     return named
 
@@ -83,9 +85,8 @@ def _draws(family: GaussianSites, count: int) -> tuple[dict[str, Tensor], Tensor
     mean, variance = path_end(level, phi, sigma, family.shift, family.precision)
     log_units = _log_units(family, parameters.x)
     h_last = _host(mean.T + variance.T.sqrt() * end_noise) + log_units
-    draws["h_last"], factor_h_last = h_last.tensor_split([family.y.shape[1]], 1)
-    if "loadings" in draws:
-        draws["factor_h_last"] = factor_h_last
+    for prefix, part in family._problem.structure.groups.items():
+        draws[prefix + "h_last"] = h_last[:, part]
     kept = {name: x[None].clone(memory_format=torch.contiguous_format) for name, x in draws.items()}
     return kept, (-log_units).exp().expand(count, -1).mean(0).reciprocal()
 
@@ -112,7 +113,7 @@ class _Moments:
 
 def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], float]:
     """The daily moments, and the ELBO from the same draws."""
-    assets = family.y.shape[1]
+    assets, part = family.y.shape[1], family._factors
     own, factor_h, factors, elbo = _Moments(), _Moments(), torch.zeros(()), 0.0
     residuals = torch.zeros_like(family.y)
     for batch in family._batches(_MOMENT_DRAWS):
@@ -122,11 +123,11 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
             fitted = likelihood.factor_mean @ batch.parameters.loadings[i].T
             if batch.parameters.mean is not None:
                 fitted += batch.parameters.mean[i]
-            inverse_sd = (path.variance[:, :assets] / 8).sub(path.mean[:, :assets], alpha=0.5).exp()
+            inverse_sd = family._by_component(path.variance / 8 - path.mean / 2)[:, :assets].exp()
             residuals.addcmul_(family.y - fitted, inverse_sd, value=1 / _MOMENT_DRAWS)
             if family._loadings is not None:
-                log_units = _log_units(family, batch.parameters.x[i])[assets:]
-                mean, variance = _host(path.mean[:, assets:]), _host(path.variance[:, assets:])
+                log_units = _log_units(family, batch.parameters.x[i])[part]
+                mean, variance = _host(path.mean[:, part]), _host(path.variance[:, part])
                 factor_h.add(mean + log_units, variance)
                 size = (log_units / 2).exp() * family._loadings.divisor.sign()
                 factors = factors + _host(likelihood.factor_mean) * size / _MOMENT_DRAWS
@@ -134,13 +135,15 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
     # exp(h) is averaged as a lognormal. An average over the draws would be ruled by the rare one
     # with phi near 1 wherever a series has long been missing.
     mean, variance = own.result()
-    expected = (mean + variance / 2).exp() * unit
+    expected = family._by_component(mean + variance / 2 + unit.log()).exp()
     paths = {
         "h_mean": (mean + _host(family.offset))[:, :assets],
         "h_sd": variance[:, :assets].sqrt(),
         "variance": expected[:, :assets],
         "residual_mean": _host(residuals),
     }
+    if family._common:
+        paths["common_h_mean"], paths["common_h_sd"] = mean[:, -1:], variance[:, -1:].sqrt()
     if "loadings" in family._problem.structure.beliefs:
         none = expected[:, :0]
         mean, variance = factor_h.result() if factor_h.count else (none, none)

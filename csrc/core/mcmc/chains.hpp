@@ -19,20 +19,34 @@ struct Chains {
   Index days, chains, assets, factors, observed, shared, lags;
   bool heavy, leverage, skewed;  // in any component
   std::uint64_t seed, sweep;
+  Index first_chain;   // where these chains stand among all of a run's, which picks their noise
   T* returns;          // (days, lanes): NaN where missing
   T* history;          // (days, lanes), if there are lags: the same, finite throughout
   T* regressors;       // (chains, days, shared)
   T* effective;        // (width, lanes): the coefficients on `regressors` as they were drawn
   T *weight, *offset;  // (days, lanes): both 0 where missing
+  T* common;  // (days, lanes), or null: the log-variance that residuals share, and 0 for factors
 
   FSV_INLINE Index components() const { return assets + factors; }
   FSV_INLINE Index lanes() const { return chains * components(); }
+  FSV_INLINE Index first_lane() const { return first_chain * components(); }
   FSV_INLINE Index width() const { return shared + lags; }
-  FSV_INLINE bool shifted() const { return leverage || skewed; }  // or else every offset is 0
+  FSV_INLINE bool weighted() const { return width() > 0 || common; }  // or else weights are unused
+  FSV_INLINE bool shifted() const { return leverage || skewed; }      // or else every offset is 0
   FSV_INLINE Index cells() const { return 8 * days * lanes(); }
   FSV_INLINE Index tasks(Index lane_count) const { return blocks(lanes(), lane_count); }
 
-  enum Purpose { kProcess, kFactors, kCoefficients, kGaps, kStates, kKnots, kInclusion, kMarginal };
+  enum Purpose {
+    kProcess,
+    kFactors,
+    kCoefficients,
+    kGaps,
+    kStates,
+    kKnots,
+    kInclusion,
+    kMarginal,
+    kCommon
+  };
   FSV_INLINE Key key(Purpose purpose) const { return derive_key(seed, sweep, purpose); }
 };
 

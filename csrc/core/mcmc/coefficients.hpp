@@ -52,7 +52,7 @@ class CoefficientUpdate {
         chain_(chain),
         count_(step.components()),
         width_(step.width()),
-        random_(step.key(step.kCoefficients), chain),
+        random_(step.key(step.kCoefficients), step.first_chain + chain),
         rows_(step.coefficients + chain * count_ * width_),
         precision_(step.loading_precision + chain * step.assets * step.factors),
         effective_(step.work + chain * step.work_size()),

@@ -20,7 +20,7 @@ struct InclusionStep : Chains<T>, ScalarKernel {
   template <class V>
   FSV_INLINE void run(Index chain, Scratch<V>) const {
     const Index count = this->components(), stride = this->lanes();
-    ScalarStream random(this->key(this->kInclusion), chain);
+    ScalarStream random(this->key(this->kInclusion), this->first_chain + chain);
     for (int which = 0; which < kSelectable; ++which) {
       const T* value = parameters + (which == kSelectedRho ? kRho : kSkew) * stride + chain * count;
       T* rows = selection + which * kSelectionRows * stride + chain * count;

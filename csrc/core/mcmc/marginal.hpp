@@ -42,7 +42,7 @@ class MarginalUpdate {
         entries_(step.entries()),
         days_(padded(step.days)),
         vectors_(blocks(step.days, kWidth<W>)),
-        random_(step.key(step.kMarginal), chain),
+        random_(step.key(step.kMarginal), step.first_chain + chain),
         y_(memory),
         weight_(y_ + step.components() * days_),
         information_(weight_ + step.components() * days_),

@@ -32,7 +32,7 @@ struct ProcessStep : Chains<T> {
   T* settings;                           // (kSettings, lanes)
   T* parameters;                         // (kParameters, lanes)
   T* tuning;                             // (kTunings, lanes)
-  T *log_variance, *mixing, *residuals;  // (days, lanes)
+  T *log_variance, *mixing, *residuals;  // (days, lanes). Residuals are over exp(common / 2).
   // (2, days, lanes): means of h and of exp(-h). Warm-up copies the second to the first at times.
   const T* reference;
   T* running_means;
@@ -54,7 +54,7 @@ class ProcessUpdate {
         days(io.days),
         stride(io.lanes()),
         lanes(task, stride),
-        random(io.key(io.kProcess), lanes.first),
+        random(io.key(io.kProcess), io.first_lane() + lanes.first),
         u(memory.take(days)),
         h(memory.take(days)),
         omega(memory.take(days)),
@@ -80,6 +80,8 @@ class ProcessUpdate {
       Regressors<V>(io, lanes).read(j, 0, days, proposal);
       for (Index t = 0; t < days; ++t) u[t] -= coefficient * proposal[t];
     }
+    if (io.common) lanes.read_column(io.common, stride, days, proposal);
+    for (Index t = 0; io.common && t < days; ++t) u[t] *= exp(T(-0.5) * proposal[t]);
     lanes.write_column(io.residuals, stride, days, u);
   }
 
@@ -240,7 +242,7 @@ class ProcessUpdate {
     const V values[kParameters] = {now.mu, now.phi, now.sigma, nu, now.rho, skew};
     for (int j = 0; j < kParameters; ++j) lanes.store(io.parameters + j * stride, values[j]);
     for (int j = 0; j < kTunings; ++j) lanes.store(io.tuning + j * stride, tuning[j]);
-    if (io.width() == 0 || io.states == kParticles) return;
+    if (!io.weighted() || io.states == kParticles) return;
     store_weights(io, lanes, now, Shape<V>(usable_nu(nu), skew), u, h, omega, spare);
   }
 

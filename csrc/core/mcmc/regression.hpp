@@ -49,7 +49,7 @@ struct FactorStep : Chains<T> {
     }
     f.solve(rows + s.observed, s.width(), count, y, precision);
 
-    LaneStream<V> random(s.key(s.kFactors), chain * s.days + days.first);
+    LaneStream<V> random(s.key(s.kFactors), (s.first_chain + chain) * s.days + days.first);
     for (Index k = 0; k < latent(); ++k) {
       const V noise = random.normal();
       for (Index l = 0; l <= k; ++l) f.mean[l] += f.root[f.at(k, l)] * noise;
@@ -123,7 +123,7 @@ struct GapStep : Chains<T> {
     const Chains<T> s = *this;
     const Block<V> lanes(task, s.lanes());
     const Regressors<V> regressors(s, lanes);
-    const LaneStream<V> random(s.key(s.kGaps), lanes.first);
+    const LaneStream<V> random(s.key(s.kGaps), s.first_lane() + lanes.first);
     for (Index t = 0; t < s.days; ++t) {
       const Index row = t * s.lanes();
       const auto gap = lanes.load(gaps + row) > T(0);

@@ -17,9 +17,11 @@ FSV_CALLED void store_weights(const Chains<T>& io, const Block<V>& lanes, const 
   const V rho = d.leverage(), sharpen = T(1) / (T(1) - rho * rho);
   const V precision = square(shape.inverse_scale);
   const Scratch<V> weights = memory.take(days), offsets = memory;
+  if (io.common) lanes.read_column(io.common, io.lanes(), days, weights);
   for (Index t = 0; t < days; ++t) {
     const auto seen = z[t] == z[t];
-    V weight = heavy ? precision * omega[t] * exp(-h[t]) : exp(-h[t]);
+    V weight = exp(io.common ? -h[t] - weights[t] : -h[t]);
+    if (heavy) weight *= precision * omega[t];
     if (shifted) {
       V mean = t + 1 < days ? rho * shock(h[t], h[t + 1]) : V{};
       if (io.skewed) mean += shape.shift(omega[t]);

@@ -26,8 +26,6 @@ struct Particles : Series<T>, TeamKernel {
   FSV_INLINE void with_cloud(Index series, T* memory, const Team& team, Run run) const;
 };
 
-enum Errors { kNormalErrors, kStudentErrors, kSkewedErrors };
-
 template <class V, class Team, Errors Kind>
 class Cloud {
  public:

@@ -62,12 +62,6 @@ struct Tilt {
   }
 };
 
-// Only an absurd return under leverage comes near this bound, which keeps the arithmetic finite.
-template <class V>
-FSV_INLINE V bounded(V x, ScalarOf<V> limit = 60) {
-  return x == x ? at_most(at_least(x, splat<V>(-limit)), splat<V>(limit)) : V{};
-}
-
 template <class T>
 struct ProposalFit : Series<T> {
   static constexpr int kMostRounds = 30;
@@ -169,7 +163,7 @@ struct ProposalFit : Series<T> {
         spread = square(d.phi + push_slope[t]) * variance;
         longest = at_least(longest, abs(gap));
         centre[t] += moving * bounded(gap, kLongestStep);
-        const V wanted = at_most(at_least(sqrt(T(3) * variance), splat<V>(0.2f)), splat<V>(2));
+        const V wanted = at_most(at_least(sqrt(T(3) * variance), splat<V>(T(0.2))), splat<V>(2));
         reach[t] = moving > T(0) ? wanted : reach[t];
       }
       return longest;

@@ -16,12 +16,6 @@ FSV_INLINE auto particle_bits(Key key, Index task, Index slot, Index first) {
   return threefry<Word>(counter, Word(key.first), Word(key.second + task));
 }
 
-// A NaN or an infinity becomes a weight too small to matter, so that sums of weights stay finite.
-template <class V>
-FSV_INLINE V usable_log_weight(V x) {
-  return abs(x) < -impossible<V>() ? x : impossible<V>();
-}
-
 template <class V, class Team>
 struct Weights {
   using T = ScalarOf<V>;
