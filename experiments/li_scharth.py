@@ -96,11 +96,11 @@ def until(seconds: float, most: int) -> Iterator[int]:
         yield turn
 
 
-def univariate(seconds: float, draws: int) -> pd.DataFrame:
+def univariate(seconds: float, draws: int, samplers: list[str]) -> pd.DataFrame:
     """At the paper's values, and with values from the prior, where 95% coverage is a theorem."""
     model, tables = process(), []
     designs: dict[str, dict] = {"paper's values": TRUTH, "values from the prior": {}}
-    cases = list(itertools.product(designs, PARTICLES))
+    cases = list(itertools.product(designs, samplers))
     end = time.perf_counter() + seconds
     for left, (design, states) in zip(range(len(cases), 0, -1), cases, strict=True):
         for turn in until((end - time.perf_counter()) / left, 512 // SERIES_AT_ONCE):
@@ -121,13 +121,13 @@ def factor_data(scenario: str, seed: int) -> fsv.Simulation:
     return model.simulate(DAYS, ASSETS, seed=seed, **given)
 
 
-def factor(seconds: float, draws: int, wide_prior: bool) -> pd.DataFrame:
+def factor(seconds: float, draws: int, samplers: list[str], wide_prior: bool) -> pd.DataFrame:
     loadings = fsv.Loadings(Normal(0, 10**0.5) if wide_prior else Normal(1, 1), "unit-lower")
     model, tables = fsv.FactorSV(FACTORS, process(True), process(True), loadings), []
     for turn in until(seconds, 1000):
         scenario = list(SCENARIOS)[turn % len(SCENARIOS)]
         data = factor_data(scenario, turn)
-        for states in PARTICLES:
+        for states in samplers:
             tables.append(measure(model, data, states, draws, turn).assign(design=scenario))
     return pd.concat(tables)
 
@@ -161,6 +161,7 @@ def main() -> None:
     parser.add_argument("study", choices=["univariate", "factor"])
     parser.add_argument("--minutes", type=float, default=30)
     parser.add_argument("--draws", type=int, default=700)
+    parser.add_argument("--states", nargs="+", default=list(PARTICLES), choices=PARTICLES)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--wide-prior", action="store_true", help="the paper's N(0, 10)")
     parser.add_argument("--csv", help="a file for every parameter's row")
@@ -169,10 +170,12 @@ def main() -> None:
     warnings.simplefilter("ignore", fsv.FSVWarning)
 
     if arguments.study == "univariate":
-        table = univariate(60 * arguments.minutes, arguments.draws)
+        table = univariate(60 * arguments.minutes, arguments.draws, arguments.states)
         print(f"Table 2\n{overview(table, ['design', 'sampler', 'parameter'])}")
     else:
-        table = factor(60 * arguments.minutes, arguments.draws, arguments.wide_prior)
+        table = factor(
+            60 * arguments.minutes, arguments.draws, arguments.states, arguments.wide_prior
+        )
         print_factor_tables(table)
     if arguments.csv:
         table.to_csv(arguments.csv, index=False)

@@ -17,6 +17,7 @@ LAYERS = [
     "mcmc",
     "filtering",
     "posterior",
+    "evaluation",
     "plot",
     "cli",
 ]

@@ -18,9 +18,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AR",
+    "CKL",
+    "EWMA",
     "MCMC",
     "SV",
     "VB",
+    "Backtest",
     "Constant",
     "ConvergenceWarning",
     "DataError",
@@ -28,13 +31,16 @@ __all__ = [
     "DegeneracyWarning",
     "FSVWarning",
     "FactorSV",
+    "FactorSelection",
     "FallbackWarning",
     "Filtered",
     "Forecast",
     "FormatError",
     "GaussianSites",
     "IdentificationWarning",
+    "LedoitWolf",
     "Loadings",
+    "MarginalLikelihood",
     "MixingWarning",
     "NormalGamma",
     "Posterior",
@@ -43,15 +49,19 @@ __all__ = [
     "SkewT",
     "SpikeSlab",
     "TooLargeError",
+    "backtest",
+    "coverage_tests",
     "find_restriction",
     "fit",
     "ledermann_bound",
     "load",
     "log_returns",
+    "marginal_likelihood",
     "ops",
     "order_assets",
     "particle_filter",
     "plot",
+    "select_factors",
 ]
 
 if TYPE_CHECKING:
@@ -59,6 +69,18 @@ if TYPE_CHECKING:
     from torchfsv._fit import fit
     from torchfsv.data import log_returns
     from torchfsv.distributions import SkewT
+    from torchfsv.evaluation import (
+        CKL,
+        EWMA,
+        Backtest,
+        FactorSelection,
+        LedoitWolf,
+        MarginalLikelihood,
+        backtest,
+        coverage_tests,
+        marginal_likelihood,
+        select_factors,
+    )
     from torchfsv.filtering import Filtered, particle_filter
     from torchfsv.mcmc import MCMC
     from torchfsv.models import (
@@ -83,6 +105,18 @@ _HOMES = {
     "_fit": ("fit",),
     "data": ("log_returns",),
     "distributions": ("SkewT",),
+    "evaluation": (
+        "CKL",
+        "EWMA",
+        "Backtest",
+        "FactorSelection",
+        "LedoitWolf",
+        "MarginalLikelihood",
+        "backtest",
+        "coverage_tests",
+        "marginal_likelihood",
+        "select_factors",
+    ),
     "filtering": ("Filtered", "particle_filter"),
     "mcmc": ("MCMC",),
     "models": (

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 from torchfsv._errors import TooLargeError
 
@@ -36,6 +37,14 @@ def one_of(name: str, value: object, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}")
     return value
+
+
+def several(name: str, values: Any) -> list[Any]:
+    """One value or many, as a list."""
+    many = isinstance(values, Iterable) and not isinstance(values, str)
+    if not (result := list(values) if many else [values]):
+        raise ValueError(f"{name} is empty")
+    return result
 
 
 def listed(items: Iterable[object], most: int = 5) -> str:

@@ -18,6 +18,13 @@ from torchfsv.variational._train import train
 _DEFAULTS = {"vb": VB(), "mcmc": MCMC()}
 
 
+def settings_of(method: object) -> VB | MCMC:
+    settings = _DEFAULTS.get(method) if isinstance(method, str) else method
+    if not isinstance(settings, VB | MCMC):
+        raise ValueError(f"method must be 'vb', 'mcmc', a VB(...) or an MCMC(...), not {method!r}")
+    return settings
+
+
 def fit(
     model: SV | FactorSV,
     returns: Any,
@@ -44,10 +51,7 @@ def fit(
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files.
     """
-    settings = _DEFAULTS.get(method) if isinstance(method, str) else method
-    if not isinstance(settings, VB | MCMC):
-        raise ValueError(f"method must be 'vb', 'mcmc', a VB(...) or an MCMC(...), not {method!r}")
-    target = usable_device(device)
+    settings, target = settings_of(method), usable_device(device)
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)

@@ -1,8 +1,14 @@
-"""How many of joblib's workers to use."""
+"""Tasks for joblib's workers."""
 
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
+from typing import Any, TypeVar
 
 from torchfsv._checks import whole_number
+from torchfsv._warnings import Notice, collecting
+
+T = TypeVar("T")
 
 
 def checked_jobs(n_jobs: int | None) -> int | None:
@@ -18,3 +24,30 @@ def worker_count(n_jobs: int | None) -> int:
     import joblib
 
     return joblib.effective_n_jobs(joblib.Parallel(n_jobs).n_jobs)
+
+
+def completed(
+    function: Callable[..., T], tasks: Iterable[tuple[int, tuple[Any, ...]]], workers: int
+) -> Iterator[tuple[int, T, list[Notice]]]:
+    """For each task's number and arguments: the number, the result and the warnings, as it ends."""
+    if workers <= 1:
+        yield from (_call(function, *task) for task in tasks)
+        return
+    from joblib import Parallel, delayed
+
+    calls = (delayed(_call)(function, *task) for task in tasks)
+    try:
+        pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
+    except ValueError:
+        # Some backends give results only when all are done.
+        while wave := list(islice(calls, workers)):
+            yield from Parallel(workers)(wave)
+    else:
+        yield from pool(calls)
+
+
+def _call(
+    function: Callable[..., T], number: int, arguments: tuple[Any, ...]
+) -> tuple[int, T, list[Notice]]:
+    with collecting() as notices:
+        return number, function(*arguments), notices

@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
@@ -35,8 +38,26 @@ class FallbackWarning(FSVWarning):
     """A slower implementation is standing in for a compiled kernel."""
 
 
+Notice = tuple[str, type[FSVWarning]]
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Notice]]:
+    """Holds back this thread's warnings. `warnings.catch_warnings` would take every thread's."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[FSVWarning]) -> None:
     """Warn at the nearest line outside this package."""
+    if (notices := _collected.get()) is not None:
+        notices.append((message, category))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -45,9 +45,7 @@ def test_thinning_keeps_every_nth_draw_and_needs_no_more_memory(returns, monkeyp
     sizes, paths = [], Record.paths
 
     def measured(record):
-        sizes.append(
-            sum(x.nbytes for x in [*record.arrays.values(), *record._sampler.arrays.values()])
-        )
+        sizes.append(sum(x.nbytes for x in record.arrays.values()))
         return paths(record)
 
     monkeypatch.setattr(Record, "paths", measured)

@@ -1,5 +1,7 @@
 """Gives every draw's factors the order and signs of one reference draw."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -30,6 +32,9 @@ class Alignment:
         symmetric &= (odd["centre"] == 0) | (odd["lower"] == odd["upper"])
         self._flippable = latent & symmetric.all(0) & ~(fixed.any(0) | mean.where(free, 0).any(0))
         self._leaders = torch.tensor(design.leaders, dtype=torch.long)
+        swaps = self._alike.tril().sum(1).double().log()
+        self.log_copies = float((swaps + self._flippable.double() * math.log(2))[free.any(0)].sum())
+        """The log of the number of relabellings."""
 
     def reference(self, loadings: Tensor) -> Tensor:
         """The (assets, factors) draw with each factor's leader positive, or else its sum."""

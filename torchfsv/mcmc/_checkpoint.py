@@ -57,11 +57,7 @@ class Checkpoint:
             return asked
         header = self._saved[0]
         expected = self._identity | ({} if asked is None else {"seed": asked})
-        if different := [name for name, value in expected.items() if header.get(name) != value]:
-            raise ValueError(
-                f"the checkpoint {self.path} belongs to a run with other {', '.join(different)}. "
-                "Repeat that run's arguments to resume it, or choose another file"
-            )
+        _files.require_same_run(self.path, header, expected)
         return header["seed"]
 
     def restore(self, sampler: Sampler, record: Record) -> None:

@@ -48,6 +48,12 @@ def as_level(level: object) -> float:
     return float(level)
 
 
+def as_target(target: object) -> float:
+    if isinstance(target, bool) or not isinstance(target, Real) or not math.isfinite(target):
+        raise ValueError(f"the target return must be a number, not {target!r}")
+    return float(target)
+
+
 def quantile(mean: Tensor, sd: Tensor, level: float) -> float:
     """Of an equal mixture of normals. It lies between its components' quantiles."""
     from scipy.optimize import brentq
@@ -83,8 +89,7 @@ def minimum_variance(covariance: np.ndarray, long_only: bool) -> np.ndarray:
 
 
 def target_return(covariance: np.ndarray, mean: np.ndarray, target: float) -> np.ndarray:
-    if not isinstance(target, Real) or not math.isfinite(target):
-        raise ValueError(f"the target return must be a number, not {target!r}")
+    target = as_target(target)
     if not np.isfinite(mean).all():
         raise ValueError("every asset needs an expected return")
     if np.ptp(mean) <= 1e-12 * np.abs(mean).max():

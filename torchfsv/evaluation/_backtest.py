@@ -1,0 +1,188 @@
+"""Forecasts out of sample, with refits on a schedule."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from torchfsv._checks import flag, require_memory, several, whole_number
+from torchfsv._files import PathLike
+from torchfsv._fit import settings_of
+from torchfsv._monitor import Monitor
+from torchfsv._parallel import checked_jobs, completed, worker_count
+from torchfsv._random import key
+from torchfsv._warnings import FSVWarning, Notice, warn
+from torchfsv.data._table import as_dates, as_regressors, as_table, label, position
+from torchfsv.evaluation._baselines import Baseline
+from torchfsv.evaluation._forecasters import FEWEST_RETURNS, Data
+from torchfsv.evaluation._ledger import Ledger
+from torchfsv.evaluation._result import Backtest
+from torchfsv.evaluation._window import Rows, Study, run_window
+from torchfsv.mcmc import MCMC
+from torchfsv.models import SV, FactorSV, Simulation
+from torchfsv.posterior import _risk
+from torchfsv.variational import VB
+
+
+def backtest(
+    model: SV | FactorSV | Baseline,
+    returns: Any,
+    start: Any = None,
+    method: str | VB | MCMC = "vb",
+    *,
+    refit_every: int | None = None,
+    window: int | None = None,
+    horizon: int | Sequence[int] = 1,
+    seed: int | None = None,
+    levels: float | Sequence[float] = (0.01, 0.05),
+    weights: Any = None,
+    target_return: float | None = None,
+    long_only: bool = False,
+    covariates: Any = None,
+    observed_factors: Any = None,
+    n_jobs: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Forecast each day from the days before it, and compare with what happened.
+
+    Args:
+        model: an `SV` or a `FactorSV`; or `EWMA`, `LedoitWolf` or `CKL`, which are estimated
+            again on every day.
+        returns, method, seed, covariates, observed_factors: as in `fit`, for all days.
+        start: the first day to forecast: a row label, a date that need not be a row's, or among
+            dates a position. By default the middle row.
+        refit_every: days from one fit to the next. Between them the posterior is updated. By
+            default there is one fit.
+        window: the most days that a fit sees. By default it sees all earlier ones.
+        horizon: how many days ahead, or a list of those.
+        levels: the tail probabilities of value at risk and expected shortfall.
+        weights: the portfolio whose risk is forecast, as in `Forecast.value_at_risk`.
+        target_return: adds the portfolio of least variance with this expected return a day.
+        long_only: whether the minimum-variance portfolio may not sell short.
+        n_jobs: how many of joblib's workers share the fits, or -1 for all. By default it follows
+            `joblib.parallel_config`.
+        checkpoint: a file that keeps the windows that have ended. The same call resumes from it.
+        progress: whether to show a progress bar.
+    """
+    data = as_data(returns, covariates, observed_factors)
+    dates, assets = data.returns.index, data.returns.columns
+    first = first_day(dates, start)
+    days, workers = len(dates) - first, worker_count(checked_jobs(n_jobs))
+    study = Study(
+        _checked_model(model, data),
+        repeatable(method),
+        first,
+        days if refit_every is None else whole_number("refit_every", refit_every, 1),
+        None if window is None else whole_number("window", window, FEWEST_RETURNS),
+        tuple(sorted({whole_number("horizon", x, 1, days) for x in several("horizon", horizon)})),
+        tuple(sorted({_risk.as_level(x) for x in several("levels", levels)})),
+        None if weights is None else tuple(_risk.as_weights(weights, assets).tolist()),
+        None if target_return is None else _risk.as_target(target_return),
+        flag("long_only", long_only),
+    )
+    require_memory(
+        32 * days * len(study.horizons) * len(study.portfolios) * len(assets),
+        f"Keeping the portfolios of {days:,} days and {len(study.horizons):,} horizons",
+        "Use fewer horizons, or a later start",
+    )
+    ledger = Ledger(
+        study, data, None if seed is None else whole_number("seed", seed, 0), checkpoint
+    )
+    refits = range(first, len(dates), study.refit_every)
+    pending = [day for day in refits if day not in ledger.notices]
+
+    def tasks() -> Iterator[tuple[int, tuple[Any, ...]]]:
+        for day in pending:
+            oldest, stop = study.first_row(day), day + study.refit_every + study.horizons[-1] - 1
+            own_seed = key(ledger.seed, f"window {day}")
+            yield day, (study, data.rows(oldest, stop), day - oldest, own_seed)
+
+    with closing(Monitor("Backtesting", "fit", progress, None, len(ledger.notices))) as monitor:
+        try:
+            for day, rows, notices in completed(_run, tasks(), min(workers, len(pending))):
+                ledger.add(day, rows, notices)
+                monitor.advance(len(refits), label(dates[day]))
+        finally:
+            ledger.save()
+    found = [(day, *x) for day in refits for x in ledger.notices[day]]
+    _repeat_warnings(ledger.notices, dates)
+    return Backtest(study, dates, assets, ledger.rows, found)
+
+
+def _run(study: Study, data: Data, day: int, seed: int) -> Rows:
+    try:
+        return run_window(study, data, day, seed)
+    except Exception as error:
+        error.add_note(f"In the window that forecasts from {label(data.returns.index[day])}")
+        raise
+
+
+def _repeat_warnings(notices: dict[int, list[Notice]], dates: pd.Index) -> None:
+    """One for each category."""
+    found: dict[type[FSVWarning], dict[int, str]] = {}
+    for day in sorted(notices):
+        for message, category in notices[day]:
+            found.setdefault(category, {}).setdefault(day, message)
+    for category, messages in found.items():
+        day = min(messages)
+        warn(
+            f"in {len(messages):,} of {len(notices):,} windows, first in that from "
+            f"{label(dates[day])}: {messages[day]}. Backtest.warnings has them all",
+            category,
+        )
+
+
+def as_data(returns: Any, covariates: Any, observed_factors: Any) -> Data:
+    returns = returns.returns if isinstance(returns, Simulation) else returns
+    table = as_table(returns, "returns")
+    rows = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
+    given = {"covariates": covariates, "observed factors": observed_factors}
+    return Data(
+        table, *(as_regressors(x, what, rows).set_axis(table.index) for what, x in given.items())
+    )
+
+
+def first_day(dates: pd.Index, start: Any) -> int:
+    day, parsed = None, as_dates(dates)
+    if start is None:
+        day = len(dates) // 2
+    elif isinstance(start, Integral) and not (dates.inferred_type == "integer" and start in dates):
+        if dates.inferred_type != "integer" or (isinstance(dates, pd.RangeIndex) and start < 0):
+            day = int(start) + len(dates) * (int(start) < 0)
+    else:
+        with suppress(KeyError):
+            day = position(dates, start)
+    if day is None and parsed is not None:
+        with suppress(TypeError, ValueError):
+            moments = parsed.to_timestamp() if isinstance(parsed, pd.PeriodIndex) else parsed
+            when = pd.Timestamp(str(start) if isinstance(start, Integral) else start)
+            day = int((moments if when.tz else moments.tz_localize(None)).searchsorted(when))
+    if day is None or not FEWEST_RETURNS <= day < len(dates):
+        raise ValueError(
+            f"start must be one of the returns' days, with at least {FEWEST_RETURNS} before it. "
+            f"They run from {label(dates[0])} to {label(dates[-1])}, and start is {label(start)}"
+        )
+    return day
+
+
+def repeatable(method: object) -> VB | MCMC:
+    """The settings, if many fits can share them."""
+    settings = settings_of(method)
+    if isinstance(settings, MCMC) and settings.checkpoint is not None:
+        raise ValueError("several fits cannot share MCMC(checkpoint=...). Leave it out")
+    return settings
+
+
+def _checked_model(model: object, data: Data) -> SV | FactorSV | Baseline:
+    if not isinstance(model, SV | FactorSV | Baseline):
+        raise TypeError(
+            f"model must be an SV, a FactorSV, or a baseline such as EWMA(), not {model!r}"
+        )
+    if isinstance(model, Baseline):
+        model._check_factors(data.observed.shape[1])
+        if data.covariates.shape[1]:
+            raise ValueError(f"{type(model).__name__} takes no covariates")
+    return model

@@ -1,0 +1,119 @@
+"""The marginal likelihood, by importance sampling squared (Tran, Scharth, Pitt and Kohn, 2014)."""
+
+import math
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfsv._checks import whole_number
+from torchfsv._fit import fit, settings_of
+from torchfsv._monitor import Monitor
+from torchfsv._random import key, resolve_seed, stream
+from torchfsv._warnings import DegeneracyWarning, collecting, warn
+from torchfsv.evaluation._importance import propose
+from torchfsv.filtering._sets import Sets
+from torchfsv.filtering._state import SETS, State, log_mean
+from torchfsv.mcmc import MCMC
+from torchfsv.models import SV, FactorSV
+from torchfsv.models._beliefs import Shrinkage
+from torchfsv.models._problem import Problem, pose
+from torchfsv.variational import VB
+
+_FEWEST_EFFECTIVE = 20
+
+
+class MarginalLikelihood(NamedTuple):
+    """The result of `marginal_likelihood`."""
+
+    value: float
+    """The log of an unbiased estimate."""
+    standard_error: float
+    effective_draws: float
+
+
+def marginal_likelihood(
+    model: SV | FactorSV,
+    returns: Any,
+    method: str | VB | MCMC = "mcmc",
+    *,
+    draws: int = 1024,
+    particles: int = 512,
+    seed: int | None = None,
+    covariates: Any = None,
+    observed_factors: Any = None,
+    progress: bool = True,
+) -> MarginalLikelihood:
+    """The log density of the returns, with the parameters and states integrated out.
+
+    A fit by `method` shapes a proposal for `draws` sets of parameters, and the exact filter
+    estimates each one's likelihood with `particles`. That suits a handful of assets. Beyond them
+    the weights degenerate, and it warns. The other arguments are those of `fit`.
+    """
+    count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
+    particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method)
+    whole_number("the method's draws", settings.draws, 10)
+    with collecting():  # the fit gives them again
+        problem = pose(model, returns, covariates, observed_factors)
+    check_model(problem)
+    posterior = fit(
+        model,
+        returns,
+        replace(settings, align=True) if isinstance(settings, MCMC) else settings,
+        seed=seed,
+        covariates=covariates,
+        observed_factors=observed_factors,
+        progress=progress,
+    )
+    values, log_weights = propose(problem, posterior.draws, count, stream(seed, "proposal"))
+    with closing(Monitor("Weighing", "draw", progress, None)) as monitor:
+        for batch in torch.arange(count).split(SETS):
+            if len(used := batch[log_weights[batch] > -math.inf]):
+                chosen = {name: x[used] for name, x in values.items()}
+                noise = key(seed, f"likelihood {int(batch[0])}")
+                log_weights[used] += _log_likelihood(problem, chosen, particles, noise)
+            monitor.advance(count, "", len(batch))
+    value, error = map(float, log_mean(log_weights))
+    effective = float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num())
+    if effective < _FEWEST_EFFECTIVE:
+        warn(
+            f"the marginal likelihood rests on {effective:.1f} effective draws of {count:,}, so it "
+            "is probably too low, and its standard error too small. Raise draws and particles, or "
+            "compare predictive scores",
+            DegeneracyWarning,
+        )
+    return MarginalLikelihood(value, error, effective)
+
+
+def check_model(problem: Problem) -> None:
+    structure = problem.structure
+    for feature, present in {
+        "a SpikeSlab prior": structure.inclusion,
+        "a NormalGamma prior": isinstance(structure.beliefs.get("loadings"), Shrinkage),
+        "an AR mean": structure.terms.lags,
+    }.items():
+        if present:
+            raise ValueError(
+                f"there is no marginal likelihood with {feature}: compare the log scores of "
+                "backtest, or use select_factors(by='predictive')"
+            )
+
+
+def _log_likelihood(
+    problem: Problem, draws: dict[str, Tensor], particles: int, seed: int
+) -> Tensor:
+    sets = Sets(draws, problem.observed.shape[1])
+    mu, phi, sigma, *_ = sets.parameters
+    variance = sigma**2 / (1 - phi**2)
+    for prefix, initial in problem.structure.initial_variance.items():
+        part = sets.groups[prefix]
+        variance[part] = (phi**2 * initial + sigma**2)[part]
+    belief, total = torch.stack([mu, variance]), torch.zeros_like(mu[0])
+    state = State(sets, belief, belief, sets.loadings[..., :0])
+    rows = torch.tensor(problem.panel.values), problem.structure.terms.shared(problem.covariates)
+    for y, regressors, observed in zip(*rows, problem.observed, strict=True):
+        state, density, *_ = state.advance(y, regressors, observed, seed, particles)
+        total += density
+    return total

@@ -1,0 +1,94 @@
+"""The windows of a backtest that have ended, and the file that keeps them."""
+
+import json
+import time
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchfsv import _files, _warnings
+from torchfsv._errors import FormatError
+from torchfsv._random import resolve_seed
+from torchfsv._warnings import Notice, collecting
+from torchfsv.evaluation._baselines import Baseline
+from torchfsv.evaluation._forecasters import Data
+from torchfsv.evaluation._window import Rows, Study
+from torchfsv.mcmc import MCMC
+from torchfsv.posterior._stored_model import encode_model
+
+FORMAT_VERSION = 1
+_KIND = "backtest checkpoint"
+_CATEGORIES = {
+    name: x
+    for name, x in vars(_warnings).items()
+    if isinstance(x, type) and issubclass(x, _warnings.FSVWarning)
+}
+
+
+class Ledger:
+    def __init__(
+        self, study: Study, data: Data, seed: int | None, path: _files.PathLike | None
+    ) -> None:
+        days, assets = data.returns.shape
+        self.rows = Rows.blank(study, days - study.start, assets)
+        self.notices: dict[int, list[Notice]] = {}
+        """By the first forecast day of each window that has ended."""
+        self._start, self._path, self._due, self._saved = study.start, path, 0.0, 0
+        if path is not None:
+            _files.writable(path)
+            self._identity = _identity(study, data)
+            if Path(path).exists():
+                seed = self._restore(path, seed)
+        self.seed = resolve_seed(seed)
+
+    def add(self, day: int, rows: Rows, notices: list[Notice]) -> None:
+        for whole, part in zip(self.rows, rows, strict=True):
+            whole[day - self._start :][: len(part)] = part
+        self.notices[day] = notices
+        if (now := time.monotonic()) >= self._due:
+            self.save()
+            # When windows are many and quick, saving takes at most a tenth of the time.
+            self._due = now + 10 * (time.monotonic() - now)
+
+    def save(self) -> None:
+        if self._path is None or self._saved == len(self.notices):
+            return
+        windows = [
+            [day, [[message, category.__name__] for message, category in notices]]
+            for day, notices in self.notices.items()
+        ]
+        header = self._identity | {"seed": self.seed, "windows": windows}
+        tensors = {name: torch.from_numpy(x) for name, x in self.rows._asdict().items()}
+        _files.write(self._path, _KIND, FORMAT_VERSION, header, tensors)
+        self._saved = len(self.notices)
+
+    def _restore(self, path: _files.PathLike, seed: int | None) -> int:
+        header, tensors = _files.read(path, _KIND, FORMAT_VERSION)
+        _files.require_same_run(
+            path, header, self._identity | ({} if seed is None else {"seed": seed})
+        )
+        try:
+            for name, whole in self.rows._asdict().items():
+                whole[:] = tensors[name].numpy()
+            for day, notices in header["windows"]:
+                self.notices[day] = [(message, _CATEGORIES[name]) for message, name in notices]
+            self._saved = len(self.notices)
+            return header["seed"]
+        except (LookupError, TypeError, ValueError) as error:
+            raise FormatError(f"{path} is not a valid {_KIND}: {error!r}") from None
+
+
+def _identity(study: Study, data: Data) -> dict[str, Any]:
+    settings = {x.name: getattr(study, x.name) for x in fields(study)}
+    method = replace(study.method, n_jobs=None) if isinstance(study.method, MCMC) else study.method
+    settings["method"] = {"engine": type(method).__name__} | vars(method)
+    with collecting():
+        baseline = isinstance(study.model, Baseline)
+        settings["model"] = repr(study.model) if baseline else encode_model(study.model)
+    tables = {
+        name: torch.tensor(x.to_numpy()).nan_to_num(1e300) for name, x in data._asdict().items()
+    }
+    settings["data"] = _files.digest("", tables)
+    return json.loads(json.dumps(settings, default=repr))
