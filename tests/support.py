@@ -1,6 +1,7 @@
 """Data and checks that several test files use."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -95,3 +96,16 @@ def sample(model, returns, draws=30, warmup=30, chains=2, **options):
         warnings.simplefilter("ignore", fsv.MixingWarning)
         warnings.simplefilter("ignore", fsv.IdentificationWarning)
         return fit(model, returns, fsv.MCMC(draws, warmup, chains, **options), **for_fit)
+
+
+def known(model, assets, days, **values):
+    """A posterior that is sure of these parameters and of its last states, and the next days."""
+    data = model.simulate(30 + days, assets, seed=0, **values)
+    draws = dict(data.parameters)
+    for prefix in ("", "factor_", "common_"):
+        path = torch.tensor(getattr(data, prefix + "log_variance").to_numpy())
+        states = {prefix + "h_last": path[29], prefix + "h_next": path[30]}
+        draws |= {name: x for name, x in states.items() if name in draws}
+    solution = sample(model, data.returns[:30], 1, 1, 1)._solution
+    draws = {name: x[None, None] for name, x in draws.items()}
+    return fsv.Posterior(replace(solution, draws=draws)), data.returns[30:].copy()

@@ -14,6 +14,14 @@ import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
 
 FACTORS = 4
+# The stocks, the first and last day to fit, and how many days to forecast. The last two periods
+# are for choosing settings, and the first two for testing them.
+PERIODS = {
+    "calm": (slice(None), "2009-10-09", "2013-09-30", 500),
+    "crisis": (slice(0, None, 2), "2016-01-01", "2019-09-30", 250),
+    "2004": (slice(None), "2000-01-01", "2003-12-31", 250),
+    "2008": (slice(1, None, 2), "2004-10-01", "2008-06-30", 250),
+}
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -28,8 +36,19 @@ def read_returns(path: Path) -> pd.DataFrame:
 
 
 def benchmark_panel(data: Path) -> pd.DataFrame:
-    returns = read_returns(data / "us100.csv.gz").loc["2009-10-09":"2013-09-30"]
-    return returns - returns.mean()
+    return period(data, "calm")[0]
+
+
+def period(data: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The days to fit and the days to forecast, both less the means of the first."""
+    columns, first, last, days = PERIODS[name]
+    returns = read_returns(data / "us100.csv.gz").iloc[:, columns].loc[first:]
+    past = returns.loc[:last]
+    return past - past.mean(), returns.iloc[len(past) :][:days] - past.mean()
+
+
+def recommended_model(factors: int = 12) -> fsv.FactorSV:
+    return fsv.FactorSV(factors, idiosyncratic=fsv.SV("t"), common_volatility=True)
 
 
 def single_series(data: Path) -> dict[str, pd.Series]:

@@ -111,6 +111,29 @@ for _ in range(4):
     return seconds.min(), likelihoods.mean()
 
 
+def dcc_scores(
+    past: pd.DataFrame, future: pd.DataFrame, levels: tuple[float, ...] = (0.01, 0.05)
+) -> pd.DataFrame:
+    """multiarch's GJR-DCC with t errors, fitted once. The columns are as in `Backtest.scores`."""
+    import multiarch
+
+    model = multiarch.DCC(past, vol="gjr", dist="t", mean="zero", estimator="composite")
+    fitted, days = model.fit(se=None), len(future)
+    whole = fitted.apply(pd.concat([past, future]), sigma2_0=fitted.sigma2_0)
+    equal = np.full(past.shape[1], 1 / past.shape[1])
+    covariances = np.asarray(whole.conditional_covariance)[-days:]
+    weights = np.linalg.solve(covariances, equal[None, :, None])[..., 0]
+    columns = {
+        "log_score": np.asarray(whole.loglik_obs)[-days:],
+        "portfolio_return": future @ equal,
+        "minimum_variance_return": (future * weights).sum(axis=1) / weights.sum(1),
+    }
+    for level in levels:
+        risk = whole.value_at_risk_path(equal, level)["VaR"]
+        columns[f"value_at_risk_{level:g}"] = risk.to_numpy()[-days:]
+    return pd.DataFrame(columns, future.index)
+
+
 def _pyro_model(y: Tensor) -> None:
     """With the factors integrated out, and the paths' prior vectorised over days."""
     days, assets = y.shape

@@ -44,7 +44,7 @@ def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
             f"the {what} have columns that were not fitted: {listed(map(label, unknown))}. Drop "
             "them, or fit again"
         )
-    return table.reindex(columns=assets)
+    return table.reindex(columns=assets).copy()  # torch cannot take a reversed view
 
 
 def later_dates(data: Any, table: pd.DataFrame, last: pd.Index) -> pd.Index:

@@ -148,11 +148,17 @@ def _describe(day: Day, returns: Tensor) -> dict[str, Tensor]:
     def with_common(x: Tensor) -> Tensor:
         return x[assets] + x[sets.components :].sum(0)
 
-    expected = h + variance / 2
+    if (particles := day.state.particles) is None:
+        expected = (h + variance / 2)[factors].exp()
+        own = with_common(h + variance / 2).exp()
+    else:
+        cloud = particles[0].transpose(0, 1)
+        expected = cloud[factors].exp().mean(2) * sets.log_unit[factors].exp()
+        own = with_common(cloud).exp().mean(2) * with_common(sets.log_unit).exp()
     residuals = day.values[assets] * with_common(variance / 8 - mean / 2).exp()
     return rows | {
-        "variance": capped(with_common(expected).T.exp()).mean(0),
-        "set_variance": expected[factors].T.exp(),
+        "variance": capped(own.T).mean(0),
+        "set_variance": expected.T,
         "factor_mean": (day.values * sets.size)[factors].mean(1),
         "residual_mean": residuals.mean(1).masked_fill(returns.isnan(), torch.nan),
         "scores": torch.stack([*log_mean(day.log_density), day.effective_draws.mean()]),

@@ -92,9 +92,10 @@ def target_return(covariance: np.ndarray, mean: np.ndarray, target: float) -> np
     target = as_target(target)
     if not np.isfinite(mean).all():
         raise ValueError("every asset needs an expected return")
-    if np.ptp(mean) <= 1e-12 * np.abs(mean).max():
+    if np.ptp(mean) <= 1e-12 * np.sqrt(np.diag(covariance) + mean**2).max():
         raise ValueError(
-            "every portfolio has the same expected return. Give the model a mean, or pass expected="
+            "every portfolio has the same expected return, as with a model without a mean, or "
+            "with demeaned returns. Give the model a mean, or target_return_weights its expected="
         )
     sd, constraints = np.sqrt(np.diag(covariance))[:, None], np.stack([mean**0, mean], 1)
     directions = np.linalg.solve(covariance / (sd * sd.T), constraints / sd) / sd
