@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy import special, stats
-from torch.distributions import Beta, MultivariateNormal, Normal
+from torch.distributions import Beta, Normal
 
 import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
@@ -104,12 +104,9 @@ def predictions(rates: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         [f"{CURRENCIES[i]}-{CURRENCIES[j]}" for i, j in zip(rows, columns, strict=True)],
     )
 
-    means = posterior.draws["coefficients"].flatten(0, 1)[..., 0]
     scores = pd.DataFrame({"paper": LOG_SCORES}, pd.Index([1, 2], name="step"))
-    for name, centre in (("ours", means), ("ours, without the mean", 0 * means)):
-        laws = (MultivariateNormal(centre, forecast.covariance_draws(step)) for step in (1, 2))
-        at_zero = [law.log_prob(torch.zeros(len(CURRENCIES))) for law in laws]
-        scores[name] = [float(x.logsumexp(0)) - math.log(len(x)) for x in at_zero]
+    for name, y in (("ours", 0 * forecast.mean()), ("ours, at the mean", forecast.mean())):
+        scores[name] = forecast.log_prob(y).numpy()
     return correlations, scores
 
 

@@ -38,6 +38,7 @@ SCENARIOS = {
     "aLE_sSK": (1, 0.5),
 }
 SERIES_AT_ONCE = 16
+Tables = Iterator[pd.DataFrame]
 
 
 def process(select: bool = False) -> fsv.SV:
@@ -96,17 +97,16 @@ def until(seconds: float, most: int) -> Iterator[int]:
         yield turn
 
 
-def univariate(seconds: float, draws: int, samplers: list[str]) -> pd.DataFrame:
+def univariate(seconds: float, draws: int, samplers: list[str]) -> Tables:
     """At the paper's values, and with values from the prior, where 95% coverage is a theorem."""
-    model, tables = process(), []
+    model = process()
     designs: dict[str, dict] = {"paper's values": TRUTH, "values from the prior": {}}
     cases = list(itertools.product(designs, samplers))
     end = time.perf_counter() + seconds
     for left, (design, states) in zip(range(len(cases), 0, -1), cases, strict=True):
         for turn in until((end - time.perf_counter()) / left, 512 // SERIES_AT_ONCE):
             data = model.simulate(DAYS, SERIES_AT_ONCE, seed=turn, **designs[design])
-            tables.append(measure(model, data, states, draws, turn).assign(design=design))
-    return pd.concat(tables)
+            yield measure(model, data, states, draws, turn).assign(design=design)
 
 
 def factor_data(scenario: str, seed: int) -> fsv.Simulation:
@@ -121,15 +121,14 @@ def factor_data(scenario: str, seed: int) -> fsv.Simulation:
     return model.simulate(DAYS, ASSETS, seed=seed, **given)
 
 
-def factor(seconds: float, draws: int, samplers: list[str], wide_prior: bool) -> pd.DataFrame:
+def factor(seconds: float, draws: int, samplers: list[str], wide_prior: bool) -> Tables:
     loadings = fsv.Loadings(Normal(0, 10**0.5) if wide_prior else Normal(1, 1), "unit-lower")
-    model, tables = fsv.FactorSV(FACTORS, process(True), process(True), loadings), []
+    model = fsv.FactorSV(FACTORS, process(True), process(True), loadings)
     for turn in until(seconds, 1000):
         scenario = list(SCENARIOS)[turn % len(SCENARIOS)]
         data = factor_data(scenario, turn)
         for states in samplers:
-            tables.append(measure(model, data, states, draws, turn).assign(design=scenario))
-    return pd.concat(tables)
+            yield measure(model, data, states, draws, turn).assign(design=scenario)
 
 
 def overview(table: pd.DataFrame, by: list[str]) -> str:
@@ -164,21 +163,21 @@ def main() -> None:
     parser.add_argument("--states", nargs="+", default=list(PARTICLES), choices=PARTICLES)
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--wide-prior", action="store_true", help="the paper's N(0, 10)")
-    parser.add_argument("--csv", help="a file for every parameter's row")
+    parser.add_argument("--csv", help="a file for every parameter's row, kept up to date")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore", fsv.FSVWarning)
 
-    if arguments.study == "univariate":
-        table = univariate(60 * arguments.minutes, arguments.draws, arguments.states)
+    settings = 60 * arguments.minutes, arguments.draws, arguments.states
+    single, table = arguments.study == "univariate", pd.DataFrame()
+    for rows in univariate(*settings) if single else factor(*settings, arguments.wide_prior):
+        table = pd.concat([table, rows])
+        if arguments.csv:
+            table.to_csv(arguments.csv, index=False)
+    if single:
         print(f"Table 2\n{overview(table, ['design', 'sampler', 'parameter'])}")
     else:
-        table = factor(
-            60 * arguments.minutes, arguments.draws, arguments.states, arguments.wide_prior
-        )
         print_factor_tables(table)
-    if arguments.csv:
-        table.to_csv(arguments.csv, index=False)
 
 
 if __name__ == "__main__":

@@ -64,14 +64,14 @@ def test_a_dask_cluster_that_loses_a_worker(job, client, tmp_path):
         """The first worker to end a task dies before it can hand the result over."""
 
         def transition(self, key, start, finish, **_):
-            if start == "executing":
+            if start == "executing" and os.getpid() != tester:
                 try:
                     (tmp_path / "killed").touch(exist_ok=False)
                 except FileExistsError:
                     return
                 os.kill(os.getpid(), signal.SIGKILL)
 
-    function, expected = job
+    (function, expected), tester = job, os.getpid()
     client.wait_for_workers(2)
     with joblib.parallel_config("dask"):
         torch.testing.assert_close(function(), expected, rtol=0, atol=0)

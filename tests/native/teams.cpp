@@ -9,6 +9,7 @@
 #include <thread>
 #include <vector>
 
+#include "core/filtering/joint.hpp"
 #include "core/grid.hpp"
 #include "core/mcmc/marginal.hpp"
 #include "core/particles/conditional.hpp"
@@ -149,11 +150,44 @@ void check_loadings() {
           {&rows, &design});
 }
 
+void check_panel_filters() {
+  constexpr Index sets = 3, assets = 3, factors = 2, count = assets + factors,
+                  processes = count + 1;
+  constexpr Index particles = 80;
+  Array y = noise(count * sets), parameters;
+  std::fill_n(y.begin() + sets, sets, std::numeric_limits<double>::quiet_NaN());
+  std::fill(y.begin() + assets * sets, y.end(), 0);
+  for (const double typical : {0.1, 0.9, 0.3, 8.0, -0.4, -0.5}) {
+    for (const double x : noise(processes * sets, 1, 0.02)) parameters.push_back(typical * x);
+  }
+  const PanelDay<double> day{sets,      count,  factors,  assets,
+                             particles, {1, 2}, y.data(), parameters.data()};
+  const Array design = noise(sets * count * factors),
+              belief = noise(2 * processes * sets, 0.3, 0.05);
+  Array filtered(kFiltereds * processes * sets), scores(2 * sets), values(y.size());
+  compare("fast_filter",
+          FastFilter<double>{day, design.data(), belief.data(), filtered.data(), scores.data()},
+          {&filtered, &scores});
+  const Array cloud = noise(sets * processes * particles);
+  Array last(cloud.size()), next(cloud.size());
+  compare("joint_filter",
+          JointFilter<double>{day,
+                              {},
+                              design.data(),
+                              cloud.data(),
+                              last.data(),
+                              next.data(),
+                              values.data(),
+                              scores.data()},
+          {&last, &next, &values, &scores});
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
   skip_barriers = count > 1 && !std::strcmp(arguments[1], "--skip-barriers");
   check_particles();
   check_loadings();
+  check_panel_filters();
   return failures;
 }

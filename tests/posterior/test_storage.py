@@ -49,6 +49,8 @@ def test_a_file_of_format_version_1_opens():
     assert posterior.model.idiosyncratic.phi.concentration1 == 10
     assert posterior.covariance("2020-01-03").loc["s0", "s1"] == pytest.approx(0.13780430)
     assert posterior.forecast(2).covariance(2).loc["s2", "s2"] == pytest.approx(3.84836873)
+    row = pd.DataFrame(0.5, pd.to_datetime(["2021-01-04"]), posterior.assets)
+    assert np.isfinite(posterior.update(row).log_scores()).all(axis=None)
 
 
 @pytest.mark.parametrize("factors", [0, 2])

@@ -62,7 +62,7 @@ def plan_sweep(
     structure = design.structure
     present = {name.removeprefix("factor_") for name in structure.beliefs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
-    # The mixture gives the most effective draws a second on every model that we have measured.
+    # By effective draws a second, only multi-move rivals the mixture: see docs/performance.md.
     sampler = STATE_SAMPLERS["mixture" if states == "auto" else states]
     tied = bool(structure.anchors) or design.assets <= _FEW_ASSETS
     return Plan(

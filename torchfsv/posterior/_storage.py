@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from torchfsv.posterior._stored_model import decode_model, encode_model
 
 FORMAT_VERSION = 1
 _PLAIN = ("method", "seed", "converged", "elbo")
+_OPTIONAL_LABELS = ("common", "observed")
 
 
 def write(solution: Solution, track: Track | None, path: _files.PathLike) -> None:
@@ -44,7 +46,8 @@ def read(path: _files.PathLike) -> tuple[Solution, Track | None]:
 
 
 def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
-    labels = {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
+    labels = dict.fromkeys(_OPTIONAL_LABELS, pd.Index([]))
+    labels |= {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
     draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
     paths = {name[6:]: x for name, x in tensors.items() if name.startswith("paths/")}
     days, assets = len(labels["dates"]), len(labels["assets"])
