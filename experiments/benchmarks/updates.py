@@ -42,9 +42,7 @@ def main() -> None:
         for days in (0, DAYS):
             found = (posterior.update(future[:days]) if days else posterior).volatility().iloc[-1]
             median, most = np.quantile(abs(found / refit.volatility().iloc[-1] - 1), [0.5, 1])
-            print(
-                f"{name} and {days} updates, against a refit: median {median:.1%}, at most {most:.1%}"
-            )
+            print(f"{name} and {days} updates: median gap {median:.1%}, largest {most:.1%}")
 
 
 if __name__ == "__main__":

@@ -91,7 +91,8 @@ def test_bai_and_ngs_criteria_follow_from_the_eigenvalues():
     table = fsv.select_factors(fsv.FactorSV(4), data, by="bai-ng", progress=False).table
     rest = torch.linalg.eigvalsh(torch.tensor(data.corr().to_numpy())).cumsum(0).flip(0)[:5] / 20
     penalties = [np.log(16) / 16, np.log(20) / 16, np.log(20) / 20]
-    np.testing.assert_allclose(table, np.log(rest.numpy())[:, None] + np.outer(range(5), penalties))
+    expected = np.log(rest.numpy())[:, None] + np.outer(range(5), penalties)
+    np.testing.assert_allclose(table, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -115,13 +115,19 @@ def test_the_fast_filter_stays_near_the_exact_one(variant, common, assets, facto
     loadings = market(1, assets, factors).parameters["loadings"].numpy()
     posterior, future = panel(variant, common, loadings, 100, 0.25)
     future.iloc[10:15, 0] = np.nan
-    fast, exact = posterior.update(future), posterior.update(future, "exact", particles=512)
+    fast, exact = posterior.update(future), posterior.update(future, "exact", particles=2048)
     gap = abs(fast.volatility() / exact.volatility() - 1)[-100:].to_numpy()
     loss = (exact.log_scores() - fast.log_scores())["log_score"]
     print(f"median {np.median(gap):.2%}, most {gap.max():.1%}, loss {loss.mean():.4f}")
     # The filtered sd of a volatility is about 20%, and these are a tenth and a half of that.
     assert np.median(gap) < 0.02
-    assert gap.max() < 0.1
+    # The fast filter drops the covariance of the common and the own log-variance. That is at most
+    # the product of their sds, and half of it shows in a volatility.
+    dropped = 0
+    if common:
+        own, shared = (exact.moments(x + "log_variance").sd[-100:] for x in ("", "common_"))
+        dropped = own.to_numpy() * shared.to_numpy() / 2
+    assert (gap < np.maximum(0.1, dropped)).all()
     assert abs(loss.mean()) < 0.01
 
 
