@@ -2,6 +2,7 @@
 
 Their joint prior on sigma and rho is replaced by its inverse gamma on sigma², and a uniform rho.
 The loadings' prior is the N(1, 1) that they are drawn from, unless --wide-prior is given.
+Times are processor times.
 """
 
 import argparse
@@ -59,9 +60,9 @@ def measure(
     model: fsv.SV | fsv.FactorSV, data: fsv.Simulation, states: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """A row for each free parameter, from one chain."""
-    method, start = fsv.MCMC(draws, 300, 1, 1, states, PARTICLES[states]), time.perf_counter()
+    method, start = fsv.MCMC(draws, 300, 1, 1, states, PARTICLES[states]), time.process_time()
     found = fsv.fit(model, data, method, seed=seed, progress=False).draws
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     # Independent series that are fitted together share the time.
     seconds /= data.returns.shape[1] if isinstance(model, fsv.SV) else 1
     tables = []
@@ -90,9 +91,9 @@ def describe(x: Tensor, truth: Tensor, seconds: float) -> pd.DataFrame:
 
 def until(seconds: float, most: int) -> Iterator[int]:
     """0, 1, ... while another turn as long as the average fits in the time. At least one."""
-    start = time.perf_counter()
+    start = time.process_time()
     for turn in range(most):
-        if turn and (time.perf_counter() - start) * (turn + 1) / turn > seconds:
+        if turn and (time.process_time() - start) * (turn + 1) / turn > seconds:
             return
         yield turn
 
@@ -102,9 +103,9 @@ def univariate(seconds: float, draws: int, samplers: list[str]) -> Tables:
     model = process()
     designs: dict[str, dict] = {"paper's values": TRUTH, "values from the prior": {}}
     cases = list(itertools.product(designs, samplers))
-    end = time.perf_counter() + seconds
+    end = time.process_time() + seconds
     for left, (design, states) in zip(range(len(cases), 0, -1), cases, strict=True):
-        for turn in until((end - time.perf_counter()) / left, 512 // SERIES_AT_ONCE):
+        for turn in until((end - time.process_time()) / left, 512 // SERIES_AT_ONCE):
             data = model.simulate(DAYS, SERIES_AT_ONCE, seed=turn, **designs[design])
             yield measure(model, data, states, draws, turn).assign(design=design)
 

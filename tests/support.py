@@ -28,12 +28,12 @@ def fit(model, returns, method="vb", seed=0, **options):
     return fsv.fit(model, returns, method, seed=seed, progress=False, **options)
 
 
-def quick(model, returns, steps=20, draws=50, **options):
+def quick(model, returns, steps=20, draws=50, family="sites", **options):
     """A few steps, for tests that do not look at the posterior's accuracy."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fsv.ConvergenceWarning)
         warnings.simplefilter("ignore", fsv.IdentificationWarning)
-        return fit(model, returns, fsv.VB(steps=steps, draws=draws), **options)
+        return fit(model, returns, fsv.VB(family, steps, draws=draws), **options)
 
 
 def assert_usable(posterior):
@@ -109,3 +109,10 @@ def known(model, assets, days, **values):
     solution = sample(model, data.returns[:30], 1, 1, 1)._solution
     draws = {name: x[None, None] for name, x in draws.items()}
     return fsv.Posterior(replace(solution, draws=draws)), data.returns[30:].copy()
+
+
+def jostle(module, size):
+    """Moves the parameters off their start, where many terms vanish."""
+    for seed, parameter in enumerate(module.parameters()):
+        parameter.data += size * noise(*parameter.shape, seed=seed)
+    return module

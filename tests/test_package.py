@@ -19,6 +19,7 @@ LAYERS = [
     "posterior",
     "evaluation",
     "plot",
+    "integrations",
     "cli",
 ]
 

@@ -24,8 +24,10 @@ __all__ = [
     "SV",
     "VB",
     "Backtest",
+    "ConditionalGaussian",
     "Constant",
     "ConvergenceWarning",
+    "CovarianceLoss",
     "DataError",
     "DataWarning",
     "DegeneracyWarning",
@@ -48,7 +50,9 @@ __all__ = [
     "Simulation",
     "SkewT",
     "SpikeSlab",
+    "StructuredFamily",
     "TooLargeError",
+    "YeoJohnsonCopula",
     "backtest",
     "coverage_tests",
     "find_restriction",
@@ -61,6 +65,7 @@ __all__ = [
     "order_assets",
     "particle_filter",
     "plot",
+    "pyro_model",
     "select_factors",
 ]
 
@@ -82,6 +87,7 @@ if TYPE_CHECKING:
         select_factors,
     )
     from torchfsv.filtering import Filtered, particle_filter
+    from torchfsv.integrations import CovarianceLoss, pyro_model
     from torchfsv.mcmc import MCMC
     from torchfsv.models import (
         AR,
@@ -98,7 +104,13 @@ if TYPE_CHECKING:
         order_assets,
     )
     from torchfsv.posterior import Forecast, Posterior, load
-    from torchfsv.variational import VB, GaussianSites
+    from torchfsv.variational import (
+        VB,
+        ConditionalGaussian,
+        GaussianSites,
+        StructuredFamily,
+        YeoJohnsonCopula,
+    )
 
 # Loaded on first use, so that the command line can answer without importing torch.
 _HOMES = {
@@ -118,6 +130,7 @@ _HOMES = {
         "select_factors",
     ),
     "filtering": ("Filtered", "particle_filter"),
+    "integrations": ("CovarianceLoss", "pyro_model"),
     "mcmc": ("MCMC",),
     "models": (
         "AR",
@@ -136,7 +149,13 @@ _HOMES = {
     "ops": (),
     "plot": (),
     "posterior": ("Forecast", "Posterior", "load"),
-    "variational": ("VB", "GaussianSites"),
+    "variational": (
+        "VB",
+        "ConditionalGaussian",
+        "GaussianSites",
+        "StructuredFamily",
+        "YeoJohnsonCopula",
+    ),
 }
 
 

@@ -7,13 +7,21 @@ import torch
 
 from torchfsv._devices import usable_device
 from torchfsv._files import PathLike
+from torchfsv._random import resolve_seed
+from torchfsv._warnings import collecting
 from torchfsv.mcmc import MCMC
+from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._refine import refined
 from torchfsv.mcmc._run import run
 from torchfsv.models import SV, FactorSV
-from torchfsv.models._problem import pose
+from torchfsv.models._network import network_of
+from torchfsv.models._problem import Problem, Solution, pose
 from torchfsv.posterior import Posterior
-from torchfsv.variational import VB, GaussianSites
-from torchfsv.variational._train import train
+from torchfsv.posterior._stored_model import encode_model
+from torchfsv.variational import VB
+from torchfsv.variational._checkpoint import Checkpoint
+from torchfsv.variational._family import Posed
+from torchfsv.variational._train import make_family, seeded, train, warm_up
 
 _DEFAULTS = {"vb": VB(), "mcmc": MCMC()}
 
@@ -45,7 +53,8 @@ def fit(
             Series, an array, a tensor or a `Simulation`.
         method: `"vb"` or `"mcmc"`, or a `VB` or an `MCMC` with its settings.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
-        covariates: (days, covariates), for a `Regression` mean. Tables are matched by date.
+        covariates: (days, covariates), for a `Regression` or a network as the mean.
+            Tables are matched by date.
         observed_factors: (days, count): the values of the model's first factors.
         device: where to compute; by default the CPU. The results are always on the CPU.
         progress: whether to show a progress bar.
@@ -56,8 +65,29 @@ def fit(
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)
         if isinstance(settings, VB):
-            family = GaussianSites(model, problem, seed=seed).to(target)
-            return Posterior(train(family, settings, progress, log_dir))
+            return Posterior(_approximate(problem, settings, seed, target, progress, log_dir))
         if isinstance(settings.start, Posterior):
             settings = replace(settings, start=settings.start._solution)
         return Posterior(run(problem, settings, seed, target, progress, log_dir))
+
+
+def _approximate(
+    problem: Problem,
+    settings: VB,
+    seed: int | None,
+    device: torch.device,
+    progress: bool,
+    log_dir: PathLike | None,
+) -> Solution:
+    if settings.refine:
+        Design(problem)  # raises now if the chains cannot run later
+    checkpoint = None
+    if settings.checkpoint is not None:
+        with collecting():
+            checkpoint = Checkpoint(problem, settings, encode_model(problem.model), seed)
+    seed = resolve_seed(checkpoint.seed if checkpoint else seed)
+    warm_up(problem, settings, seed)
+    with seeded(network_of(problem.model.mean), seed, "start"):
+        family = make_family(Posed(problem), settings.family, seed).to(device)
+    solution = train(family, settings, progress, log_dir, checkpoint)
+    return refined(problem, solution, device, progress) if settings.refine else solution

@@ -4,6 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/call.hpp"
+#include "bindings/families.hpp"
 #include "bindings/filtering.hpp"
 #include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
@@ -30,14 +31,9 @@ void normal(Call<T>& call) {
 template <class T>
 PathInputs<T> path_inputs(Call<T>& call) {
   const Index days = call.extent(3, 0), series = call.extent(3, 1);
-  return {days,
-          series,
-          call.threads(),
-          call.next("mu", {series}),
-          call.next("phi", {series}),
-          call.next("sigma", {series}),
-          call.next("shift", {days, series}),
-          call.next("precision", {days, series}),
+  return {{days, series, call.threads()},     call.next("mu", {series}),
+          call.next("phi", {series}),         call.next("sigma", {series}),
+          call.next("shift", {days, series}), call.next("precision", {days, series}),
           call.next("noise", {days, series})};
 }
 
@@ -133,6 +129,16 @@ void student_likelihood(Call<T>& call) {
 }
 
 template <class T>
+void shaped_density(Call<T>& call) {
+  const Panel<T> p = panel_inputs(call);
+  const Index draws = call.extent(5, 1);
+  call.run(ShapedDensity<T>{p, draws, call.next("shape", {3, p.components()}),
+                            call.next("shock", {p.days, p.components()}),
+                            call.next("factor_draws", {p.days, draws, p.factors}),
+                            call.next("log_density", {p.days, draws})});
+}
+
+template <class T>
 void site_step(Call<T>& call) {
   const Index days = call.extent(0, 0), series = call.extent(0, 1);
   const auto grid = [&](const char* name) { return call.next(name, {days, series}); };
@@ -183,7 +189,14 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(gaussian_likelihood);
   FSV_DEFINE(student_proposal);
   FSV_DEFINE(student_likelihood);
+  FSV_DEFINE(shaped_density);
   FSV_DEFINE(site_step);
+  FSV_DEFINE(recurrence);
+  FSV_DEFINE(banded_forward);
+  FSV_DEFINE(banded_backward);
+  FSV_DEFINE(ar1_forward);
+  FSV_DEFINE(ar1_backward);
+  FSV_DEFINE(yeo_johnson);
   FSV_DEFINE(fit_proposal);
   FSV_DEFINE(particle_filter);
   FSV_DEFINE(conditional_smc);

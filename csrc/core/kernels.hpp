@@ -9,6 +9,8 @@
 // core/team.hpp describes the kernels whose tasks are shared by several GPU threads.
 #pragma once
 
+#include "core/ar1.hpp"
+#include "core/banded.hpp"
 #include "core/filtering/joint.hpp"
 #include "core/gaussian.hpp"
 #include "core/mcmc/coefficients.hpp"
@@ -21,8 +23,11 @@
 #include "core/path.hpp"
 #include "core/path_end.hpp"
 #include "core/random.hpp"
+#include "core/recurrence.hpp"
+#include "core/shaped.hpp"
 #include "core/sites.hpp"
 #include "core/student.hpp"
+#include "core/yeo_johnson.hpp"
 
 #define FSV_BOTH_TYPES(X, Kernel) X(Kernel<float>) X(Kernel<double>)
 
@@ -37,7 +42,14 @@
   FSV_BOTH_TYPES(X, StudentProposal)  \
   FSV_BOTH_TYPES(X, StudentForward)   \
   FSV_BOTH_TYPES(X, StudentBackward)  \
+  FSV_BOTH_TYPES(X, ShapedDensity)    \
   FSV_BOTH_TYPES(X, SiteStep)         \
+  FSV_BOTH_TYPES(X, Recurrence)       \
+  FSV_BOTH_TYPES(X, BandedForward)    \
+  FSV_BOTH_TYPES(X, BandedBackward)   \
+  FSV_BOTH_TYPES(X, Ar1Forward)       \
+  FSV_BOTH_TYPES(X, Ar1Backward)      \
+  FSV_BOTH_TYPES(X, YeoJohnson)       \
   FSV_BOTH_TYPES(X, FactorStep)       \
   FSV_BOTH_TYPES(X, GramStep)         \
   FSV_BOTH_TYPES(X, ProcessStep)      \

@@ -227,15 +227,16 @@ struct Block {
     }
   }
 
- private:
-  // The hardware does not follow a stride that crosses a page every few rows.
-  static constexpr Index kLookAhead = 24;
   FSV_INLINE void prefetch([[maybe_unused]] const T* row) const {
 #ifndef __CUDACC__
     __builtin_prefetch(row + first);
     __builtin_prefetch(row + first + count - 1);
 #endif
   }
+
+ private:
+  // The hardware does not follow a stride that crosses a page every few rows.
+  static constexpr Index kLookAhead = 24;
 
 #ifdef FSV_MASKED_MOVES
   // Masks over 32-bit words, so that one form serves float and double.

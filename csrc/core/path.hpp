@@ -15,32 +15,14 @@
 //   log p(h) - log q(h) = sum_t (log keep_t + noise_t^2 - eta_t^2) / 2
 #pragma once
 
-#include "core/math.hpp"
+#include "core/strips.hpp"
 
 namespace fsv {
 
-// A task walks a strip of neighbouring vectors through time, a whole day at a time. One vector
-// alone would wait on its own divisions, and touch a new page of a wide panel every day.
-constexpr Index kVectorsPerStrip = 32;
-
-// Threads that share a narrower row fight over its cache lines, and are slower than one.
-constexpr Index kBytesPerThread = 1024;
-
 template <class T>
-struct PathInputs {
-  using Scalar = T;
-  Index days, series, threads;
+struct PathInputs : Strips<T> {
   const T *mu, *phi, *sigma;           // (series)
   const T *shift, *precision, *noise;  // (days, series): b, c and standard normal draws
-
-  FSV_INLINE Index tasks(Index width) const {
-    const Index vectors = blocks(series, width);
-    if (width == 1) return vectors;
-    const Index teams = smaller(threads, blocks(series * sizeof(T), kBytesPerThread));
-    return teams ? smaller(vectors, teams * blocks(vectors, teams * kVectorsPerStrip)) : 0;
-  }
-  FSV_INLINE Index cells() const { return days * series; }
-  FSV_INLINE Index scratch() const { return 0; }
 };
 
 // One vector's parameters.
@@ -61,9 +43,8 @@ struct Strip {
   State states[kWidth<V> == 1 ? 1 : kVectorsPerStrip];
 
   FSV_INLINE Strip(const PathInputs<T>& in, Index task) : series(in.series) {
-    const Index vectors = blocks(series, kWidth<V>), tasks = in.tasks(kWidth<V>);
-    first = task * vectors / tasks;
-    count = kWidth<V> == 1 ? 1 : (task + 1) * vectors / tasks - first;
+    first = in.first(task, kWidth<V>);
+    count = kWidth<V> == 1 ? 1 : in.first(task + 1, kWidth<V>) - first;
     for (Index j = 0; j < count; ++j) {
       State& s = states[j] = State{};
       s.mu = lanes(j).load(in.mu);

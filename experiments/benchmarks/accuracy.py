@@ -30,17 +30,14 @@ def panel_errors(posterior: fsv.Posterior, reference: Path) -> dict[str, float |
 
 
 def univariate_errors(
-    data: Path, reference: Path, method: str | fsv.MCMC, seeds: range
+    data: Path, reference: Path, method: str | fsv.VB | fsv.MCMC, seeds: range
 ) -> pd.DataFrame:
     """The largest errors over the seeds: of means in stochvol's sds, and of sds but mu's."""
     figures = pd.read_csv(reference / "univariate.csv", index_col=[0, 1, 2]).sort_index()
     rows = {}
     for name, y in common.single_series(data).items():
-        for sampler, model in common.stochvol_models(
-            "t" if isinstance(method, str) else "skew-t"
-        ).items():
-            if method == "vb" and model.leverage:
-                continue
+        heavy = "skew-t" if isinstance(method, fsv.MCMC) else "t"
+        for sampler, model in common.stochvol_models(heavy).items():
             theirs = figures.loc[name, sampler]
             fits = (fsv.fit(model, y, method, seed=seed, progress=False) for seed in seeds)
             ours = pd.concat([fit.summary().droplevel(1) for fit in fits])
@@ -53,11 +50,12 @@ def univariate_errors(
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("reference", type=Path, help="the directory of the R packages' results")
-    parser.add_argument("--method", choices=["vb", "mcmc"], default="vb")
+    parser.add_argument("--method", choices=["vb", "refined", "mcmc"], default="vb")
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--states", help="a state sampler of MCMC, on the skew t with a skew of 0")
     arguments = parser.parse_args()
     seeds, method = range(arguments.seeds), arguments.method
+    method = fsv.VB(refine=True) if method == "refined" else method
     if arguments.states:
         method = fsv.MCMC(1000, chains=8, states=arguments.states)
         print(univariate_errors(arguments.data, arguments.reference, method, seeds).round(2))

@@ -6,12 +6,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 from torch.distributions import Beta, HalfNormal, Normal
 
 import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
+from torchfsv.variational._family import Family
+from torchfsv.variational._optimiser import Stepper
+from torchfsv.variational._schedule import Schedule
 
 FACTORS = 4
 # The stocks, the first and last day to fit, and how many days to forecast. The last two periods
@@ -84,16 +88,42 @@ def benchmark_model(factors: int = FACTORS, tails: str = "normal") -> fsv.Factor
     return fsv.FactorSV(factors, sv, sv, fsv.Loadings(Normal(0, 1)))
 
 
-def stepper(family: fsv.GaussianSites) -> Callable[[], None]:
-    """One training step of two draws, as `fit` takes it."""
-    optimiser = torch.optim.Adam(family.parameters(), lr=0.02, fused=True, maximize=True)
+def family_of(model: fsv.FactorSV, returns: pd.DataFrame, kind: str) -> Family:
+    if kind == "sites":
+        return fsv.GaussianSites(model, returns, seed=0)
+    return fsv.StructuredFamily(model, returns, kind, seed=0)
 
-    def step() -> None:
-        optimiser.zero_grad()
-        family(2).backward()
-        optimiser.step()
 
-    return step
+def stepper(family: Family) -> Callable[[], object]:
+    """One training step, as `fit` takes it."""
+    rates, steps = Schedule(None, family._kind).rates(100), Stepper(family, 0.01)
+    return lambda: steps.step(rates._replace(adam=rates.adam / 5))
+
+
+def gaps(found: fsv.Posterior, exact: fsv.Posterior) -> dict[str, float]:
+    """Medians over the assets. Errors of parameters are in the exact posterior's sds."""
+    ratio = found.volatility().iloc[-1] / exact.volatility().iloc[-1]
+    upper = np.triu_indices(len(ratio), 1)
+    result = {
+        "volatility error (%)": 100 * (ratio - 1).abs().median(),
+        "correlation error": (found.correlation() - exact.correlation()).abs().values[upper].mean(),
+    }
+    for name in ("mu", "phi", "sigma", "nu", "rho", "skew", "coefficients"):
+        if name in exact.draws:
+            ours, truth = (x.draws[name].flatten(0, 1) for x in (found, exact))
+            errors = (ours.mean(0) - truth.mean(0)) / truth.std(0)
+            result[f"{name} error"] = float(errors.abs().median())
+            result[f"{name} sd ratio"] = float((ours.std(0) / truth.std(0)).median())
+    ratios = _loading_spreads(found) / _loading_spreads(exact)
+    return result | {"weakest factor's sd ratio": float(ratios[:, -1].median())}
+
+
+def _loading_spreads(posterior: fsv.Posterior) -> torch.Tensor:
+    """The sds of the loadings, strongest column first, once a chain's columns have one sign."""
+    chains = posterior.draws["loadings"]
+    chains = chains * (chains * chains[:, :1]).sum(2, keepdim=True).sign()
+    order = chains.square().sum(2, keepdim=True).mean(1).argsort(2, descending=True)
+    return chains.std(1).take_along_dim(order, 2).mean(0)
 
 
 def seconds_each(function: Callable[[], object], calls: int) -> float:

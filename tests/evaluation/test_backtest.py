@@ -216,7 +216,10 @@ def test_ways_to_give_the_start(returns, start, first):
         ({"model": fsv.EWMA(), "covariates": FACTORS}, "takes no covariates"),
         ({"model": fsv.EWMA(1e-9)}, "is singular"),
         ({"method": fsv.MCMC(checkpoint="x")}, "cannot share"),
-        ({"model": fsv.SV(leverage=True)}, "(?s)use method='mcmc'.*forecasts from 2020-05-20"),
+        (
+            {"model": fsv.SV(leverage=True, rho=fsv.SpikeSlab())},
+            "(?s)use method='mcmc'.*forecasts from 2020-05-20",
+        ),
     ],
 )
 def test_bad_arguments_are_named(options, message):

@@ -166,20 +166,6 @@ def test_bad_options_are_named_before_any_sweep(returns, monkeypatch, model, opt
         fit(model, returns, fsv.MCMC(**options))
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        fsv.SV(leverage=True),
-        fsv.SV(mean=fsv.AR(1)),
-        fsv.SV(initial_variance=1),
-        fsv.FactorSV(1, loadings=fsv.Loadings(fsv.NormalGamma())),
-    ],
-)
-def test_what_variational_bayes_cannot_fit_names_mcmc(returns, model):
-    with pytest.raises(ValueError, match="use method='mcmc'"):
-        fit(model, returns)
-
-
 @pytest.mark.parametrize("engine", [quick, sample])
 def test_chosen_series_have_a_constant_variance(returns, engine):
     sv = fsv.SV(sigma2=d.Gamma(2, 9), constant=["s4", "s1"])

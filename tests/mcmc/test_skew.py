@@ -182,7 +182,7 @@ def test_simulation_draws_the_spikes():
         (lambda y: sample(T, y, states="pgas-eis", particles=10**7), r"MCMC\(particles"),
         (lambda y: fsv.Loadings(restrict="lower", anchors=["s0"]), "anchors go with"),
         (lambda y: sample(fsv.FactorSV(1, loadings=fsv.Loadings(anchors=["x"])), y), "Join them"),
-        (lambda y: fit(SKEW, y), "method='mcmc'"),
+        (lambda y: fit(fsv.SV("skew-t", skew=fsv.SpikeSlab()), y), "SpikeSlab.*method='mcmc'"),
         (lambda y: sample(SKEW, y).inclusion(), "SpikeSlab"),
         (lambda y: sample(SKEW, y).moments("comovement"), "without factors"),
     ],

@@ -12,10 +12,7 @@ from torch._subclasses import FakeTensorMode
 import torchfsv as fsv
 from torchfsv import ops
 from torchfsv.ops import _backend
-from torchfsv.ops._examples import examples
-
-# How many of an operator's first arguments take a gradient.
-DIFFERENTIABLE = {"path_forward": 5, "gaussian_likelihood": 3, "student_likelihood": 4}
+from torchfsv.ops._examples import DIFFERENTIABLE, examples
 
 
 def moved(arguments, change):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
-from support import ar1_covariance, fit, market, noise, panel_inputs
+from support import ar1_covariance, fit, jostle, market, noise, panel_inputs
 from torch import distributions as d
 
 import torchfsv as fsv
@@ -36,25 +36,23 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
     sv = fsv.SV(mu=mu, phi=phi, **shock)
     model = fsv.FactorSV(2, sv, sv, fsv.Loadings(weight, restrict), fsv.Constant(weight))
     monkeypatch.setattr(fsv.GaussianSites, "_needs_double", lambda _: True)
-    family = fsv.GaussianSites(model, y, seed=0)
-    for seed, parameter in enumerate(family.parameters()):
-        parameter.data += 0.05 * noise(*parameter.shape, seed=seed)
+    family = jostle(fsv.GaussianSites(model, y, seed=0), 0.05)
     family()
     family.eval()
-    structure, scale = family._problem.structure, family._problem.scale
+    structure = family._problem.structure
     free = ~structure.zeros & ~structure.ones
     levelled = assets + 2 * (structure.pattern == "unit-lower")
     cells = family.shift.numel()
 
     def variables(epsilon):
-        draw = family._parameters_from(epsilon[cells:])
-        level, phi, sigma = draw.value
+        draw = family._parameters_from(epsilon[None, cells:])
+        level, phi, sigma = draw.value[0]
         sites = family.shift, family.precision, epsilon[:cells].view(days, -1)
         # Only the twin is differentiable in its noise.
         h = fsv.ops._path._twin(level - family.offset, phi, sigma, *sites)[0] + family.offset
         moved = level * (torch.arange(assets + 2) >= levelled)
-        loadings = family._loadings.value(draw.loadings, draw.x[0, assets:])
-        return h - moved, level - moved, phi, sigma, loadings, draw.mean * scale
+        loadings, mean = (x[0] for x in family._weights(draw).values())
+        return h - moved, level - moved, phi, sigma, loadings, mean[:, 0]
 
     def flat(epsilon):
         h, level, phi, sigma, loadings, mean = variables(epsilon)

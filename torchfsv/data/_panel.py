@@ -17,6 +17,8 @@ class Panel:
     """(days, assets) in the user's units, with NaN where missing and ties spread."""
     dates: pd.Index
     assets: pd.Index
+    given: np.ndarray
+    """The values before ties were spread."""
 
     @property
     def scale(self) -> np.ndarray:
@@ -34,7 +36,8 @@ def as_panel(returns: Any, *, joint: bool, levels: bool = False) -> Panel:
     if not levels:
         warn_of_prices(table)
     warn_of_splits(table)
-    return Panel(np.ascontiguousarray(spread_ties(table)), table.index, table.columns)
+    spread = np.ascontiguousarray(spread_ties(table))
+    return Panel(spread, table.index, table.columns, values.copy())
 
 
 def _check_columns(table: pd.DataFrame, values: np.ndarray) -> None:

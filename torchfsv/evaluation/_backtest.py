@@ -171,8 +171,9 @@ def first_day(dates: pd.Index, start: Any) -> int:
 def repeatable(method: object) -> VB | MCMC:
     """The settings, if many fits can share them."""
     settings = settings_of(method)
-    if isinstance(settings, MCMC) and settings.checkpoint is not None:
-        raise ValueError("several fits cannot share MCMC(checkpoint=...). Leave it out")
+    if settings.checkpoint is not None:
+        name = type(settings).__name__
+        raise ValueError(f"several fits cannot share {name}(checkpoint=...). Leave it out")
     return settings
 
 

@@ -93,6 +93,7 @@ def check_model(problem: Problem) -> None:
         "a SpikeSlab prior": structure.inclusion,
         "a NormalGamma prior": isinstance(structure.beliefs.get("loadings"), Shrinkage),
         "an AR mean": structure.terms.lags,
+        "a network as the mean": structure.inputs,
     }.items():
         if present:
             raise ValueError(

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv._errors import DataError
 from torchfsv._warnings import DegeneracyWarning, warn
-from torchfsv.data._rows import as_rows, later_dates, named_regressors
-from torchfsv.data._screens import warn_of_prices, warn_of_splits
-from torchfsv.data._table import cell, label
+from torchfsv.data._table import label
 from torchfsv.distributions._process import capped
+from torchfsv.filtering._days import new_days
 from torchfsv.filtering._state import Day, State, chosen_sets, log_mean
+from torchfsv.models._network import network_of, predict_after
 from torchfsv.models._problem import Solution
 
 _FEWEST_EFFECTIVE = 3
@@ -71,28 +70,22 @@ class Track:
     ) -> "Track":
         labels, state, rows = solution.labels, self.state, []
         last = (self.stretches[-1].dates if self.stretches else labels["dates"])[-1:]
-        table = as_rows(new_returns, labels["assets"], "new returns")
-        table.index = later_dates(new_returns, table, last)
-        dated = table.index if isinstance(new_returns, pd.DataFrame | pd.Series) else len(table)
-        x, known = (
-            torch.tensor(named_regressors(given, labels[kind], what, dated).to_numpy())
-            for given, kind, what in (
-                (covariates, "covariates", "covariates"),
-                (observed_factors, "observed", "observed_factors"),
-            )
-        )
+        given = new_returns, covariates, observed_factors
+        dates, data = new_days(solution, last, _usual_size(state), *given)
+        errors, x = data["returns"], data["covariates"]
+        if (network := network_of(solution.model.mean)) is not None:
+            past = data_so_far(solution, self, "covariates")
+            errors, x = errors - predict_after(network, past, x, state.sets.assets), x[:, :0]
         x = pad(x, (len(labels["regressors"]) - state.lags.shape[2] - x.shape[1], 0), value=1)
-        _screen(table, state)
-        for y, regressors, observed in zip(torch.tensor(table.to_numpy()), x, known, strict=True):
+        for y, regressors, observed in zip(errors, x, data["observed"], strict=True):
             day = state.advance(y, regressors, observed, solution.seed, particles, device)
             if len(observed):
                 density = state.log_density(y - state.mean(regressors), 1, solution.seed)
                 day = day._replace(log_density=density)
             state = day.state
             rows.append(_describe(day, y))
-        added = Stretch(
-            table.index, {name: torch.stack([x[name] for x in rows]) for name in rows[0]}
-        )
+        found = {name: torch.stack([x[name] for x in rows]) for name in rows[0]}
+        added = Stretch(dates, found | (data if solution.memory else {}))
         _check(added, particles is not None)
 
         stretches = [*self.stretches, added]
@@ -121,18 +114,17 @@ class Track:
         return cls(state, (Stretch(dates, rows),))
 
 
-def _screen(table: pd.DataFrame, state: State) -> None:
+def data_so_far(solution: Solution, track: Track | None, name: str) -> Tensor:
+    """The `returns`, `covariates` or `observed` of a variational fit and of the days after it."""
+    assert solution.memory is not None
+    later = [x.rows[name] for x in track.stretches] if track else []
+    return torch.cat([solution.memory.tensors[name], *later])
+
+
+def _usual_size(state: State) -> Tensor:
     sets, variance = state.sets, (state.next[0] + state.sets.log_unit).mean(1).exp()
     common = sets.loadings[0].square() @ variance[sets.assets : sets.components]
-    usual = (common + variance[: sets.assets]).sqrt().numpy()
-    for row, column in zip(*(abs(table.to_numpy()) > 1e10 * usual).nonzero(), strict=True):
-        raise DataError(
-            f"the new returns hold {table.iloc[row, column]:g} at {cell(table, row, column)}, "
-            "which is not a return in the units of the fit"
-        )
-    if not state.lags.shape[2]:
-        warn_of_prices(table)
-        warn_of_splits(table, usual)
+    return (common + variance[: sets.assets]).sqrt()
 
 
 def _describe(day: Day, returns: Tensor) -> dict[str, Tensor]:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch import distributions as d
 
 from torchfsv.distributions._prior import Prior
-from torchfsv.models._beliefs import Belief, JointNormal
 from torchfsv.models._coordinates import Coordinates
+from torchfsv.models._problem import Problem
 from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, Structure
 
 TERMS = (
@@ -120,16 +120,16 @@ def selection_table(structure: Structure) -> Tensor:
     return table
 
 
-def gaussian_rows(belief: Belief, unit: Tensor) -> JointNormal:
-    """A normal prior on the user's values, as one on the (assets, columns) values over `unit`."""
-    if isinstance(belief, JointNormal):
-        return JointNormal(belief.mean / unit, belief.precision * unit[:, :, None] * unit[:, None])
-    mean, sd = torch.zeros_like(unit), torch.full_like(unit, math.inf)
-    if isinstance(belief, Prior):
-        if type(belief.distribution).log_prob is not d.Normal.log_prob:
+def require_samplable(problem: Problem) -> None:
+    """The mean must be linear, and it and the loadings need conjugate priors."""
+    if problem.structure.inputs:
+        raise ValueError("MCMC cannot fit a network as the mean: use method='vb', without refine")
+    for belief in map(problem.structure.beliefs.get, ("loadings", "coefficients")):
+        if (
+            isinstance(belief, Prior)
+            and type(belief.distribution).log_prob is not d.Normal.log_prob
+        ):
             raise ValueError(
                 f"MCMC cannot use {belief.title}. It takes a Normal; for loadings also a "
                 "NormalGamma, and for an AR or Regression mean a MultivariateNormal"
             )
-        mean, sd = (x.expand(belief.shape).reshape(unit.shape) for x in belief.rough_moments())
-    return JointNormal(mean / unit, (unit / sd).square().diag_embed())

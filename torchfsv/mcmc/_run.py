@@ -1,17 +1,14 @@
 """The loop of an MCMC fit."""
 
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from typing import Any
+from contextlib import closing
 
 import torch
 from torch import Tensor
 
 from torchfsv._checks import whole_number
 from torchfsv._files import PathLike
+from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import worker_count
 from torchfsv._random import resolve_seed
@@ -31,26 +28,6 @@ from torchfsv.models._problem import Problem, Solution
 from torchfsv.models._structure import PROCESS_PARAMETERS
 
 _SWEEPS_PER_LOG = 50
-
-
-@contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Turns the first Ctrl-C into a flag, so that the run stops between sweeps."""
-    asked = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield asked
-        return
-
-    def handle(*_: Any) -> None:
-        asked.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield asked
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _kept_days(problem: Problem, method: MCMC) -> Tensor:
@@ -84,7 +61,7 @@ def run(
 
     total, saved = method.warmup + method.draws * method.thin, time.monotonic()
     monitor = Monitor("Sampling", "sweep", progress, log_dir, sampler.sweeps)
-    with closing(monitor), _deferred_interrupt() as interrupt:
+    with closing(monitor), deferred_interrupt() as interrupt:
         while sampler.sweeps < total and not interrupt.is_set():
             before = sampler.sweeps
             if workers > 1:

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from torchfsv._random import key
 from torchfsv.mcmc._design import Design
 from torchfsv.mcmc._plan import Plan
-from torchfsv.mcmc._start import Start, filled
+from torchfsv.mcmc._start import Start
+from torchfsv.models._regression import filled
 from torchfsv.ops._backend import launch
 
 # The arrays that the kernels hold in double, whatever the type of the rest.

@@ -60,31 +60,14 @@ def starting_point(design: Design, chains: int, seed: int, given: Any) -> Start:
     return start
 
 
-def filled(values: Tensor) -> Tensor:
-    """Each gap holds the last value before it, or 0."""
-    days = torch.arange(len(values))[:, None]
-    return values.gather(0, (days * ~values.isnan()).cummax(0).values).nan_to_num()
-
-
 def _default(design: Design, chains: int, seed: int) -> Start:
     """Least squares on what is known, a static factor analysis of the rest, and some scatter."""
-    y, seen = filled(design.values), design.modelled & ~design.values.isnan()
-    coefficients, residuals, delicate = design.fixed.clone(), y.clone(), False
-    latent = slice(design.observed, design.factors)
-    known = torch.ones(design.unit.shape[1], dtype=torch.bool)
-    known[latent] = False
-    for i in range(design.assets if known.any() else 0):
-        lags = [pad(y[:, i], (lag, 0))[: len(y), None] for lag in range(1, design.lags + 1)]
-        x, free = torch.cat([design.regressors, *lags], 1), design.free[i] & known
-        used, target = x[seen[:, i]][:, free], (y[:, i] - x @ coefficients[i])[seen[:, i]]
-        gram = used.T @ used + design.prior_precision[i][free][:, free]
-        coefficients[i, free] = torch.linalg.solve(
-            gram, used.T @ target + design.prior_shift[i, free]
-        )
-        residuals[:, i] -= x @ coefficients[i]
-        sd = gram.diagonal().sqrt()
-        delicate |= bool(free.any() and torch.linalg.eigvalsh(gram / sd.outer(sd))[0] < 1e-2)
-    residuals = residuals.masked_fill(~seen, torch.nan)
+    coefficients, residuals, products = design.least_squares()
+    latent, used = slice(design.observed, design.factors), design.free & design.known
+    both = used[:, :, None] & used[:, None]
+    gram = (products + design.prior_precision) * both + (~used).double().diag_embed()
+    sd = gram.diagonal(0, 1, 2).sqrt()
+    delicate = bool((torch.linalg.eigvalsh(gram / sd[:, None] / sd[..., None]) < 1e-2).any())
     static = static_fit(residuals, design.structure, design.problem.scale)
     design.settle(static)
 
@@ -95,7 +78,7 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     generator = stream(seed, "start")
     scatter = standard_normal(coefficients.expand(chains, -1, -1), generator)
     coefficients[:, latent] = loadings
-    scatter = pad(static.sd, (design.observed, len(known) - design.factors)) * scatter
+    scatter = pad(static.sd, (design.observed, len(design.known) - design.factors)) * scatter
     coefficients = (coefficients + scatter).where(design.free, design.fixed)
 
     coordinates = design.coordinates

@@ -4,12 +4,12 @@ import math
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfsv._checks import whole_number
 from torchfsv._warnings import IdentificationWarning, warn
 from torchfsv.models._loadings import Loadings
-from torchfsv.models._means import Mean, checked_mean
+from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model
 from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV
@@ -33,7 +33,8 @@ class FactorSV(Model):
             the scale, and the level is 0.
         idiosyncratic: the process of the residuals, by default `SV()`.
         loadings: by default `Loadings()`.
-        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
+        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`; or under VB any
+            `nn.Module` from (days, covariates) to (days, assets).
         common_volatility: whether one AR(1) process with mean 0 is added to every residual's
             log-variance. An `SV(phi=..., sigma=...)` gives its priors.
     """
@@ -44,7 +45,7 @@ class FactorSV(Model):
         factor: SV | None = None,
         idiosyncratic: SV | None = None,
         loadings: Loadings | None = None,
-        mean: Mean | None = None,
+        mean: nn.Module | None = None,
         *,
         common_volatility: bool | SV = False,
     ) -> None:

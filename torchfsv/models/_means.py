@@ -29,7 +29,8 @@ class Terms:
 
     def shared(self, covariates: Tensor) -> Tensor:
         """(days, terms): the regressors that are the same for every asset."""
-        return torch.nn.functional.pad(covariates, (int(self.intercept), 0), value=1)
+        used = covariates[:, : len(self.covariates)]  # a network's are not regressors
+        return torch.nn.functional.pad(used, (int(self.intercept), 0), value=1)
 
 
 class Mean(nn.Module):
@@ -132,7 +133,9 @@ class Regression(Mean):
         return Terms(self.intercept, tuple(covariates))
 
 
-def checked_mean(mean: object) -> Mean | None:
-    if mean is not None and not isinstance(mean, Mean):
-        raise TypeError(f"mean must be None, Constant(), AR(p) or Regression(), not {mean!r}")
+def checked_mean(mean: object) -> nn.Module | None:
+    if mean is not None and not isinstance(mean, nn.Module):
+        raise TypeError(
+            f"mean must be None, Constant(), AR(p), Regression() or an nn.Module, not {mean!r}"
+        )
     return mean

@@ -1,5 +1,6 @@
 """The base of the models, and simulation from them."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from torchfsv._random import resolve_seed, stream
 from torchfsv.data._table import as_regressors
 from torchfsv.models._beliefs import fixed_values, resolve
 from torchfsv.models._means import Mean
+from torchfsv.models._network import network_of, predict_after
 from torchfsv.models._structure import STATES, Structure, process_of
 
 
@@ -37,7 +39,7 @@ class Simulation:
 class Model(nn.Module):
     """The base of `SV` and `FactorSV`."""
 
-    mean: Mean | None
+    mean: nn.Module | None
 
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
@@ -54,11 +56,15 @@ class Model(nn.Module):
     ) -> Structure:
         """Default priors follow each series' sd, `scale`, and its mean, `average`."""
         structure = self._latent_structure(assets, scale, observed)
-        if self.mean is not None:
+        if network_of(self.mean) is not None:
+            if covariates.empty:
+                raise ValueError("a network as the mean needs covariates=..., days × covariates")
+            return replace(structure, inputs=tuple(covariates.columns))
+        if isinstance(self.mean, Mean):
             structure = replace(structure, terms=self.mean._terms(covariates.columns))
         if covariates.shape[1] != len(structure.terms.covariates):
             raise ValueError("the covariates would not be used: give the model mean=Regression()")
-        if self.mean is not None:
+        if isinstance(self.mean, Mean):
             sizes = torch.tensor(covariates.to_numpy()).square().mean(0).sqrt()
             belief = self.mean._belief(assets, scale.hypot(average), structure.terms, sizes)
             structure.beliefs["coefficients"] = belief
@@ -105,6 +111,9 @@ class Model(nn.Module):
         if "loadings" in parameters:
             factor_h, factors = _draw_process(structure, parameters, "factor_", days, generator)
             returns = returns + factors @ parameters["loadings"].T
+        if (network := network_of(self.mean)) is not None:
+            x = torch.tensor(table.to_numpy())
+            returns = returns + predict_after(copy.deepcopy(network).eval(), x[:0], x, len(names))
         if "coefficients" in parameters:
             shared = structure.terms.shared(torch.tensor(table.to_numpy()))
             slopes, lags = parameters["coefficients"].tensor_split([shared.shape[1]], 1)

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,12 @@ class Problem:
     """(days, covariates)"""
     observed: Tensor
     """(days, observed factors)"""
+    settled: int
+    """The units and the default priors follow from this many first days."""
 
     @property
     def labels(self) -> dict[str, pd.Index]:
+        covariates = self.structure.inputs or self.structure.terms.covariates
         return {
             "dates": self.panel.dates,
             "assets": self.panel.assets,
@@ -39,8 +42,17 @@ class Problem:
             "common": pd.Index(["common"] * self.structure.common),
             "regressors": self.structure.terms.names,
             "observed": pd.Index(list(self.structure.observed), tupleize_cols=False),
-            "covariates": pd.Index(list(self.structure.terms.covariates), tupleize_cols=False),
+            "covariates": pd.Index(list(covariates), tupleize_cols=False),
         }
+
+
+class Memory(NamedTuple):
+    """What a variational fit needs to go on with more days."""
+
+    settings: dict[str, Any]
+    """Arguments of `VB`."""
+    tensors: dict[str, Tensor]
+    """The data, and the state of the family."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +76,16 @@ class Solution:
     converged: bool | None
     elbo: float | None
     elbo_trace: Tensor
+    memory: Memory | None = None
 
 
-def pose(model: object, returns: Any, covariates: Any = None, observed: Any = None) -> Problem:
+def pose(
+    model: object,
+    returns: Any,
+    covariates: Any = None,
+    observed: Any = None,
+    settled: int | None = None,
+) -> Problem:
     """Raise every error and warning that the model and the data deserve."""
     if not isinstance(model, Model):
         hint = ". Add parentheses to make one" if isinstance(model, type) else ""
@@ -78,8 +97,10 @@ def pose(model: object, returns: Any, covariates: Any = None, observed: Any = No
     dates = panel.dates if isinstance(returns, pd.DataFrame | pd.Series) else len(panel.dates)
     covariates = as_regressors(covariates, "covariates", dates)
     observed = as_regressors(observed, "observed factors", dates)
-    scale, average = torch.tensor(panel.scale), torch.tensor(np.nanmean(panel.values, axis=0))
-    structure = model._structure(panel.assets, scale, average, covariates, observed)
+    settled = settled or len(panel.dates)
+    scale, average = (torch.tensor(f(panel.values[:settled], 0)) for f in (np.nanstd, np.nanmean))
+    first = covariates.iloc[:settled], observed.iloc[:settled]
+    structure = model._structure(panel.assets, scale, average, *first)
 
     bound, latent = ledermann_bound(len(panel.assets)), factors - observed.shape[1]
     if latent > bound and not isinstance(structure.beliefs["loadings"], Tensor):
@@ -90,4 +111,6 @@ def pose(model: object, returns: Any, covariates: Any = None, observed: Any = No
             IdentificationWarning,
         )
     tables = (torch.tensor(table.to_numpy()) for table in (covariates, observed))
-    return Problem(copy.deepcopy(model), panel, structure, scale, *tables)
+    return Problem(
+        copy.deepcopy(model), panel, structure, scale, next(tables), next(tables), settled
+    )

@@ -55,6 +55,8 @@ class Structure:
     """By prefix."""
     inclusion: dict[str, Inclusion] = field(default_factory=dict)
     """For the parameters with a spike at 0. Their belief is the slab."""
+    inputs: tuple[object, ...] = ()
+    """The names of the covariates, if the mean is a network."""
 
     @property
     def ones(self) -> Tensor:

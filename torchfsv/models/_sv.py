@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Beta, Distribution, Exponential, HalfNormal, Normal
 
 from torchfsv._checks import flag, listed, one_of, positive_number
 from torchfsv.models._beliefs import RANGES, Ranges, Spec, by_name, describe, resolve, store
-from torchfsv.models._means import Mean, checked_mean
+from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model
 from torchfsv.models._selection import Inclusion, SpikeSlab
 from torchfsv.models._structure import SELECTABLE, Structure
@@ -30,7 +30,8 @@ class SV(Model):
     Args:
         tails: `"normal"`, `"t"`, or `"skew-t"` for a `SkewT`.
         leverage: whether eta_t is correlated with the Gaussian part of e_t.
-        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`.
+        mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`; or under VB any
+            `nn.Module` from (days, covariates) to (days, assets).
         mu: the level of the log-variance, in the returns' units. By default it is normal, with
             variance 10 around the log of the series' variance.
         phi: the persistence. A `Beta` is on (phi + 1) / 2. The default is `Beta(20, 1.5)`.
@@ -60,7 +61,7 @@ class SV(Model):
         self,
         tails: str = "normal",
         leverage: bool = False,
-        mean: Mean | None = None,
+        mean: nn.Module | None = None,
         *,
         mu: Spec = None,
         phi: Spec = None,

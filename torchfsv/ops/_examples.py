@@ -5,9 +5,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv.ops import _filters, _normal, _particles, _sites, _student  # noqa: F401
+from torchfsv.ops import (  # noqa: F401
+    _ar1,
+    _banded,
+    _filters,
+    _normal,
+    _particles,
+    _shaped,
+    _sites,
+    _student,
+    _yeo_johnson,
+)
 from torchfsv.ops._factors import design
 from torchfsv.ops._registry import TWINS
+
+DIFFERENTIABLE = {
+    "path_forward": 5,
+    "gaussian_likelihood": 3,
+    "student_likelihood": 4,
+    "recurrence": 3,
+    "banded_forward": 2,
+    "ar1_forward": 2,
+    "yeo_johnson": 4,
+}
+"""How many of an operator's first arguments take a gradient."""
 
 
 def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
@@ -53,6 +74,18 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
         "fast_filter": [*panel, designs.permute(1, 2, 0).contiguous(), belief, 3, 1, 2, 16],
         "joint_filter": [*panel, designs, noise(assets, 6, 48) / 2, 3, 1, 2],
     }
+    banded = [noise(days, 3, 3, assets) / 5, noise(2, assets), noise(days, assets)]
+    shape = torch.stack([nu, noise(assets + 2).tanh() / 1.1, noise(assets + 2)])
+    shape[1, ::2], shape[2, ::3], shape[0, 0] = 0, 0, _student.GAUSSIAN_NU
+    found |= {
+        "shaped_density": [y, design(loadings), h, shape, noise(*h.shape), noise(days, 3, 2)],
+        "recurrence": [grid, grid.sigmoid(), grid.flip(0), True],
+        "banded_forward": banded,
+        "banded_backward": [*banded, grid, grid, mu],
+        "ar1_forward": (ar1 := [noise(3, assets).tanh() / 1.1, noise(days, assets)]),
+        "ar1_backward": [*ar1, grid, mu],
+        "yeo_johnson": [mu, noise(assets) - 1, noise(assets).tanh() / 2, noise(days, assets)],
+    }
     return {name: moved(moved(x, torch.float32), torch.float64) for name, x in found.items()}
 
 
@@ -67,17 +100,18 @@ def largest_error(name: str, device: torch.device) -> float:
     """
     everything = examples(30)
     arguments, errors = everything[name], [0.0]
-    if name == "path_backward":
-        inputs = [x.requires_grad_() for x in everything["path_forward"][:5]]
-        weights = arguments[-2:]
+    if name.endswith("_backward"):
+        forward = name.replace("_backward", "_forward")
+        given, weights = everything[forward], arguments[-2:]
+        inputs = [x.requires_grad_() for x in given[: DIFFERENTIABLE[forward]]]
 
         def gradients(function: Any, place: Any) -> tuple[Tensor, ...]:
             with torch.enable_grad():
-                outputs = function(*moved([*inputs, arguments[5]], place))[:2]
+                outputs = function(*moved(given, place))[:2]
                 return torch.autograd.grad(outputs, inputs, moved(weights, place))
 
-        actual = gradients(torch.ops.torchfsv.path_forward, device)
-        expected = gradients(TWINS["path_forward"], "cpu")
+        actual = gradients(getattr(torch.ops.torchfsv, forward), device)
+        expected = gradients(TWINS[forward], "cpu")
     else:
         actual = getattr(torch.ops.torchfsv, name)(*moved(arguments, device))
         expected = TWINS[name](*arguments)

@@ -103,7 +103,8 @@ def _proposal(
         weight = (2 * k / s * ((1 - 2 * doubt / k).clamp(min=0.2) if turn == 4 else 1))[..., 0]
         slope, bend = ((x[..., 0] * shared * seen).sum(1, keepdim=True) for x in (k - 0.5, bend))
         keep = 1 / (1 + prior[1] * bend)
-        g, g_sd = g + bounded((prior[1] * slope - g + prior[0]) * keep, 2), (prior[1] * keep).sqrt()
+        g = g + bounded((prior[1] * slope - g + prior[0]) * keep, 2)
+        g_sd = prior[1].sqrt() * keep.sqrt()  # the root of their product has no gradient at 0
     return centre, _condition(design, y, weight * seen)[1], g, g_sd
 
 

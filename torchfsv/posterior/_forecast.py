@@ -8,6 +8,7 @@ from typing import Any, Literal, overload
 import pandas as pd
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution
 
 from torchfsv._checks import flag, require_memory, whole_number
 from torchfsv._random import resolve_seed, stream
@@ -16,7 +17,7 @@ from torchfsv.distributions._process import Day, capped, standard_normal
 from torchfsv.filtering._state import Estimate, State, log_mean
 from torchfsv.models._structure import PREFIXES, process_of
 from torchfsv.posterior import _matrices, _risk
-from torchfsv.posterior._mean_path import MeanPath
+from torchfsv.posterior._mean_path import Future, MeanPath
 
 # As `capped` does for expected variances, for each scenario's.
 _LARGEST_SIMULATED = 1000
@@ -37,12 +38,12 @@ class Forecast:
         state: Callable[[], State],
         horizon: int,
         seed: int,
-        covariates: Any,
+        future: Future,
         scenarios: int,
     ) -> None:
         """`draws` are (draws, ...). With `h_next_sd`, a draw's `h_next` is a Gaussian's mean."""
         self._horizon, self._assets, self._seed = horizon, labels["assets"], seed
-        self._labels, self._state, self._covariates = labels, state, covariates
+        self._labels, self._state, self._future = labels, state, future
         self._generator, self._scenarios = stream(seed, "samples"), scenarios
         self._draws, mu = dict(draws), draws["mu"]
         # With these in place, a model without factors needs no code of its own.
@@ -105,21 +106,19 @@ class Forecast:
         table = as_rows(observed, self._assets, "observed returns")
         if len(table) > self._horizon:
             raise ValueError(f"there are {len(table)} rows, but the horizon is {self._horizon}")
-        state, rows = self._state(), torch.tensor(table.to_numpy())
-        path, results = self._mean_path(state.forecast_draws()), []
-        for step, y in enumerate(rows, 1):
-            densities = y.new_zeros(2)
-            if not y.isnan().all():
-                means = self._conditional_means(state, path, step)
-                densities = torch.cat(
-                    [
-                        state.log_density(y - mean, step, self._seed + j)
-                        for j, mean in enumerate(means)
-                    ]
-                )
-            results.append(log_mean(densities))
+        results = [self._log_density(y, s) for s, y in enumerate(torch.tensor(table.to_numpy()), 1)]
         estimate = Estimate(*map(torch.stack, zip(*results, strict=True)))
         return estimate if flag("standard_error", standard_error) else estimate.value
+
+    def distribution(self, step: int = 1) -> Distribution:
+        """That step's returns, as a torch distribution that Pyro also accepts.
+
+        It samples in float64 from torch's global generator. Its `log_prob` is differentiable in the
+        value, and integrates out any NaN.
+        """
+        from torchfsv.posterior._predictive import Predictive  # Pyro is slow to import
+
+        return Predictive(self, self._steps(step)[0])
 
     def minimum_variance_weights(
         self, step: int | None = None, *, long_only: bool = False
@@ -187,18 +186,25 @@ class Forecast:
         return range(step, step + 1)
 
     def _mean_path(self, draws: dict[str, Tensor]) -> MeanPath:
-        names = self._labels["regressors"], self._labels["covariates"]
-        return MeanPath(draws, *names, self._horizon, self._covariates)
+        return MeanPath(draws, len(self._labels["regressors"]), self._future)
 
-    def _conditional_means(self, state: State, path: MeanPath, step: int) -> Tensor:
+    def _log_density(self, y: Tensor, step: int) -> Estimate:
+        if y.isnan().all():
+            return log_mean(y.new_zeros(2))
+        state = self._state()
+        means = enumerate(self._conditional_means(state, step))
+        return log_mean(
+            torch.cat([state.log_density(y - x, step, self._seed + j) for j, x in means])
+        )
+
+    def _conditional_means(self, state: State, step: int) -> Tensor:
         """(repeats, sets, assets). Under an `AR` mean, the innovations before that step are drawn,
         independently of its log-variances."""
-        steps = self._steps(step)
-        means = path.mean(steps)[None]
+        steps, draws = self._steps(step), state.forecast_draws()
+        means = (path := self._mean_path(draws)).mean(steps)[None]
         if step == 1 or not path.lags.shape[2]:
             return means
-        draws = state.forecast_draws()
-        other = Forecast(draws, self._labels, self._state, self._horizon, 0, self._covariates, 1)
+        other = Forecast(draws, self._labels, self._state, self._horizon, 0, self._future, 1)
         scenarios = other._states(_REPEATS, generator := stream(self._seed, "lags"))
         for origin, (_, days) in enumerate(islice(scenarios, step - 1), 1):
             response = path.response(steps, origin)

@@ -1,33 +1,30 @@
 """The forecast days' returns as their mean plus a weighted sum of innovations."""
 
-from typing import Any
+from typing import NamedTuple
 
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchfsv._checks import require_memory
-from torchfsv.data._rows import named_regressors
+
+
+class Future(NamedTuple):
+    """What is known of the forecast days."""
+
+    covariates: Tensor
+    """(steps, covariates), of a regression."""
+    network_mean: Tensor | None
+    """(steps, assets)"""
 
 
 class MeanPath:
     """Tensors are (draws, assets). Steps count from 1."""
 
-    def __init__(
-        self,
-        draws: dict[str, Tensor],
-        names: pd.Index,
-        covariates: pd.Index,
-        horizon: int,
-        future: Any,
-    ) -> None:
-        mu = draws["mu"]
-        table = named_regressors(future, covariates, "covariates", horizon)
+    def __init__(self, draws: dict[str, Tensor], regressors: int, future: Future) -> None:
+        mu, (x, self._known), horizon = draws["mu"], future, len(future.covariates)
         past = draws.get("lags", mu.new_zeros(*mu.shape, 0))
-        shared = len(names) - past.shape[2]
-        self._x = torch.nn.functional.pad(
-            mu.new_tensor(table.to_numpy()), (shared - table.shape[1], 0), value=1
-        )
+        shared = regressors - past.shape[2]
+        self._x = torch.nn.functional.pad(x, (shared - x.shape[1], 0), value=1)
         coefficients = draws.get("coefficients", past)
         self._slopes, self.lags = coefficients.tensor_split([shared], 2)
         if self.lags.shape[2]:
@@ -42,7 +39,9 @@ class MeanPath:
         """Of the sum of those steps' returns."""
         if self.lags.shape[2]:
             return self._means[steps.start - 1 : steps.stop - 1].sum(0)
-        return self._slopes @ self._x[steps.start - 1 : steps.stop - 1].sum(0)
+        rows = slice(steps.start - 1, steps.stop - 1)
+        linear = self._slopes @ self._x[rows].sum(0)
+        return linear if self._known is None else linear + self._known[rows].sum(0)
 
     def response(self, steps: range, origin: int) -> Tensor | None:
         """The weight in that sum of the innovation of step `origin`. `None` stands for 1."""

@@ -8,22 +8,28 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfsv._checks import one_of, whole_number
 from torchfsv._devices import usable_device
 from torchfsv._random import resolve_seed
+from torchfsv.data._rows import named_regressors
 from torchfsv.data._table import label, position
+from torchfsv.filtering._days import new_days
 from torchfsv.filtering._state import State, first_state
-from torchfsv.filtering._track import Track
+from torchfsv.filtering._track import Track, data_so_far
 from torchfsv.models._model import Model
+from torchfsv.models._network import network_of, predict_after
 from torchfsv.models._problem import Solution
 from torchfsv.models._structure import PREFIXES, STATES
 from torchfsv.posterior import _matrices, _storage
+from torchfsv.posterior._continuation import continued_fit
 from torchfsv.posterior._fitted_days import FittedDays, loadings_of, variances_of
 from torchfsv.posterior._forecast import Forecast
+from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._summary import inclusion, summarise
-from torchfsv.variational import GaussianSites
+from torchfsv.variational import VB
+from torchfsv.variational._family import Family
 from torchfsv.variational._solution import require_room, solution
 
 _LONGEST_HORIZON = 100_000
@@ -63,12 +69,13 @@ class Posterior:
         self._solution, self._fitted, self._track = solution, FittedDays(solution), track
 
     @classmethod
-    def from_family(cls, family: GaussianSites, *, draws: int = 1000) -> "Posterior":
+    def from_family(cls, family: Family, *, draws: int = 1000) -> "Posterior":
         """The posterior that a family holds now, after training in your own loop."""
-        if not isinstance(family, GaussianSites):
-            raise TypeError(f"family must be a GaussianSites, not {type(family).__name__}")
+        if not isinstance(family, Family):
+            kind = type(family).__name__
+            raise TypeError(f"family must be a GaussianSites or a StructuredFamily, not {kind}")
         require_room(family, whole_number("draws", draws, 1))
-        result = cls(solution(family, draws, torch.zeros(0, dtype=torch.float64), None))
+        result = cls(solution(family, VB(draws=draws), torch.zeros(0, dtype=torch.float64), None))
         if result.elbo is None or not math.isfinite(result.elbo):
             raise ValueError(
                 "the family has diverged: its ELBO is not finite. Lower the learning rate"
@@ -90,13 +97,7 @@ class Posterior:
     def dates(self) -> pd.Index:
         """The fitted days, then those that `update` added."""
         fitted = self._solution.labels["dates"]
-        return (
-            fitted.append(self._track.dates).rename(
-                fitted.names if fitted.nlevels > 1 else fitted.name
-            )
-            if self._track
-            else fitted
-        )
+        return _joined(fitted, self._track.dates) if self._track else fitted
 
     @property
     def assets(self) -> pd.Index:
@@ -245,20 +246,29 @@ class Posterior:
         particles: int | None = None,
         device: str | torch.device | None = None,
     ) -> "Posterior":
-        """A new posterior that has also seen later days. The parameters are not refitted.
+        """A new posterior that has also seen later days.
 
         Args:
             new_returns: one row or many. Columns are matched by name, and one that is absent is
                 missing. The rows must come after the last of `dates`.
             method: `"filter"`, or `"exact"` for the joint particle filter, which suits only a few
-                assets. docs/filtering.md describes both.
+                assets; both keep the parameters. `"vb"` continues a variational fit from its last
+                optimum, so that they move too. docs/filtering.md describes all three.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.
         """
-        exact = one_of("method", method, ("filter", "exact")) == "exact"
+        exact = one_of("method", method, ("filter", "exact", "vb")) == "exact"
         if particles is not None and not exact:
             raise ValueError("only method='exact' uses particles")
+        if method == "vb":
+            given = new_returns, covariates, observed_factors
+            usual = torch.tensor(self.volatility().iloc[-1].to_numpy())
+            dates, rows = new_days(self._solution, self.dates[-1:], usual, *given)
+            place = usable_device(device)
+            return Posterior(
+                continued_fit(self._solution, self._track, _joined(self.dates, dates), rows, place)
+            )
         count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
         track = (self._track or Track(self._state)).extended(
             self._solution,
@@ -271,7 +281,7 @@ class Posterior:
         return Posterior(self._solution, track)
 
     def log_scores(self) -> pd.DataFrame:
-        """For each day that `update` added: its log density given the days before it, that
+        """For each day filtered since the fit: its log density given the days before it, that
         figure's Monte Carlo error, and the effective draws of the average parameter set."""
         columns = ["log_score", "standard_error", "effective_draws"]
         values = self._track.rows("scores").numpy() if self._track else None
@@ -287,7 +297,7 @@ class Posterior:
     ) -> Forecast:
         """The predictive distribution of the next `horizon` days. The default seed is the fit's.
 
-        A `Regression` mean needs those days' `covariates`, one row each. `scenarios` of the
+        A `Regression` or a network needs those days' `covariates`, one row each. `scenarios` of the
         variances are simulated for value at risk and expected shortfall.
         """
         horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
@@ -299,7 +309,14 @@ class Posterior:
             paths = {prefix + "h" for prefix in PREFIXES} | {"factors"}
             draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
         labels = self._solution.labels
-        return Forecast(draws, labels, lambda: self._state, horizon, seed, covariates, scenarios)
+        x = torch.tensor(
+            named_regressors(covariates, labels["covariates"], "covariates", horizon).to_numpy()
+        )
+        future = Future(x, None)
+        if (network := network_of(self.model.mean)) is not None:
+            past = data_so_far(self._solution, self._track, "covariates")
+            future = Future(x[:, :0], predict_after(network, past, x, len(self.assets)))
+        return Forecast(draws, labels, lambda: self._state, horizon, seed, future, scenarios)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
@@ -341,6 +358,14 @@ class Posterior:
         return self._fitted.covariance_parts(day)
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open a file from `Posterior.save`. Nothing in it is executed."""
-    return Posterior(*_storage.read(path))
+def _joined(first: pd.Index, later: pd.Index) -> pd.Index:
+    return first.append(later).rename(first.names if first.nlevels > 1 else first.name)
+
+
+def load(path: str | os.PathLike[str], *, mean: nn.Module | None = None) -> Posterior:
+    """Open a file from `Posterior.save`. Nothing in it is executed.
+
+    If the mean was a network, forecasts need one of the same design as `mean`. A copy of it gets
+    the saved weights.
+    """
+    return Posterior(*_storage.read(path, mean))

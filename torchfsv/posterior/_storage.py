@@ -1,15 +1,17 @@
 """The file format of a fit. docs/results.md describes it."""
 
+import copy
 from typing import Any
 
 import pandas as pd
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfsv import _files
 from torchfsv._errors import FormatError
 from torchfsv.filtering._track import Track
-from torchfsv.models._problem import Solution
+from torchfsv.models._network import UnsavedNetwork, network_of, weights_of
+from torchfsv.models._problem import Memory, Solution
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 from torchfsv.posterior._stored_model import decode_model, encode_model
 
@@ -27,29 +29,59 @@ def write(solution: Solution, track: Track | None, path: _files.PathLike) -> Non
         "labels": {name: encode_labels(index) for name, index in solution.labels.items()},
         "draws": list(solution.draws),
     }
+    if solution.memory is not None:
+        tensors |= {f"memory/{name}": x.double() for name, x in solution.memory.tensors.items()}
+        header["memory"] = solution.memory.settings
+    if (network := network_of(solution.model.mean)) is not None:
+        tensors |= {f"network/{name}": x.double() for name, x in weights_of(network).items()}
     if track is not None:
         tensors |= {f"filter/{name}": x for name, x in track.tensors().items()}
         header["updated_dates"] = encode_labels(track.dates)
     _files.write(path, "fit", FORMAT_VERSION, header, tensors)
 
 
-def read(path: _files.PathLike) -> tuple[Solution, Track | None]:
+def read(path: _files.PathLike, network: nn.Module | None) -> tuple[Solution, Track | None]:
     header, tensors = _files.read(path, "fit", FORMAT_VERSION)
     try:
         solution = _solution(header, tensors)
-        if "updated_dates" not in header:
-            return solution, None
-        stored = {name[7:]: x for name, x in tensors.items() if name.startswith("filter/")}
-        return solution, Track.restored(solution, decode_labels(header["updated_dates"]), stored)
+        track = None
+        if "updated_dates" in header:
+            dates = decode_labels(header["updated_dates"])
+            track = Track.restored(solution, dates, _group(tensors, "filter/"))
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
+    if isinstance(stand_in := solution.model.mean, UnsavedNetwork):
+        stand_in.weights = _group(tensors, "network/")
+    if network is not None:
+        solution.model.mean = _with_weights(network, stand_in)
+    return solution, track
+
+
+def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+
+
+def _with_weights(network: nn.Module, saved: nn.Module | None) -> nn.Module:
+    if not isinstance(saved, UnsavedNetwork):
+        raise ValueError("the fit's mean is not a network, so load takes no mean")
+    if not isinstance(network, nn.Module):
+        raise TypeError(f"mean must be an nn.Module, not {type(network).__name__}")
+    result = copy.deepcopy(network).cpu().eval()
+    extra = {name: x for name, x in result.state_dict().items() if not isinstance(x, Tensor)}
+    try:
+        result.load_state_dict(saved.weights | extra)
+    except RuntimeError as error:
+        raise ValueError(
+            f"the saved weights belong to another network, {saved!r}: {error}"
+        ) from None
+    return result
 
 
 def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
     labels = dict.fromkeys(_OPTIONAL_LABELS, pd.Index([]))
     labels |= {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
     draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
-    paths = {name[6:]: x for name, x in tensors.items() if name.startswith("paths/")}
+    paths = _group(tensors, "paths/")
     days, assets = len(labels["dates"]), len(labels["assets"])
     if paths["variance"].shape != (days, assets) or draws["mu"].shape[2] != assets:
         raise ValueError("the labels do not match the arrays")
@@ -61,5 +93,6 @@ def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
         draws=draws,
         paths=paths,
         elbo_trace=tensors["elbo_trace"],
+        memory=Memory(header["memory"], _group(tensors, "memory/")) if "memory" in header else None,
         **{name: header[name] for name in _PLAIN},
     )

@@ -8,12 +8,15 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
+from torch.nn.parameter import is_lazy
 
+from torchfsv._files import digest
 from torchfsv._warnings import FSVWarning, warn
 from torchfsv.distributions._prior import arguments_of
 from torchfsv.models import AR, SV, Constant, FactorSV, Loadings, NormalGamma, Regression, SpikeSlab
 from torchfsv.models._beliefs import rows_of
 from torchfsv.models._model import Model
+from torchfsv.models._network import UnsavedNetwork, weights_of
 from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 
 # A file can name these classes and these libraries' distributions, and nothing else.
@@ -43,6 +46,9 @@ class UnsavedPrior(Distribution):
 
 
 def encode_model(value: Any) -> Any:
+    if isinstance(value, nn.Module) and not isinstance(value, tuple(_MODULES.values())):
+        weights = {name: x.double() for name, x in weights_of(value).items() if not is_lazy(x)}
+        return {"network": repr(value), "sha256": digest("", weights)}
     if isinstance(value, nn.Module):
         kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
         names = inspect.signature(kind).parameters
@@ -96,6 +102,8 @@ def _decode(encoded: Any) -> Any:
         return encoded
     if "labels" in encoded:
         return decode_labels(encoded["labels"])
+    if "network" in encoded:
+        return UnsavedNetwork(str(encoded["network"]))
     if "unsaved" in encoded:
         return UnsavedPrior(str(encoded["unsaved"]))
     if "values" in encoded:

@@ -1,6 +1,9 @@
 """Variational families and their training loop."""
 
-from torchfsv.variational._family import GaussianSites
-from torchfsv.variational._train import VB
+from torchfsv.variational._conditional import ConditionalGaussian
+from torchfsv.variational._copula import YeoJohnsonCopula
+from torchfsv.variational._settings import VB
+from torchfsv.variational._sites import GaussianSites
+from torchfsv.variational._structured import StructuredFamily
 
-__all__ = ["VB", "GaussianSites"]
+__all__ = ["VB", "ConditionalGaussian", "GaussianSites", "StructuredFamily", "YeoJohnsonCopula"]

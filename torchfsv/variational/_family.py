@@ -1,8 +1,8 @@
-"""The Gaussian-sites variational family."""
+"""What every variational family shares: the model's log joint, on standardised returns."""
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,33 +10,46 @@ from torch.nn.functional import pad
 
 from torchfsv._checks import require_memory, whole_number
 from torchfsv._random import key, resolve_seed
-from torchfsv.models._beliefs import Shrinkage
 from torchfsv.models._coordinates import Coordinates
-from torchfsv.models._means import Constant
 from torchfsv.models._model import Model
+from torchfsv.models._network import network_of, predict
 from torchfsv.models._problem import Problem, pose
-from torchfsv.models._static import static_fit
-from torchfsv.ops import GaussianLikelihood, PathDraw, draw_path, gaussian_likelihood
+from torchfsv.models._regression import Layout
+from torchfsv.models._static import StaticFit, static_fit
+from torchfsv.ops import GaussianLikelihood, PathDraw, gaussian_likelihood
 from torchfsv.ops._normal import normal
-from torchfsv.ops._sites import step_sites
-from torchfsv.variational._gaussians import BlockGaussian
 from torchfsv.variational._heavy import HeavyLikelihood, heavy_likelihood
-from torchfsv.variational._linear import AnchoredLoadings, Means, starting_mean
+from torchfsv.variational._linear import Coefficients, LoadingsMap
+from torchfsv.variational._priors import weight_prior
+from torchfsv.variational._shaped import PICKS, ShapedLikelihood, shaped_likelihood
 
-# Pairs of importance draws of a day's factors under t tails.
+# Pairs of importance draws of a day's factors, where they cannot be integrated out exactly.
 _PAIRS = 8
+
+Likelihood = GaussianLikelihood | HeavyLikelihood | ShapedLikelihood
 
 
 class Parameters(NamedTuple):
     """A draw of everything but the paths. Leading axes are a batch."""
 
     x: Tensor
-    """(parameters, components): see `Coordinates`."""
+    """(parameters, processes): see `Coordinates`."""
     value: Tensor
     loadings: Tensor
-    """(assets, factors), standardised and anchored."""
-    mean: Tensor | None
-    """(assets), standardised."""
+    """(assets, latent factors), standardised: see `LoadingsMap`."""
+    coefficients: Tensor | None
+    """See `Coefficients`."""
+
+
+class Days(NamedTuple):
+    """One draw of the paths."""
+
+    path: PathDraw
+    shock: Tensor | None
+    """With leverage, each day's shock to the next log-variance."""
+    y: Tensor
+    """The returns less their means, then the observed factors."""
+    likelihood: Likelihood
 
 
 class Batch(NamedTuple):
@@ -44,175 +57,226 @@ class Batch(NamedTuple):
 
     elbo: Tensor
     parameters: Parameters
-    paths: list[PathDraw]
-    likelihoods: list[GaussianLikelihood | HeavyLikelihood]
+    days: list[Days]
 
 
-class GaussianSites(nn.Module):
-    """The variational posterior of a model for one panel of returns.
+class Posed(NamedTuple):
+    """Stands for the returns, when the package makes a family."""
 
-    Calling it gives an estimate of the ELBO, to be maximised by any optimiser:
+    problem: Problem
+    static: StaticFit | None = None
+    """That of the family which this one continues."""
 
-        family = GaussianSites(model, returns, seed=0)
-        optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
-        for _ in range(500):
-            optimiser.zero_grad()
-            (-family()).backward()
-            optimiser.step()
-        posterior = Posterior.from_family(family)
 
-    Each log-variance path is its AR(1) prior times one Gaussian site a day. The sites are buffers.
-    As batch normalisation's statistics do, they move at each call in `train()` mode, a share `rate`
-    of the way to their target. Lower `rate` together with the learning rate.
+class Family(nn.Module):
+    """The base of `GaussianSites` and `StructuredFamily`.
+
+    Components are the residuals, the observed factors and the latent ones.
     """
 
     y: Tensor
+    lags: Tensor
+    regressors: Tensor
+    covariates: Tensor
+    scale: Tensor
     observed: Tensor
     offset: Tensor
-    shift: Tensor
-    precision: Tensor
+
+    _kind: str
+    _anchored: ClassVar[bool]
+    _NUMBERS_PER_CELL: ClassVar[int]
 
     def __init__(
-        self, model: Model, returns: Any, *, seed: int | None = None, rate: float = 0.1
+        self, model: Model, returns: Any, seed: int | None, covariates: Any, observed_factors: Any
     ) -> None:
         super().__init__()
-        self.rate = rate
+        if not isinstance(returns, Posed):
+            returns = Posed(pose(model, returns, covariates, observed_factors))
         self._seed, self._calls = resolve_seed(seed), 0
-        self._problem = problem = returns if isinstance(returns, Problem) else pose(model, returns)
-        _check_model(problem)
-        _check_size(problem)
-        structure, scale = problem.structure, problem.scale
-        assets, factors = structure.zeros.shape
-        y = torch.tensor(problem.panel.values) / scale
-        seen = pad(~y.isnan(), (0, factors), value=True).double()
-        count = seen.sum(0)
-
-        mean_belief = structure.beliefs.get("coefficients")
-        mean = 0 * scale if mean_belief is None else starting_mean(mean_belief, y, scale)
-        static = static_fit(y - mean, structure, scale)
-        self._means: Means | None = None
-        if mean_belief is not None:
-            self._means = Means(mean_belief, mean, static, scale, count[:assets])
-        self._loadings = (
-            AnchoredLoadings(structure, static, scale, count[:assets]) if factors else None
-        )
-
-        levels, units, tightness = torch.zeros(0, dtype=torch.bool), scale, None
-        if self._loadings is not None:
-            levels, units = self._loadings.levels, torch.cat([scale, self._loadings.divisor])
-            tightness = self._loadings.level_precision()
-        common = (0, int(structure.common))
-        offset, levels = pad(units.square().log(), common), pad(levels, common)
-        tightness = None if tightness is None else pad(tightness, common)
-        self._coordinates = Coordinates(structure, offset, levels)
-        guess = offset + pad(static.variance.log(), (0, len(offset) - assets))
-        x, step = self._coordinates.start(guess, tightness)
-        self._process = BlockGaussian(x, 0.1 * step, self._coordinates.free, step)
-
-        parts = (self._coordinates, self._process, self._loadings, self._means)
-        self._constant = sum(part.constant for part in parts if part is not None)
-        self._constant -= float(count[:assets] @ scale.log())
-        for name, value in {"y": y, "observed": count, "offset": offset}.items():
-            self.register_buffer(name, value, persistent=False)
+        self._problem = problem = returns.problem
+        self._check(problem)
+        structure, layout = problem.structure, Layout(problem)
+        assets, factors, known = layout.assets, layout.factors, layout.observed
         self._factors, self._common = slice(assets, assets + factors), structure.common
-        self.register_buffer("precision", 0.3 * self._by_process(seen))
-        self.register_buffer("shift", self.precision * (self._coordinates(x)[0] - offset))
+        self._latent = slice(assets + known, assets + factors)
+        self._network = network_of(problem.model.mean)
+        self._given_mean: Tensor | None = None
+
+        start, residuals, products = layout.least_squares()
+        y, lags = layout.without_gaps(start)
+        if self._network is not None:
+            residuals = _after_network(self._network, problem, residuals)
+        self._static = static = returns.static or static_fit(residuals, structure, problem.scale)
+        y = torch.cat([y, layout.regressors[:, :known]], 1)
+        seen = pad(~y.isnan(), (0, factors - known), value=True).double()
+        count = seen[: problem.settled, :assets].sum(0).clamp(min=1)
+        self._loadings = LoadingsMap(layout, static, self._anchored)
+        self._means = (
+            Coefficients(layout, start, products, static, count) if layout.known.any() else None
+        )
+        self._set_priors(layout, start)
+
+        common = (0, int(structure.common))
+        units = torch.cat([layout.size[: assets + known], self._loadings.divisor])
+        offset = pad(units.square().log(), common)
+        self._levels = pad(self._loadings.levels, (assets + known, common[1]))
+        self._coordinates = Coordinates(structure, offset, self._levels[assets:])
+        for name, value in {
+            "y": y,
+            "lags": lags,
+            "regressors": layout.regressors[:, layout.known[: layout.regressors.shape[1]]],
+            "covariates": problem.covariates,
+            "scale": problem.scale,
+            "observed": seen.sum(0),
+            "offset": offset,
+        }.items():
+            self.register_buffer(name, value.contiguous(), persistent=False)
+        parts = self._coordinates, self._loadings, self._means, *self._priors.values()
+        self._constant = sum(part.constant for part in parts if part is not None)
+        self._constant -= float(self.observed[: y.shape[1]] @ units[: y.shape[1]].log())
+
+        latent = slice(known, factors)
+        stiffness = layout.prior_precision.diagonal(0, 1, 2)[:, latent] * self._loadings.free
+        tightness = (self._loadings.start.square() * stiffness).sum(0) * self._loadings.levels / 4
+        guess = offset + pad(static.variance.log(), (0, len(offset) - assets))
+        x, step = self._coordinates.start(guess, pad(tightness, (known, common[1])))
+        self._delicate = bool((step < 0.02).any())
+        self._build(x, step, count, residuals)
         if not self._needs_double():
             self.float()
 
     @property
-    def rate(self) -> float:
-        """The step size of the sites, between 0 and 1."""
-        return self._rate
-
-    @rate.setter
-    def rate(self, value: float) -> None:
-        if not 0 <= value <= 1:
-            raise ValueError(f"rate must be between 0 and 1, not {value}")
-        self._rate = float(value)
+    def parameter_count(self) -> int:
+        """How many numbers shape the distribution of the loadings, the processes and the paths."""
+        raise NotImplementedError
 
     def forward(self, draws: int = 1) -> Tensor:
         """An estimate of the ELBO, with every constant included.
 
         It averages `draws` draws. Their parameters come in mirrored pairs, which cancels much of
-        the gradient's noise, and the sites take a step for each.
+        the gradient's noise.
         """
         self._calls += 1
-        batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1))
+        batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1), False)
         if self.training:
-            for path, likelihood in zip(batch.paths, batch.likelihoods, strict=True):
-                self.shift, self.precision = step_sites(
-                    self.shift,
-                    self.precision,
-                    path,
-                    self._by_process(likelihood.slope),
-                    self._by_process(likelihood.curvature),
-                    self.rate,
-                )
+            self._learn(batch)
         return batch.elbo
 
     @torch.no_grad()
     def elbo(self, draws: int = 100) -> float:
         """A finer estimate, from `draws` draws. The family does not change."""
         count = whole_number("draws", draws, 1)
-        return math.fsum(float(x.elbo) * len(x.paths) for x in self._batches(count)) / count
+        return math.fsum(float(x.elbo) * len(x.days) for x in self._batches(count)) / count
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"seed": self._seed, "calls": self._calls, "rate": self.rate}
+        return {"seed": self._seed, "calls": self._calls}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._seed, self._calls, self.rate = state["seed"], state["calls"], state["rate"]
+        self._seed, self._calls = state["seed"], state["calls"]
 
-    def _batches(self, count: int) -> Iterator[Batch]:
+    def _build(self, x: Tensor, step: Tensor, count: Tensor, residuals: Tensor) -> None:
+        """Makes q from `Coordinates.start`, each asset's days, and the errors of the mean."""
+        raise NotImplementedError
+
+    def _draw(self, purpose: str, count: int, moments: bool) -> Batch:
+        """Without `moments`, the paths need not have their means and variances."""
+        raise NotImplementedError
+
+    def _learn(self, batch: Batch) -> None:
+        """Moves whatever the optimiser does not."""
+
+    def _centre(self) -> Parameters:
+        """A batch of one: the draw with no noise."""
+        raise NotImplementedError
+
+    def _final(self, count: int) -> tuple[Parameters, Tensor]:
+        """Draws for the posterior, with their standardised log-variances on the last day and, under
+        leverage, on the next: (count, 1 or 2, processes)."""
+        raise NotImplementedError
+
+    def _continue(self, days: int) -> None:
+        """Prepares the days after these, when all earlier ones have been trained."""
+        raise NotImplementedError
+
+    def _batches(self, count: int, moments: bool = False) -> Iterator[Batch]:
         """`count` draws that are independent of those of training, a few at a time."""
         for done in range(0, count, 4):
-            yield self._draw(f"draw {done}", min(4, count - done))
+            yield self._draw(f"draw {done}", min(4, count - done), moments)
 
-    def _draw(self, purpose: str, count: int) -> Batch:
-        days, assets = self.y.shape
-        factors = self._factors.stop - assets
-        pairs = _PAIRS if "nu" in self._coordinates.names else 0
-        shapes = [
-            ((count + 1) // 2, self._noise_size()),
-            (count, *self.shift.shape),
-            (count, days, pairs, factors),
-        ]
+    def _noise(self, purpose: str, *shapes: tuple[int, ...]) -> list[Tensor]:
         sizes = [math.prod(shape) for shape in shapes]
-        noise = normal(self.shift, sum(sizes), key(self._seed, purpose)).split(sizes)
-        half, path_noise, factor_noise = map(Tensor.view, noise, shapes)
-        parameters = self._parameters_from(torch.cat([half, -half])[:count])
+        noise = normal(self.y, sum(sizes), key(self._seed, purpose)).split(sizes)
+        return list(map(Tensor.view, noise, shapes))
 
-        paths, likelihoods = [], []
-        for i, (value, loadings) in enumerate(
-            zip(parameters.value, parameters.loadings, strict=True)
-        ):
-            mu, phi, sigma, *nu = value.unbind()
-            path = draw_path(
-                mu - self.offset, phi, sigma, self.shift, self.precision, path_noise[i]
-            )
-            y = self.y if parameters.mean is None else self.y - parameters.mean[i]
-            paths.append(path)
-            h = self._by_component(path.path)
-            likelihoods.append(
-                heavy_likelihood(
-                    y, loadings, h, nu[0][: h.shape[1]], self.observed, factor_noise[i]
-                )
-                if nu
-                else gaussian_likelihood(y, loadings, h)
-            )
-        terms = [x.total for x in likelihoods] + [x.log_ratio.sum() for x in paths]
-        terms.append(self._coordinates.log_prior(parameters.x, parameters.value).sum())
-        volume = self._process.log_volume()
-        if self._loadings is not None:
-            terms.append(
-                self._loadings.log_prior(parameters.loadings, parameters.x[:, 0, self._factors])
-            )
-            volume = volume + self._loadings.q.log_volume()
-        if self._means is not None and parameters.mean is not None:
-            terms.append(self._means.log_prior(parameters.mean))
-            volume = volume + self._means.q.log_volume()
-        elbo = volume.add(torch.stack(terms).sum(), alpha=1 / count) + self._constant
-        return Batch(elbo, parameters, paths, likelihoods)
+    def _has(self, name: str) -> bool:
+        beliefs = self._problem.structure.beliefs
+        return name in beliefs or f"factor_{name}" in beliefs
+
+    def _factor_noise(self, count: int, factors: int) -> tuple[int, ...]:
+        pairs = _PAIRS * ("nu" in self._coordinates.names)
+        return count, len(self.y), pairs + PICKS * ("rho" in self._coordinates.names), factors
+
+    def _known_mean(self) -> Tensor | None:
+        """Standardised: of the network, or what a `CovarianceLoss` was given."""
+        mean = self._given_mean
+        if self._network is not None:
+            mean = predict(self._network, self.covariates, len(self.scale))
+        return None if mean is None else mean.to(self.y) / self.scale
+
+    def _errors(self, known: Tensor | None, coefficients: Tensor | None) -> Tensor:
+        """`y` less the mean, under one draw."""
+        if coefficients is not None:
+            slopes, lags = coefficients.tensor_split([self.regressors.shape[1]], 1)
+            mean = self.regressors @ slopes.T
+            for slope, values in zip(lags.T, self.lags, strict=True):
+                mean = mean.addcmul(slope, values[:-1])
+            known = mean if known is None else known + mean
+        return (
+            self.y if known is None else self.y - pad(known, (0, self.y.shape[1] - len(self.scale)))
+        )
+
+    def _likelihood(
+        self,
+        y: Tensor,
+        loadings: Tensor,
+        h: Tensor,
+        value: Tensor,
+        shock: Tensor | None,
+        noise: Tensor,
+    ) -> Likelihood:
+        """`h` and `shock` are by process. Columns of `y` beyond the assets load on nothing."""
+        h, count = self._by_component(h), len(self.observed)
+        if y.shape[1] > len(loadings):
+            loadings = pad(loadings, (0, 0, 0, y.shape[1] - len(loadings)))
+        if len(value) == 3:
+            return gaussian_likelihood(y, loadings, h)
+        nu, *rest = value[3:, :count]
+        if not rest:
+            return heavy_likelihood(y, loadings, h, nu, self.observed, noise)
+        rho, shock = (None, None) if shock is None else (rest[0], shock[:, :count])
+        skew = rest[1] if len(rest) > 1 else None
+        return shaped_likelihood(y, loadings, h, nu, rho, skew, shock, self.observed, noise)
+
+    def _weights(self, parameters: Parameters) -> dict[str, Tensor]:
+        """The model's loadings and coefficients."""
+        loadings = self._loadings(parameters.loadings, parameters.x[:, 0, self._latent])
+        if self._means is None or parameters.coefficients is None:
+            return {"loadings": loadings}
+        known = self._latent.start - self._factors.start
+        observed, rest = (parameters.coefficients * self._means.unit).tensor_split([known], 2)
+        return {"loadings": torch.cat([observed, loadings], 2), "coefficients": rest}
+
+    def _bound(self, parameters: Parameters, terms: list[Tensor], entropy: Tensor) -> Tensor:
+        """The ELBO, from sums over the draws of all else in it, and a term that they share."""
+        terms = [*terms, self._coordinates.log_prior(parameters.x, parameters.value).sum()]
+        if self._priors:
+            weights = self._weights(parameters)
+            terms += [prior(weights[name]) for name, prior in self._priors.items()]
+        if self._anchored:
+            terms.append(self._loadings.log_jacobian(parameters.x[:, 0, self._latent]))
+        if self._means is not None:
+            entropy = entropy + self._means.q.log_volume()
+        return entropy.add(torch.stack(terms).sum(), alpha=1 / len(parameters.x)) + self._constant
 
     def _by_component(self, paths: Tensor) -> Tensor:
         """Adds any common log-variance, the last column, to the residuals'."""
@@ -221,57 +285,48 @@ class GaussianSites(nn.Module):
         own, factors, common = paths.tensor_split([self._factors.start, self._factors.stop], 1)
         return torch.cat([own + common, factors], 1)
 
-    def _by_process(self, scores: Tensor) -> Tensor:
-        """The adjoint of `_by_component`."""
-        if not self._common:
-            return scores
-        return torch.cat([scores, scores[:, : self._factors.start].sum(1, keepdim=True)], 1)
-
-    def _noise_size(self) -> int:
-        assets = self.y.shape[1]
-        return self._process.loc.numel() + assets * (self._factors.stop - assets + 1)
-
-    def _parameters_from(self, noise: Tensor) -> Parameters:
-        """`noise` is standard normal, (..., `_noise_size()`)."""
-        process = self._process.loc
-        x = self._process(noise[..., : process.numel()].unflatten(-1, process.shape))
-        linear = noise[..., process.numel() :].unflatten(-1, (self.y.shape[1], -1))
-        loadings = linear[..., 1:] if self._loadings is None else self._loadings.q(linear[..., 1:])
-        mean = None if self._means is None else self._means.q(linear[..., :1])[..., 0]
-        return Parameters(x, self._coordinates(x), loadings, mean)
-
     @torch.no_grad()
     def _needs_double(self) -> bool:
         """Whether float32 has too few digits, as when factors explain an asset almost wholly."""
-        mu, phi, _, *nu = self._coordinates(self._process.gain * self._process.loc)
+        mu, phi, _, *rest = self._centre().value[0]
+        sizes = self._loadings.start.abs().amax(0)
         return bool(
             ((mu - self.offset).abs() > 6).any()
-            or (self._process.gain < 0.02).any()
             or (phi.abs() > 1 - 1e-4).any()
-            or (nu and (nu[0] < 2.01).any())
-            or (self._loadings is not None and self._loadings.q.start.abs().amax(0).min() < 1e-6)
+            or (rest and (rest[0] < 2.01).any())
+            or (sizes < 1e-6).any()
+            or self._delicate
+        )
+
+    def _set_priors(self, layout: Layout, start: Tensor) -> None:
+        free, square = layout.free.clone(), start.square() + 1e-3
+        latent = slice(layout.observed, layout.factors)
+        free[:, latent] = self._loadings.free
+        square[:, latent] = self._static.loadings.square() + self._static.sd.square()
+        self._priors: Any = nn.ModuleDict()
+        for name, part in layout.parts.items():
+            belief, guess = layout.structure.beliefs.get(name), (square * layout.unit**2)[:, part]
+            if belief is not None and (prior := weight_prior(belief, free[:, part], guess)):
+                self._priors[name] = prior
+
+    def _check(self, problem: Problem) -> None:
+        if problem.structure.inclusion:
+            raise ValueError(
+                "variational Bayes cannot fit a SpikeSlab prior, since its draws are never exactly "
+                "0: use method='mcmc'"
+            )
+        days, (assets, factors) = len(problem.panel.dates), problem.structure.zeros.shape
+        cells = self._NUMBERS_PER_CELL * days * (assets + factors)
+        cells *= 4 if self._has("rho") or self._has("skew") else 1
+        require_memory(
+            8 * (cells + (6 * assets + 4 * days) * factors**2),
+            f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
+            "Use fewer factors, or a shorter period",
         )
 
 
-def _check_model(problem: Problem) -> None:
-    beliefs, mean = problem.structure.beliefs, problem.model.mean
-    for feature, present in {
-        "leverage": "rho" in beliefs or "factor_rho" in beliefs,
-        "skew-t tails": "skew" in beliefs or "factor_skew" in beliefs,
-        "anchors": problem.structure.anchors and problem.structure.pattern != "unit-lower",
-        "a NormalGamma prior": isinstance(beliefs.get("loadings"), Shrinkage),
-        f"the mean {type(mean).__name__}": mean is not None and not isinstance(mean, Constant),
-        "observed factors": problem.structure.observed,
-        "an initial_variance": problem.structure.initial_variance,
-    }.items():
-        if present:
-            raise ValueError(f"variational Bayes cannot fit {feature}: use method='mcmc'")
-
-
-def _check_size(problem: Problem) -> None:
-    days, (assets, factors) = len(problem.panel.dates), problem.structure.zeros.shape
-    require_memory(
-        8 * (64 * days * (assets + factors) + (6 * assets + 4 * days) * factors**2),
-        f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
-        "Use fewer factors, or a shorter period",
-    )
+@torch.no_grad()
+def _after_network(network: nn.Module, problem: Problem, y: Tensor) -> Tensor:
+    """The residuals to start from. An untrained network only adds noise, so it is then ignored."""
+    rest = y - predict(network, problem.covariates, y.shape[1]) / problem.scale
+    return rest.where(rest.square().nansum(0) < y.square().nansum(0), y)

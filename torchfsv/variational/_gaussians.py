@@ -10,6 +10,18 @@ import torch
 from torch import Tensor, nn
 
 _UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
+GAIN = 10.0
+"""How many sds a unit step moves a mean."""
+
+
+def checked_start(loc: Tensor, sd: Tensor | float) -> tuple[Tensor, Tensor]:
+    """A user's first mean and sd, as copies of one shape."""
+    if not isinstance(loc, Tensor) or not loc.is_floating_point() or not loc.dim():
+        raise TypeError("loc must be a tensor of floats, with at least one axis")
+    sd = torch.as_tensor(sd, dtype=loc.dtype, device=loc.device).expand_as(loc)
+    if not (loc.isfinite() & sd.isfinite() & (sd >= 0)).all():
+        raise ValueError("loc and sd must be finite, and sd cannot be negative")
+    return loc.detach().contiguous().clone(), sd.detach().contiguous().clone()
 
 
 class BlockGaussian(nn.Module):
@@ -27,15 +39,32 @@ class BlockGaussian(nn.Module):
         self.loc = nn.Parameter(start / gain)
         self.log_sd = nn.Parameter(sd.log())
         self.coupling = nn.Parameter(start.new_zeros(rows, rows, columns))
-        below = torch.ones(rows, rows).tril(-1)[..., None] * (free[:, None] & free)
+        below = start.new_ones(rows, rows).tril(-1)[..., None] * (free[:, None] & free)
         self.register_buffer("free", free.to(start.dtype), persistent=False)
         self.register_buffer("below", below * (sd[:, None] / sd).clamp(max=1), persistent=False)
         self.constant = int(free.sum()) * _UNIT_ENTROPY
 
+    @property
+    def mean(self) -> Tensor:
+        return self.gain * self.loc
+
+    @property
+    def parameter_count(self) -> int:
+        return 2 * int(self.free.count_nonzero()) + int(self.below.count_nonzero())
+
     def forward(self, noise: Tensor) -> Tensor:
+        return self.deviation(noise).addcmul(self.gain, self.loc)
+
+    def deviation(self, noise: Tensor) -> Tensor:
         scaled = self.log_sd.exp() * noise
-        coupled = (self.coupling * self.below * scaled.unsqueeze(-3)).sum(-2)
-        return (scaled + coupled).addcmul(self.gain, self.loc)
+        return scaled + (self.coupling * self.below * scaled.unsqueeze(-3)).sum(-2)
+
+    def noise_of(self, deviation: Tensor) -> Tensor:
+        lower = (self.coupling * self.below).permute(2, 0, 1)
+        scaled = torch.linalg.solve_triangular(
+            lower, deviation.mT[..., None], upper=False, unitriangular=True
+        )
+        return scaled[..., 0].mT / self.log_sd.exp()
 
     def log_volume(self) -> Tensor:
         return (self.log_sd * self.free).sum()
@@ -58,7 +87,6 @@ class LowRankGaussian(nn.Module):
     free: Tensor
     axes: Tensor
     stretch: Tensor
-    _GAIN = 10.0
 
     def __init__(self, start: Tensor, sd: Tensor, basis: Tensor, data_sd: Tensor) -> None:
         """`data_sd`, (rows), is what `sd` would be without the prior, which damps common errors."""
@@ -79,15 +107,16 @@ class LowRankGaussian(nn.Module):
         self.shift = nn.Parameter(torch.zeros_like(self.start))
         self.log_sd = nn.Parameter(torch.zeros_like(self.start))
         zeros = torch.zeros_like(self.stretch)
-        self.common = BlockGaussian(zeros, zeros + 1, used, zeros + self._GAIN)
+        self.common = BlockGaussian(zeros, zeros + 1, used, zeros + GAIN)
         self.constant = float((sd[free].log() + _UNIT_ENTROPY).sum() + stretch.log().sum())
+        self.parameter_count = 2 * int(free.sum()) + self.common.parameter_count
 
     def forward(self, noise: Tensor) -> Tensor:
         own = self.log_sd.exp() * noise
         along = (self.axes * own.unsqueeze(-3)).sum(-2)
         change = self.stretch * self.common(along) - along
         standard = own + (self.axes * change.unsqueeze(-2)).sum(-3)
-        return self.start.addcmul(self.sd, standard.add(self.shift, alpha=self._GAIN))
+        return self.start.addcmul(self.sd, standard.add(self.shift, alpha=GAIN))
 
     def log_volume(self) -> Tensor:
         return (self.log_sd * self.free).sum() + self.common.log_volume()

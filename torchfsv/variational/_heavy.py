@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsv.ops._student import student_likelihood, student_proposal
 
-_ROUNDS = 2
+ROUNDS = 2
 # A quarter of the draws are this much wider, to bound the weights when the conditional of the
 # factors has heavy tails or a second mode.
 _WIDE = 2.0
@@ -39,15 +39,15 @@ def heavy_likelihood(
         f, log_proposal = y.new_empty(days, 1, 0), y.new_zeros(days, 1)
     else:
         with torch.no_grad():
-            mean, root = student_proposal(y, loadings, h, nu, _ROUNDS)
-            f, log_proposal = _draw(mean, root, noise)
+            mean, root = student_proposal(y, loadings, h, nu, ROUNDS)
+            f, log_proposal = draw_factors(mean, root, noise)
     result = student_likelihood(y, loadings, h, nu, f, log_proposal)
-    total = result.total + (observed * _log_normaliser(nu)).sum()
+    total = result.total + (observed * log_normaliser(nu)).sum()
     factor_mean = (result.share[..., None] * f).sum(1)
     return HeavyLikelihood(total, factor_mean, result.slope, result.curvature)
 
 
-def _draw(mean: Tensor, root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+def draw_factors(mean: Tensor, root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """Mirrored pairs from a mixture of two widths, and the mixture's log density."""
     _, pairs, factors = noise.shape
     # In many dimensions a small widening already moves all of the mass.
@@ -63,7 +63,7 @@ def _draw(mean: Tensor, root: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return f, (log_density - log_volume[:, None]).repeat(1, 2)
 
 
-def _log_normaliser(nu: Tensor) -> Tensor:
+def log_normaliser(nu: Tensor) -> Tensor:
     """The log density at 0 of a t with variance 1."""
     # The gamma functions cancel badly for large nu, where a series is exact to 1e-9.
     small, large = nu.clamp(max=50), nu.clamp(min=50).reciprocal()

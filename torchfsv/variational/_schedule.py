@@ -1,8 +1,8 @@
 """Step sizes, and the rule that ends a fit."""
 
 import statistics
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,12 +11,27 @@ WINDOW = 15
 LONGEST_SEARCH = 2400
 _LEARNING_RATE = 0.1
 _SHORTEST_DECAY = 60
+# The other families learn their paths by gradients, and take this many times the steps, each as
+# many times shorter.
+_SLOWER = 8
+_PROGRESS = ("total", "converged", "_rate", "_start", "_search_end")
 
 
 class Rates(NamedTuple):
     adam: float
     betas: tuple[float, float]
     sites: float
+    share: float
+    """Of a fit's first learning rate."""
+
+
+def continuing(kind: str, size: float) -> Iterator[Rates]:
+    """For an optimum that has moved a little: `size` is at most 1."""
+    sites = kind == "sites"
+    steps, rate = round((6 + 24 * size) * (1 if sites else 20)), 0.04 * size if sites else 0.004
+    for step in range(steps):
+        share = min((step + 1) / (0.2 * steps + 1), (steps - step) / (0.8 * steps))
+        yield Rates(rate * share, (0.7, 0.98), 0.02, rate * share / _LEARNING_RATE)
 
 
 class Schedule:
@@ -28,25 +43,35 @@ class Schedule:
     With `steps` given, one search and one decay share that many.
     """
 
-    def __init__(self, steps: int | None) -> None:
+    def __init__(self, steps: int | None, kind: str = "sites") -> None:
+        self._pace = 1 if kind == "sites" else _SLOWER
+        self.window, self._longest = WINDOW * self._pace, LONGEST_SEARCH * self._pace
         self.total, self._fixed = steps, steps is not None
         self.converged = False
-        self._rate, self._start = _LEARNING_RATE, 0
-        self._search_end = LONGEST_SEARCH if steps is None else int(0.6 * steps)
+        self._rate, self._start = _LEARNING_RATE / self._pace, 0
+        self._search_end = self._longest if steps is None else int(0.6 * steps)
         self._before: Tensor | None = None
 
     def rates(self, step: int) -> Rates:
         share = 1.0
         if self.total is not None and step >= self._search_end:
             share = (self.total - step) / (self.total - self._search_end)
+        relative = share * self._rate * self._pace / _LEARNING_RATE
         # The first gradients are huge, so Adam must forget them fast. Later, a short memory would
         # steer skewed gradients to their median and not their mean.
         if step < WINDOW:
-            return Rates(self._rate * share, (0.5, 0.7), 0.4 * share)
-        return Rates(self._rate * share, (0.7, 0.98), max(0.15 * share, 0.015))
+            return Rates(self._rate * share, (0.5, 0.7), 0.4 * share, relative)
+        betas = (0.7, 0.98) if self._pace == 1 else (0.9, 0.995)
+        return Rates(self._rate * share, betas, max(0.15 * share, 0.015), relative)
+
+    def state(self) -> tuple[list[Any], Tensor | None]:
+        return [getattr(self, name) for name in _PROGRESS], self._before
+
+    def restore(self, progress: list[Any], before: Tensor | None) -> None:
+        vars(self).update(zip(_PROGRESS, progress, strict=True), _before=before)
 
     def review(self, trace: Sequence[float], parameters: Sequence[Tensor]) -> None:
-        """Call after every `WINDOW` steps, with the ELBO of each step so far."""
+        """Call after every `window` steps, with the ELBO of each step so far."""
         step, now = len(trace), torch.cat([p.detach().flatten() for p in parameters])
         if step <= self._search_end and not self.converged:
             before, self._before = self._before, now
@@ -55,17 +80,18 @@ class Schedule:
             self.converged = (
                 before is not None
                 and _level(trace[self._start :])
-                and float((now - before).abs().max()) < 0.7 * WINDOW * self._rate
+                and float((now - before).abs().max()) < 0.7 * self.window * self._rate
             )
         if self.total is None and (self.converged or step >= self._search_end):
-            decay = max((step - self._start) // (2 * WINDOW) * WINDOW, _SHORTEST_DECAY)
+            half = (step - self._start) // (2 * self.window) * self.window
+            decay = max(half, _SHORTEST_DECAY * self._pace)
             self._search_end, self.total = step, step + decay
         elif step == self.total and self.converged and not self._fixed:
             searched = trace[self._search_end - WINDOW : self._search_end]
             if statistics.median(trace[-WINDOW:]) - statistics.median(searched) > len(now) / 2:
                 self.converged, self._before = False, None
-                if step < LONGEST_SEARCH:
-                    self.total, self._start, self._search_end = None, step, LONGEST_SEARCH
+                if step < self._longest:
+                    self.total, self._start, self._search_end = None, step, self._longest
                     self._rate /= 4
 
 

@@ -1,21 +1,23 @@
 """Turns a trained family into draws and daily moments, in the user's units."""
 
+import copy
+from dataclasses import fields
+
 import torch
 from torch import Tensor
 
 from torchfsv._checks import require_memory
-from torchfsv._random import key
-from torchfsv.models._problem import Solution
+from torchfsv.models._network import network_of
+from torchfsv.models._problem import Memory, Solution
 from torchfsv.models._structure import PROCESS_PARAMETERS, split_name
-from torchfsv.ops._normal import normal
-from torchfsv.ops._path import path_end
-from torchfsv.variational._family import GaussianSites, Parameters
+from torchfsv.variational._family import Family, Parameters
+from torchfsv.variational._settings import VB
 
 # Given the parameters, the paths' moments are exact. So few draws are needed.
 _MOMENT_DRAWS = 64
 
 
-def require_room(family: GaussianSites, draws: int) -> None:
+def require_room(family: Family, draws: int) -> None:
     structure = family._problem.structure
     assets, factors = structure.zeros.shape
     require_memory(
@@ -26,43 +28,55 @@ def require_room(family: GaussianSites, draws: int) -> None:
 
 
 @torch.no_grad()
-def solution(family: GaussianSites, draws: int, trace: Tensor, converged: bool | None) -> Solution:
+def solution(
+    family: Family, method: VB, trace: Tensor, converged: bool | None, moments: int | None = None
+) -> Solution:
+    problem, training = family._problem, family.training
+    try:
+        kept, weight = _draws(family.eval(), method.draws)
+        paths, elbo = _moments(family, weight, moments or _MOMENT_DRAWS)
+        model = copy.deepcopy(problem.model) if family._network is not None else problem.model
+    finally:
+        family.train(training)
+    if (network := network_of(model.mean)) is not None:
+        network.cpu()
+    plain = family._seed, converged, elbo, trace, _memory(family, method)
+    return Solution(model, "vb", problem.labels, kept, paths, *plain)
+
+
+def _memory(family: Family, method: VB) -> Memory:
     problem = family._problem
-    kept, weight = _draws(family, draws)
-    paths, elbo = _moments(family, weight)
-    return Solution(
-        problem.model, "vb", problem.labels, kept, paths, family._seed, converged, elbo, trace
-    )
+    returns = torch.tensor(problem.panel.given)
+    tensors = {"returns": returns, "covariates": problem.covariates, "observed": problem.observed}
+    double = family.y.dtype == torch.float64
+    for name, x in {"settled": problem.settled, "calls": family._calls, "double": double}.items():
+        tensors[name] = torch.tensor(x, dtype=torch.float64)
+    tensors |= {
+        f"static/{x.name}": getattr(family._static, x.name) for x in fields(family._static)[:4]
+    }
+    for name, x in family.state_dict().items():
+        if isinstance(x, Tensor) and not name.startswith("_network"):
+            tensors[f"family/{name}"] = x.to("cpu", copy=True)
+    settings = {name: getattr(method, name) for name in ("draws", "refine", "network_rate")}
+    return Memory(settings | {"family": family._kind}, tensors)
 
 
 def _host(x: Tensor) -> Tensor:
     return x.cpu().double()
 
 
-def _log_units(family: GaussianSites, x: Tensor) -> Tensor:
+def _log_units(family: Family, x: Tensor) -> Tensor:
     """What turns the family's log-variances into the model's, (..., components)."""
-    units = _host(family.offset)
-    if family._loadings is None:
-        return units
-    levels = torch.nn.functional.pad(
-        family._loadings.levels, (family.y.shape[1], int(family._common))
-    )
-    return units - _host(x[..., 0, :]) * levels
+    return _host(family.offset) - _host(x[..., 0, :]) * family._levels
 
 
-def named_parameters(family: GaussianSites, parameters: Parameters) -> dict[str, Tensor]:
+def named_parameters(family: Family, parameters: Parameters) -> dict[str, Tensor]:
     """A batch of draws by their public names. Fixed values are the user's own, unrounded."""
     structure = family._problem.structure
-    value, loadings = _host(parameters.value), parameters.loadings
-    if family._loadings is not None:
-        loadings = family._loadings.value(loadings, parameters.x[:, 0, family._factors])
-    named = {}
+    value, weights, named = _host(parameters.value), family._weights(parameters), {}
     for name in structure.beliefs:
-        if name == "loadings":
-            x = _host(loadings)
-        elif name == "coefficients":
-            assert parameters.mean is not None
-            x = (_host(parameters.mean) * family._problem.scale)[..., None]
+        if name in weights:
+            x = _host(weights[name])
         else:
             # A slice, because there is no row for the nu of zero factors.
             prefix, plain = split_name(name)
@@ -72,21 +86,16 @@ def named_parameters(family: GaussianSites, parameters: Parameters) -> dict[str,
     return named
 
 
-def _draws(family: GaussianSites, count: int) -> tuple[dict[str, Tensor], Tensor]:
+def _draws(family: Family, count: int) -> tuple[dict[str, Tensor], Tensor]:
     """The draws, and the harmonic mean over them of each component's unit of variance."""
-    sizes = [family._noise_size(), family.shift.shape[1]]
-    noise = normal(family.shift, count * sum(sizes), key(family._seed, "posterior"))
-    parameter_noise, end_noise = noise.view(count, -1).split(sizes, 1)
-    parameters = family._parameters_from(parameter_noise)
-    draws = named_parameters(family, parameters)
-
-    mu, phi, sigma = parameters.value.permute(1, 2, 0)[:3]
-    level = mu - family.offset[:, None]
-    mean, variance = path_end(level, phi, sigma, family.shift, family.precision)
-    log_units = _log_units(family, parameters.x)
-    h_last = _host(mean.T + variance.T.sqrt() * end_noise) + log_units
-    for prefix, part in family._problem.structure.groups.items():
-        draws[prefix + "h_last"] = h_last[:, part]
+    (parameters, ends), structure = family._final(count), family._problem.structure
+    draws, log_units = named_parameters(family, parameters), _log_units(family, parameters.x)
+    h = _host(ends) + log_units[:, None]
+    for prefix, part in structure.groups.items():
+        draws[prefix + "h_last"] = h[:, 0, part]
+        draws |= {prefix + "h_next": h[:, 1, part]} if prefix + "rho" in draws else {}
+    if len(family.lags):
+        draws["lags"] = (_host(family.lags[:, -1]) * family._problem.scale).T.expand(count, -1, -1)
     kept = {name: x[None].clone(memory_format=torch.contiguous_format) for name, x in draws.items()}
     return kept, (-log_units).exp().expand(count, -1).mean(0).reciprocal()
 
@@ -111,26 +120,22 @@ class _Moments:
         return _host(self.origin) + first, (second - first**2).clamp(min=0)
 
 
-def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], float]:
+def _moments(family: Family, unit: Tensor, count: int) -> tuple[dict[str, Tensor], float]:
     """The daily moments, and the ELBO from the same draws."""
-    assets, part = family.y.shape[1], family._factors
+    assets, part = family._factors.start, family._factors
     own, factor_h, factors, elbo = _Moments(), _Moments(), torch.zeros(()), 0.0
-    residuals = torch.zeros_like(family.y)
-    for batch in family._batches(_MOMENT_DRAWS):
-        elbo += float(batch.elbo) * len(batch.paths) / _MOMENT_DRAWS
-        for i, (path, likelihood) in enumerate(zip(batch.paths, batch.likelihoods, strict=True)):
+    residuals = torch.zeros_like(family.y[:, :assets])
+    for batch in family._batches(count, moments=True):
+        elbo += float(batch.elbo) * len(batch.days) / count
+        for i, (path, _, y, likelihood) in enumerate(batch.days):
             own.add(path.mean, path.variance)
-            fitted = likelihood.factor_mean @ batch.parameters.loadings[i].T
-            if batch.parameters.mean is not None:
-                fitted += batch.parameters.mean[i]
+            error = y[:, :assets] - likelihood.factor_mean @ batch.parameters.loadings[i].T
             inverse_sd = family._by_component(path.variance / 8 - path.mean / 2)[:, :assets].exp()
-            residuals.addcmul_(family.y - fitted, inverse_sd, value=1 / _MOMENT_DRAWS)
-            if family._loadings is not None:
-                log_units = _log_units(family, batch.parameters.x[i])[part]
-                mean, variance = _host(path.mean[:, part]), _host(path.variance[:, part])
-                factor_h.add(mean + log_units, variance)
-                size = (log_units / 2).exp() * family._loadings.divisor.sign()
-                factors = factors + _host(likelihood.factor_mean) * size / _MOMENT_DRAWS
+            residuals.addcmul_(error, inverse_sd, value=1 / count)
+            log_units = _log_units(family, batch.parameters.x[i])[part]
+            factor_h.add(_host(path.mean[:, part]) + log_units, _host(path.variance[:, part]))
+            values = _host(torch.cat([y[:, assets:], likelihood.factor_mean], 1))
+            factors = factors + values * (log_units / 2).exp() / count
 
     # exp(h) is averaged as a lognormal. An average over the draws would be ruled by the rare one
     # with phi near 1 wherever a series has long been missing.
@@ -145,9 +150,8 @@ def _moments(family: GaussianSites, unit: Tensor) -> tuple[dict[str, Tensor], fl
     if family._common:
         paths["common_h_mean"], paths["common_h_sd"] = mean[:, -1:], variance[:, -1:].sqrt()
     if "loadings" in family._problem.structure.beliefs:
-        none = expected[:, :0]
-        mean, variance = factor_h.result() if factor_h.count else (none, none)
+        mean, variance = factor_h.result()
         paths["factor_h_mean"], paths["factor_h_sd"] = mean, variance.sqrt()
         paths["factor_variance"] = expected[:, assets:]
-        paths["factor_mean"] = factors if factor_h.count else none
+        paths["factor_mean"] = factors
     return {name: x.contiguous() for name, x in paths.items()}, elbo

@@ -1,132 +1,100 @@
-"""Variational Bayes: its settings and its training loop."""
+"""The training loop of variational Bayes."""
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import KW_ONLY, dataclass
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
 import torch
-from torch import Tensor
-from torch.optim.adam import adam
+from torch import nn
 
-from torchfsv._checks import one_of, whole_number
 from torchfsv._files import PathLike
+from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
+from torchfsv._random import key
 from torchfsv._warnings import ConvergenceWarning, warn
-from torchfsv.models._problem import Solution
-from torchfsv.variational._family import GaussianSites
-from torchfsv.variational._schedule import WINDOW, Rates, Schedule
+from torchfsv.models._network import network_of, predict
+from torchfsv.models._problem import Problem, Solution
+from torchfsv.variational._checkpoint import Checkpoint
+from torchfsv.variational._family import Family, Posed
+from torchfsv.variational._optimiser import Adam, Stepper
+from torchfsv.variational._schedule import WINDOW, Schedule
+from torchfsv.variational._settings import VB
+from torchfsv.variational._sites import GaussianSites
 from torchfsv.variational._solution import named_parameters, require_room, solution
+from torchfsv.variational._structured import StructuredFamily
 
-# A mirrored pair does the work of two steps, and shares their overhead.
-_DRAWS_PER_STEP = 2
-_MOST_FAILED_DRAWS = 20
-
-
-@dataclass(frozen=True)
-class VB:
-    """Variational Bayes, for `fit(method=...)`.
-
-    Args:
-        family: `"sites"`, for `GaussianSites`.
-        steps: how many gradient steps. `None` runs to convergence.
-        draws: how many draws the `Posterior` keeps.
-    """
-
-    family: str = "sites"
-    steps: int | None = None
-    _: KW_ONLY
-    draws: int = 1000
-
-    def __post_init__(self) -> None:
-        one_of("family", self.family, ("sites",))
-        whole_number("draws", self.draws, 1)
-        if self.steps is not None:
-            whole_number("steps", self.steps, 1)
+_NETWORK_WARMUP = 100
 
 
-class _Adam:
-    """torch's Adam, as a function. Its class imports the compiler stack, which outlasts a fit."""
-
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters = list(parameters)
-        self._first = [torch.zeros_like(p) for p in parameters]
-        self._second = [torch.zeros_like(p) for p in parameters]
-        self._counts = [torch.zeros((), dtype=torch.float32, device=p.device) for p in parameters]
-
-    @torch.no_grad()
-    def ascend(self, gradients: Sequence[Tensor], rates: Rates) -> None:
-        adam(
-            self.parameters,
-            [g.contiguous() for g in gradients],
-            self._first,
-            self._second,
-            [],
-            self._counts,
-            fused=True,
-            amsgrad=False,
-            beta1=rates.betas[0],
-            beta2=rates.betas[1],
-            lr=rates.adam,
-            weight_decay=0.0,
-            eps=1e-8,
-            maximize=True,
-        )
+def make_family(posed: Posed, kind: str, seed: int) -> Family:
+    if kind == "sites":
+        return GaussianSites(posed.problem.model, posed, seed=seed)
+    return StructuredFamily(posed.problem.model, posed, kind, seed=seed)
 
 
-def _gradient(
-    family: GaussianSites, parameters: Sequence[Tensor]
-) -> tuple[float, Sequence[Tensor]]:
-    """The ELBO and its gradient. A draw that overflows is discarded, sites and all."""
-    sites = family.shift, family.precision
-    for _ in range(_MOST_FAILED_DRAWS):
-        estimate = family(_DRAWS_PER_STEP)
-        gradients = torch.autograd.grad(estimate, parameters)
-        elbo = estimate.item()
-        if math.isfinite(elbo + torch.cat([g.flatten() for g in gradients]).square().sum().item()):
-            return elbo, gradients
-        family.shift, family.precision = sites
-    raise FloatingPointError(
-        "the ELBO is not finite. The usual cause is a prior or a fixed parameter that is far from "
-        "the units of the returns"
-    )
+@contextmanager
+def seeded(network: nn.Module | None, seed: int, purpose: str) -> Iterator[None]:
+    """A network's dropout draws from torch's global generator, so this borrows and restores it."""
+    with torch.random.fork_rng(devices=[], enabled=network is not None):
+        if network is not None:
+            torch.default_generator.manual_seed(key(seed, purpose))
+        yield
 
 
-def _norms(family: GaussianSites, gradients: Sequence[Tensor]) -> dict[str, float]:
-    squares: defaultdict[str, float] = defaultdict(float)
-    for (name, _), gradient in zip(family.named_parameters(), gradients, strict=True):
-        for block in (name.lstrip("_").partition(".")[0], "all"):
-            squares[block] += float(gradient.square().sum())
-    return {f"gradient_norm/{block}": square**0.5 for block, square in squares.items()}
+def warm_up(problem: Problem, method: VB, seed: int) -> None:
+    """Least squares for a network, so that the factors do not start by explaining the mean."""
+    if (network := network_of(problem.model.mean)) is None:
+        return
+    y, scale = torch.tensor(problem.panel.values), problem.scale
+    with seeded(network, seed, "warm-up"):
+        predict(network.train(), problem.covariates, len(scale))  # lazy layers get their weights
+        optimiser = Adam([p for p in network.parameters() if p.requires_grad])
+        for _ in range(_NETWORK_WARMUP if optimiser.parameters else 0):
+            error = (y - predict(network, problem.covariates, len(scale))) / scale
+            fit = -error.where(~y.isnan(), 0).square().sum()
+            gradients = torch.autograd.grad(fit, optimiser.parameters, materialize_grads=True)
+            optimiser.ascend(gradients, method.network_rate, (0.9, 0.999))
 
 
-@torch.no_grad()
-def _centre(family: GaussianSites) -> dict[str, Tensor]:
-    noise = family.shift.new_zeros(1, family._noise_size())
-    return named_parameters(family, family._parameters_from(noise))
-
-
-def train(family: GaussianSites, method: VB, progress: bool, log_dir: PathLike | None) -> Solution:
+def train(
+    family: Family,
+    method: VB,
+    progress: bool,
+    log_dir: PathLike | None,
+    checkpoint: Checkpoint | None = None,
+) -> Solution:
     require_room(family, method.draws)
-    optimiser, schedule = _Adam(list(family.parameters())), Schedule(method.steps)
-    trace: list[float] = []
-    with closing(Monitor("Fitting", "step", progress, log_dir)) as monitor:
-        while len(trace) != schedule.total:
+    schedule = Schedule(method.steps, family._kind)
+    stepper, trace = Stepper(family, method.network_rate), list[float]()
+    if checkpoint:
+        stepper, trace = checkpoint.restore(family, method, schedule)
+    monitor, saved = Monitor("Fitting", "step", progress, log_dir, len(trace)), time.monotonic()
+    with closing(monitor), deferred_interrupt() as interrupt:
+        while len(trace) != schedule.total and not interrupt.is_set():
             rates = schedule.rates(len(trace))
-            family.rate = rates.sites
-            elbo, gradients = _gradient(family, optimiser.parameters)
-            optimiser.ascend(gradients, rates)
+            with seeded(family._network, family._seed, f"step {len(trace)}"):
+                elbo, gradients = stepper.step(rates)
             monitor.advance(schedule.total, f"ELBO {elbo:,.1f}")
             if monitor.logging:
-                scalars = {"elbo": elbo, "learning_rate": rates.adam} | _norms(family, gradients)
+                scalars = {"elbo": elbo, "learning_rate": rates.adam} | stepper.norms(gradients)
                 due = len(trace) % WINDOW == 0 or len(trace) + 1 == schedule.total
-                monitor.log(len(trace), scalars, _centre(family) if due else {})
+                with torch.no_grad():
+                    centre = named_parameters(family, family._centre()) if due else {}
+                monitor.log(len(trace), scalars, centre)
             trace.append(elbo)
-            if len(trace) % WINDOW == 0:
-                schedule.review(trace, optimiser.parameters)
-                if family.shift.dtype == torch.float32 and family._needs_double():
-                    optimiser = _Adam(list(family.double().parameters()))
+            if len(trace) % schedule.window == 0:
+                schedule.review(trace, stepper.optimisers[0].parameters)
+                if family.y.dtype == torch.float32 and family._needs_double():
+                    stepper = Stepper(family.double(), method.network_rate)
+            if checkpoint and time.monotonic() - saved > method.checkpoint_every:
+                checkpoint.save(stepper, schedule, trace)
+                saved = time.monotonic()
+        if checkpoint:
+            checkpoint.save(stepper, schedule, trace)
+    if interrupt.is_set():
+        raise KeyboardInterrupt(
+            f"the same call resumes the fit from {checkpoint.path}" if checkpoint else ""
+        )
     if not schedule.converged:
         remedy = "Check the data and the priors, or use fewer factors"
         warn(
@@ -134,5 +102,4 @@ def train(family: GaussianSites, method: VB, progress: bool, log_dir: PathLike |
             + (remedy if method.steps is None else "Raise steps, or leave it at None"),
             ConvergenceWarning,
         )
-    history = torch.tensor(trace, dtype=torch.float64)
-    return solution(family, method.draws, history, schedule.converged)
+    return solution(family, method, torch.tensor(trace, dtype=torch.float64), schedule.converged)

@@ -1,0 +1,46 @@
+// How the recurrences along time share their series among tasks. Lanes hold series.
+#pragma once
+
+#include "core/math.hpp"
+
+namespace fsv {
+
+// A task walks a strip of neighbouring vectors through time, a whole day at a time. One vector
+// alone would wait on its own divisions, and touch a new page of a wide panel every day.
+constexpr Index kVectorsPerStrip = 32;
+
+// Threads that share a narrower row fight over its cache lines, and are slower than one.
+constexpr Index kBytesPerThread = 1024;
+
+template <class T>
+struct Strips {
+  using Scalar = T;
+  Index days, series, threads;
+
+  FSV_INLINE Index tasks(Index width) const {
+    const Index vectors = blocks(series, width);
+    if (width == 1) return vectors;
+    const Index teams = smaller(threads, blocks(series * sizeof(T), kBytesPerThread));
+    return teams ? smaller(vectors, teams * blocks(vectors, teams * kVectorsPerStrip)) : 0;
+  }
+  FSV_INLINE Index cells() const { return days * series; }
+  FSV_INLINE Index scratch() const { return 0; }
+
+  // A task's first vector.
+  FSV_INLINE Index first(Index task, Index width) const {
+    return task * blocks(series, width) / tasks(width);
+  }
+
+  // Calls step(day, lanes) for each of a task's vectors, on each day in turn.
+  template <class V, class Step>
+  FSV_INLINE void walk(Index task, bool backward, Step step) const {
+    const Index begin = first(task, kWidth<V>), end = first(task + 1, kWidth<V>);
+    for (Index done = 0; done < days; ++done) {
+      for (Index j = begin; j < end; ++j) {
+        step(backward ? days - 1 - done : done, Block<V>(j, series));
+      }
+    }
+  }
+};
+
+}  // namespace fsv

@@ -1,0 +1,49 @@
+"""A loss for networks, whose errors have a changing covariance."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchfsv.models._model import Model
+from torchfsv.models._network import checked_mean
+from torchfsv.posterior import Posterior
+from torchfsv.variational import GaussianSites
+
+
+class CovarianceLoss(nn.Module):
+    """Minus the ELBO, per observed cell, of a model for `returns` less a prediction of them.
+
+    It takes the place of a squared error. Its own parameters describe the covariance, so give them
+    to the optimiser too, at a learning rate near 0.03. Each call needs a prediction for all days.
+    The arguments are those of `GaussianSites`.
+    """
+
+    def __init__(
+        self, model: Model, returns: Any, *, seed: int | None = None, rate: float = 0.1
+    ) -> None:
+        super().__init__()
+        self.family = GaussianSites(model, returns, seed=seed, rate=rate)
+        if self.family._network is not None or len(self.family.lags):
+            raise ValueError(
+                "the prediction is the mean, so the model cannot have a network or an AR mean too"
+            )
+        self._cells = float(self.family.observed[: len(self.family.scale)].sum())
+
+    def forward(self, predicted: Tensor) -> Tensor:
+        """`predicted` is (days, assets), in the units of the returns."""
+        family = self.family
+        mean = checked_mean("the prediction", predicted, len(family.y), len(family.scale))
+        family._given_mean = mean
+        try:
+            return -family(2) / self._cells
+        finally:
+            family._given_mean = mean.detach()
+
+    def posterior(self, *, draws: int = 1000) -> Posterior:
+        """Of the model for the errors of the last prediction. Its forecasts are of later errors."""
+        if self.family._given_mean is None:
+            raise ValueError("call the loss on a prediction first")
+        return Posterior(
+            replace(Posterior.from_family(self.family, draws=draws)._solution, memory=None)
+        )

@@ -1,0 +1,46 @@
+"""A standardised AR(1) path, rescaled, and its density. See csrc/core/ar1.hpp."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchfsv.ops._backend import has_kernel
+from torchfsv.ops._registry import Outputs, define, empty
+
+
+def standard_ar1(process: Tensor, x: Tensor) -> Outputs:
+    """mu + sigma x, (days, series), and the log density of x. `process` holds mu, phi and sigma."""
+    return (_forward if has_kernel(x.device) else _twin)(process, x)
+
+
+def _twin(process: Tensor, x: Tensor) -> Outputs:
+    mu, phi, sigma = process
+    misfit = (x[1:] - phi * x[:-1]).square().sum(0) + (1 - phi**2) * x[0].square()
+    return mu + sigma * x, ((1 - phi**2).log() - misfit - len(x) * math.log(2 * math.pi)) / 2
+
+
+def _setup(ctx: Any, inputs: Outputs, output: Outputs) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+@once_differentiable
+def _gradient(ctx: Any, grad_path: Tensor, grad_log_density: Tensor) -> Outputs:
+    return _backward(*ctx.saved_tensors, grad_path, grad_log_density)
+
+
+_forward = define(
+    "ar1_forward(Tensor process, Tensor x) -> (Tensor, Tensor)",
+    lambda process, x: (*empty(x, 1), x.new_empty(x.shape[1])),
+    twin=_twin,
+    setup=_setup,
+    backward=_gradient,
+)
+
+_backward = define(
+    "ar1_backward(Tensor process, Tensor x, Tensor grad_path, Tensor grad_log_density)"
+    " -> (Tensor, Tensor)",
+    lambda process, x, *_: (*empty(process, 1), *empty(x, 1)),
+    twin=None,
+)

@@ -1,0 +1,196 @@
+"""The Gaussian-sites variational family."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfsv.models._model import Model
+from torchfsv.ops import PathDraw, draw_path
+from torchfsv.ops._path import path_end
+from torchfsv.ops._sites import step_sites
+from torchfsv.variational._family import Batch, Days, Family, Parameters
+from torchfsv.variational._gaussians import BlockGaussian, LowRankGaussian
+from torchfsv.variational._shaped import ShapedLikelihood
+from torchfsv.variational._transitions import Transitions, step_hints
+
+
+class GaussianSites(Family):
+    """The variational posterior of a model for one panel of returns.
+
+    Calling it gives an estimate of the ELBO, to be maximised by any optimiser:
+
+        family = GaussianSites(model, returns, seed=0)
+        optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
+        for _ in range(500):
+            optimiser.zero_grad()
+            (-family()).backward()
+            optimiser.step()
+        posterior = Posterior.from_family(family)
+
+    Each log-variance path is its AR(1) prior times one Gaussian site a day. The sites are buffers.
+    As batch normalisation's statistics do, they move at each draw in `train()` mode, a share `rate`
+    of the way to their target. Lower `rate` together with the learning rate. The other arguments
+    are those of `fit`.
+    """
+
+    shift: Tensor
+    precision: Tensor
+    hints: Tensor
+    initial: Tensor
+
+    _kind, _anchored, _NUMBERS_PER_CELL = "sites", True, 64
+
+    def __init__(
+        self,
+        model: Model,
+        returns: Any,
+        *,
+        seed: int | None = None,
+        rate: float = 0.1,
+        covariates: Any = None,
+        observed_factors: Any = None,
+    ) -> None:
+        self.rate = rate
+        super().__init__(model, returns, seed, covariates, observed_factors)
+
+    @property
+    def rate(self) -> float:
+        """The step size of the sites, between 0 and 1."""
+        return self._rate
+
+    @rate.setter
+    def rate(self, value: float) -> None:
+        if not 0 <= value <= 1:
+            raise ValueError(f"rate must be between 0 and 1, not {value}")
+        self._rate = float(value)
+
+    @property
+    def parameter_count(self) -> int:
+        paths = (2 + 3 * self._has("rho")) * self.shift.numel()
+        return paths + self._process.parameter_count + self._columns.parameter_count
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"rate": self.rate}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.rate = state["rate"]
+
+    def _build(self, x: Tensor, step: Tensor, count: Tensor, residuals: Tensor) -> None:
+        structure, start = self._problem.structure, self._loadings.start
+        self._process = BlockGaussian(x, 0.1 * step, self._coordinates.free, step)
+        basis, data_sd = start / (2 * count.max().sqrt()), (self._static.variance / count).sqrt()
+        self._columns = LowRankGaussian(start, self._loadings.sd, basis, data_sd)
+        self._constant += self._process.constant + self._columns.constant
+
+        seen = torch.nn.functional.pad(~self.y.isnan(), (0, start.shape[1]), value=True)
+        self.register_buffer("precision", 0.3 * self._by_process(seen.double()))
+        self.register_buffer("shift", self.precision * (self._coordinates(x)[0] - self.offset))
+        self._varying = bool(self._has("rho") or structure.initial_variance)
+        self.register_buffer("hints", x.new_zeros(3, len(seen) * self._varying, x.shape[1]))
+        self.register_buffer("initial", -torch.ones_like(x[0]), persistent=False)
+        for prefix, variance in structure.initial_variance.items():
+            self.initial[structure.groups[prefix]] = variance
+        self._young: tuple[int, int] | None = None
+        """After `_continue`: the first new day, and how many steps its sites have taken."""
+
+    def _draw(self, purpose: str, count: int, moments: bool) -> Batch:
+        half, path_noise, factor_noise = self._noise(
+            purpose,
+            ((count + 1) // 2, self._noise_size()),
+            (count, len(self.y) + self._varying, len(self.offset)),
+            self._factor_noise(count, self._loadings.start.shape[1]),
+        )
+        parameters, known = (
+            self._parameters_from(torch.cat([half, -half])[:count]),
+            self._known_mean(),
+        )
+        days, means = [], parameters.coefficients
+        for i, (value, loadings) in enumerate(zip(*parameters[1:3], strict=True)):
+            path, shock = self._path(value, path_noise[i])
+            y = self._errors(known, None if means is None else means[i])
+            likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise[i])
+            days.append(Days(path, shock, y, likelihood))
+        terms = [x.likelihood.total for x in days] + [x.path.log_ratio.sum() for x in days]
+        entropy = self._process.log_volume() + self._columns.log_volume()
+        return Batch(self._bound(parameters, terms, entropy), parameters, days)
+
+    def _path(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
+        if self._varying:
+            path, shock = self._transitions(value).draw(
+                self.shift, self.precision, self.hints, noise
+            )
+            return path, shock if self._has("rho") else None
+        mu, phi, sigma, *_ = value.unbind()
+        return draw_path(mu - self.offset, phi, sigma, self.shift, self.precision, noise), None
+
+    def _transitions(self, value: Tensor) -> Transitions:
+        mu, phi, sigma, *rest = value.unbind(-2)
+        rho = rest[1] if len(rest) > 1 else torch.zeros_like(mu)
+        return Transitions(mu - self.offset, phi, sigma, rho, self.initial)
+
+    @torch.no_grad()
+    def _learn(self, batch: Batch) -> None:
+        for value, (path, shock, _, likelihood) in zip(
+            batch.parameters.value, batch.days, strict=True
+        ):
+            scores = [self._by_process(x) for x in (likelihood.slope, likelihood.curvature)]
+            # New days' sites start from nothing, so they keep an average of their first targets.
+            first, steps = self._young or (len(self.y), 0)
+            quick = max(self.rate, 2 / (steps + 3))
+            if shock is not None and isinstance(likelihood, ShapedLikelihood):
+                rates, extra = torch.full_like(shock[:, :1], self.rate), (0, int(self._common))
+                rates[first:] = quick
+                given = tuple(torch.nn.functional.pad(x, extra) for x in likelihood.shock_scores)
+                self.hints, stood_for = step_hints(self.hints, value[4], path, shock, given, rates)
+                scores[0] = scores[0] - stood_for
+            sites = step_sites(self.shift, self.precision, path, scores[0], scores[1], self.rate)
+            if self._young:
+                new = [x[first:] for x in (self.shift, self.precision, *scores)]
+                end = PathDraw(*(x[first:] for x in path))
+                sites[0][first:], sites[1][first:] = step_sites(
+                    new[0], new[1], end, new[2], new[3], quick
+                )
+                self._young = first, steps + 1
+            self.shift, self.precision = sites
+
+    def _centre(self) -> Parameters:
+        return self._parameters_from(self.y.new_zeros(1, self._noise_size()))
+
+    def _final(self, count: int) -> tuple[Parameters, Tensor]:
+        sizes = [self._noise_size(), len(self.offset) * (1 + self._varying)]
+        noise, end = self._noise("posterior", (count, sum(sizes)))[0].split(sizes, 1)
+        parameters, end = self._parameters_from(noise), end.unflatten(1, (-1, len(self.offset)))
+        if self._varying:
+            chain = self._transitions(parameters.value)
+            return parameters, chain.end(self.shift, self.precision, self.hints, end)
+        mu, phi, sigma = parameters.value.permute(1, 2, 0)[:3]
+        mean, variance = path_end(mu - self.offset[:, None], phi, sigma, self.shift, self.precision)
+        return parameters, mean.T[:, None] + variance.T[:, None].sqrt() * end
+
+    def _continue(self, days: int) -> None:
+        self.shift[days:] = self.precision[days:] = 0
+        self._young = days, 0
+
+    def _by_process(self, scores: Tensor) -> Tensor:
+        """The adjoint of `_by_component`."""
+        if not self._common:
+            return scores
+        return torch.cat([scores, scores[:, : self._factors.start].sum(1, keepdim=True)], 1)
+
+    def _noise_size(self) -> int:
+        means = 0 if self._means is None else self._means.start.numel()
+        return self._process.loc.numel() + means + self._loadings.start.numel()
+
+    def _parameters_from(self, noise: Tensor) -> Parameters:
+        """`noise` is standard normal, (draws, `_noise_size()`)."""
+        process, (assets, factors) = self._process.loc, self._loadings.start.shape
+        x = self._process(noise[:, : process.numel()].unflatten(1, process.shape))
+        linear = noise[:, process.numel() :]
+        linear = linear.unflatten(1, (assets, linear.shape[1] // assets))
+        loadings = linear[..., :factors]
+        means = None if self._means is None else self._means(linear[..., factors:])
+        return Parameters(
+            x, self._coordinates(x), self._columns(loadings) if factors else loadings, means
+        )
