@@ -128,12 +128,11 @@ class Cloud {
     return {uniform<U>(bits.first), uniform<U>(bits.second)};
   }
 
-  // Each particle becomes a copy of parent(first particle), with an equal weight.
-  template <class Parent>
-  FSV_INLINE void resample(Parent parent) {
-    weights.each([&](Index i) FSV_LAMBDA {
-      write(spare_ + i, gather(ahead, parent(i))), write(log_weight + i, V{});
-    });
+  // The particles start again with equal weights, and these means of the next day's x.
+  template <class Means>
+  FSV_INLINE void resample(Means means) {
+    weights.each([&](Index i)
+                     FSV_LAMBDA { write(spare_ + i, means(i)), write(log_weight + i, V{}); });
     T* const old = ahead;
     ahead = spare_, spare_ = old, peak = 0;
     weights.team.sync();

@@ -52,7 +52,7 @@ struct ConditionalSmc : Particles<T> {
         V parent = weights.find(cloud.template uniforms<V>(t, i).first);
         if (i == 0) parent = iota<V>() == T(0) ? splat<V>(ancestor) : parent;
         write(parents + t * row + i, parent);
-        return parent;
+        return gather(cloud.ahead, parent);
       });
     }
 

@@ -57,9 +57,8 @@ struct ParticleFilter : Particles<T> {
       centre = T(centre + mean), before = totals.sum;
       if (t + 1 == days || !cloud.wants_resampling(totals)) continue;
       weights.accumulate();
-      const T start = cloud.template uniforms<T>(t, 0).first;
-      cloud.resample(
-          [&](Index i) FSV_LAMBDA { return weights.find((iota<V>() + T(i) + start) / T(count)); });
+      weights.spread(cloud.template uniforms<T>(t, 0).first, cloud.ahead, xs);  // `roots` is next
+      cloud.resample([&](Index i) FSV_LAMBDA { return read<V>(xs + i); });
       before = double(count);
     }
   }

@@ -53,7 +53,7 @@ struct Weights {
     return {total, peak > T(-1e29f) ? total * total / team.sum(squares) : 1};
   }
 
-  // Prepares `find`.
+  // Prepares `find` and `spread`.
   FSV_INLINE void accumulate() const {
     const Index share = blocks(count, team.size), first = smaller(team.rank * share, count),
                 end = smaller(first + share, count);
@@ -75,6 +75,28 @@ struct Weights {
       first += gather(cumulative, first + (half - 1)) < target ? splat<U>(half) : U{};
     }
     return first;
+  }
+
+  // Systematic resampling: to[i] = from[find((i + start) / count)], in one pass and no search.
+  // It may write a vector beyond the end of `to`.
+  FSV_INLINE void spread(T start, const T* from, T* to) const {
+    const Index n = count, share = blocks(n, team.size), first = smaller(team.rank * share, n),
+                last = smaller(first + share, n);
+    const T* const sums = cumulative;
+    const double total = sums[n - 1], scale = double(n) / total, shift = 1 - double(start);
+    const auto filled = [&](Index j) FSV_LAMBDA {
+      return sums[j] < total ? smaller(Index(sums[j] * scale + shift), n) : n;
+    };
+    Index i = first ? filled(first - 1) : 0;
+    for (Index j = first; j < last; ++j) {
+      const Index end = filled(j);
+      const V copies = splat<V>(from[j]);
+      // A vector is written even if it is not needed, to save a branch. The next overwrites it.
+      if (kWidth<V> > 1) write(to + i, copies), i += kWidth<V>;
+      for (; i < end; i += kWidth<V>) write(to + i, copies);
+      i = end;
+    }
+    team.sync();
   }
 };
 
