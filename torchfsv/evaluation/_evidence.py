@@ -54,7 +54,7 @@ def marginal_likelihood(
     """
     count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
     particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method)
-    whole_number("the method's draws", settings.draws, 10)
+    whole_number("the method's draws", settings.draws or 10, 10)
     with collecting():  # the fit gives them again
         problem = pose(model, returns, covariates, observed_factors)
     check_model(problem)

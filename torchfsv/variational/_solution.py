@@ -33,7 +33,7 @@ def solution(
 ) -> Solution:
     problem, training = family._problem, family.training
     try:
-        kept, weight = _draws(family.eval(), method.draws)
+        kept, weight = _draws(family.eval(), method._count)
         paths, elbo = _moments(family, weight, moments or _MOMENT_DRAWS)
         model = copy.deepcopy(problem.model) if family._network is not None else problem.model
     finally:

@@ -63,7 +63,7 @@ def train(
     log_dir: PathLike | None,
     checkpoint: Checkpoint | None = None,
 ) -> Solution:
-    require_room(family, method.draws)
+    require_room(family, method._count)
     schedule = Schedule(method.steps, family._kind)
     stepper, trace = Stepper(family, method.network_rate), list[float]()
     if checkpoint:
