@@ -126,7 +126,8 @@ class CommonUpdate {
   FSV_CALLED void rescale() {
     const ScalarPrior<double> law = prior(kSigma);
     if (!law.free() || d_.initial_variance >= 0) return;
-    const double size = 3 * std::pow(10, 1.5 * random_.uniform()) / std::sqrt(days_ * io_.assets);
+    const double size =
+        3 * std::pow(10.0, 1.5 * random_.uniform()) / std::sqrt(double(days_ * io_.assets));
     const double sigma = law.step(d_.sigma, size * random_.normal()), ratio = sigma / d_.sigma;
     double log_ratio = law.log_density_of_x(sigma) - law.log_density_of_x(d_.sigma);
     for (Index t = 0; t < days_; ++t) {
@@ -224,7 +225,8 @@ class CommonUpdate {
     };
     for (int round = 0; round < 20; ++round) {
       Dynamics<double> to = d_;
-      const double distance = std::pow(20, random_.uniform()) * random_.normal() / std::sqrt(days_);
+      const double distance =
+          std::pow(20.0, random_.uniform()) * random_.normal() / std::sqrt(double(days_));
       if (round % 2) to.phi = phi.step(d_.phi, distance);
       if (round % 2 == 0) to.sigma = sigma.step(d_.sigma, distance / 2);
       if (accept(log_density(to) - log_density(d_))) d_ = to;
