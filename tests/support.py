@@ -98,6 +98,23 @@ def sample(model, returns, draws=30, warmup=30, chains=2, **options):
         return fit(model, returns, fsv.MCMC(draws, warmup, chains, **options), **for_fit)
 
 
+def panic_market(days, assets, max_panic=2):
+    truth = {"mu": -1, "loadings": 1, "premium": 0.1, "stay": 0.9, "factor_mu": 0, "panic_mu": 1.5}
+    for prefix in ("factor_", "panic_"):
+        truth |= {prefix + "phi": 0.8, prefix + "sigma": 0.4}
+    return fsv.PanicFSV(1, max_panic).simulate(days, assets, seed=0, **truth)
+
+
+def pmmh(model, returns, draws=20, warmup=20, particles=None, chains=2, **options):
+    """A PMMH fit, whose mixing the test does not rely on."""
+    for_fit = {x: options.pop(x) for x in ("seed", "covariates", "log_dir") if x in options}
+    method = fsv.PMMH(draws, warmup, particles, chains=chains, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsv.MixingWarning)
+        warnings.simplefilter("ignore", fsv.DegeneracyWarning)
+        return fit(model, returns, method, **for_fit)
+
+
 def known(model, assets, days, **values):
     """A posterior that is sure of these parameters and of its last states, and the next days."""
     data = model.simulate(30 + days, assets, seed=0, **values)

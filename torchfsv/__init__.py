@@ -21,6 +21,7 @@ __all__ = [
     "CKL",
     "EWMA",
     "MCMC",
+    "PMMH",
     "SV",
     "VB",
     "Backtest",
@@ -45,6 +46,7 @@ __all__ = [
     "MarginalLikelihood",
     "MixingWarning",
     "NormalGamma",
+    "PanicFSV",
     "Posterior",
     "Regression",
     "Simulation",
@@ -88,7 +90,7 @@ if TYPE_CHECKING:
     )
     from torchfsv.filtering import Filtered, particle_filter
     from torchfsv.integrations import CovarianceLoss, pyro_model
-    from torchfsv.mcmc import MCMC
+    from torchfsv.mcmc import MCMC, PMMH
     from torchfsv.models import (
         AR,
         SV,
@@ -96,6 +98,7 @@ if TYPE_CHECKING:
         FactorSV,
         Loadings,
         NormalGamma,
+        PanicFSV,
         Regression,
         Simulation,
         SpikeSlab,
@@ -131,7 +134,7 @@ _HOMES = {
     ),
     "filtering": ("Filtered", "particle_filter"),
     "integrations": ("CovarianceLoss", "pyro_model"),
-    "mcmc": ("MCMC",),
+    "mcmc": ("MCMC", "PMMH"),
     "models": (
         "AR",
         "SV",
@@ -139,6 +142,7 @@ _HOMES = {
         "FactorSV",
         "Loadings",
         "NormalGamma",
+        "PanicFSV",
         "Regression",
         "Simulation",
         "SpikeSlab",

@@ -1,42 +1,51 @@
 """From a model and returns to a posterior."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
 import torch
 
+from torchfsv._checkpoint import RunFile
 from torchfsv._devices import usable_device
-from torchfsv._files import PathLike
+from torchfsv._files import PathLike, digest
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import collecting
-from torchfsv.mcmc import MCMC
+from torchfsv.mcmc import MCMC, PMMH
 from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._pmmh import _run as pmmh
 from torchfsv.mcmc._refine import refined
 from torchfsv.mcmc._run import run
-from torchfsv.models import SV, FactorSV
+from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.models._network import network_of
 from torchfsv.models._problem import Problem, Solution, pose
 from torchfsv.posterior import Posterior
 from torchfsv.posterior._stored_model import encode_model
-from torchfsv.variational import VB
-from torchfsv.variational._checkpoint import Checkpoint
+from torchfsv.variational import VB, _checkpoint
 from torchfsv.variational._family import Posed
 from torchfsv.variational._train import make_family, seeded, train, warm_up
 
-_DEFAULTS = {"vb": VB(), "mcmc": MCMC()}
+Method = VB | MCMC | PMMH
+_DEFAULTS: dict[str, Method] = {"vb": VB(), "mcmc": MCMC()}
 
 
-def settings_of(method: object) -> VB | MCMC:
-    settings = _DEFAULTS.get(method) if isinstance(method, str) else method
-    if not isinstance(settings, VB | MCMC):
-        raise ValueError(f"method must be 'vb', 'mcmc', a VB(...) or an MCMC(...), not {method!r}")
+def settings_of(method: object, model: object) -> Method:
+    panics = isinstance(model, PanicFSV)
+    named = _DEFAULTS | ({"mcmc": PMMH()} if panics else {})
+    settings = named.get(method) if isinstance(method, str) else method
+    if not isinstance(settings, Method):
+        raise ValueError(
+            f"method must be 'vb', 'mcmc', a VB(...), an MCMC(...) or a PMMH(...), not {method!r}"
+        )
+    if panics and not isinstance(settings, PMMH):
+        raise ValueError("only PMMH fits a PanicFSV: pass method='mcmc', or a PMMH(...)")
     return settings
 
 
 def fit(
-    model: SV | FactorSV,
+    model: SV | FactorSV | PanicFSV,
     returns: Any,
-    method: str | VB | MCMC = "vb",
+    method: str | VB | MCMC | PMMH = "vb",
     *,
     seed: int | None = None,
     covariates: Any = None,
@@ -48,10 +57,11 @@ def fit(
     """Estimate a model. Neither the model nor the data are changed.
 
     Args:
-        model: an `SV` or a `FactorSV`.
+        model: an `SV`, a `FactorSV` or a `PanicFSV`.
         returns: (days, assets) in any unit, oldest first, with NaN where missing: a DataFrame, a
             Series, an array, a tensor or a `Simulation`.
-        method: `"vb"` or `"mcmc"`, or a `VB` or an `MCMC` with its settings.
+        method: `"vb"` or `"mcmc"`, or a `VB`, an `MCMC` or a `PMMH` with its settings. For a
+            `PanicFSV`, `"mcmc"` means `PMMH()`.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
         covariates: (days, covariates), for a `Regression` or a network as the mean.
             Tables are matched by date.
@@ -60,12 +70,16 @@ def fit(
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files.
     """
-    settings, target = settings_of(method), usable_device(device)
+    settings, target = settings_of(method, model), usable_device(device)
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)
         if isinstance(settings, VB):
             return Posterior(_approximate(problem, settings, seed, target, progress, log_dir))
+        if isinstance(settings, PMMH):
+            file = _run_file(problem, settings, seed)
+            seed = file.seed if file else resolve_seed(seed)
+            return Posterior(pmmh.run(problem, settings, seed, target, progress, log_dir, file))
         if isinstance(settings.start, Posterior):
             settings = replace(settings, start=settings.start._solution)
         return Posterior(run(problem, settings, seed, target, progress, log_dir))
@@ -81,13 +95,31 @@ def _approximate(
 ) -> Solution:
     if settings.refine:
         Design(problem)  # raises now if the chains cannot run later
-    checkpoint = None
-    if settings.checkpoint is not None:
-        with collecting():
-            checkpoint = Checkpoint(problem, settings, encode_model(problem.model), seed)
-    seed = resolve_seed(checkpoint.seed if checkpoint else seed)
+    file = _run_file(problem, settings, seed)
+    seed = file.seed if file else resolve_seed(seed)
     warm_up(problem, settings, seed)
     with seeded(network_of(problem.model.mean), seed, "start"):
         family = make_family(Posed(problem), settings.family, seed).to(device)
-    solution = train(family, settings, progress, log_dir, checkpoint)
+    solution = train(
+        family, settings, progress, log_dir, _checkpoint.Checkpoint(file) if file else None
+    )
     return refined(problem, solution, device, progress) if settings.refine else solution
+
+
+def _run_file(problem: Problem, settings: VB | PMMH, seed: int | None) -> RunFile | None:
+    if settings.checkpoint is None:
+        return None
+    if isinstance(settings, VB):
+        engine, names = (
+            (_checkpoint.KIND, _checkpoint.FORMAT_VERSION),
+            ["family", "steps", "network_rate"],
+        )
+    else:
+        engine = pmmh.KIND, pmmh.FORMAT_VERSION
+        names = ["draws", "warmup", "particles", "filters", "chains", "thin"]
+    with collecting():
+        model = json.dumps(encode_model(problem.model))
+    tables = torch.tensor(problem.panel.given), problem.covariates, problem.observed
+    data = digest(model, {str(j): x.nan_to_num(1e300) for j, x in enumerate(tables)})
+    identity = {name: getattr(settings, name) for name in names} | {"data or model": data}
+    return RunFile(settings.checkpoint, *engine, identity, seed)

@@ -200,6 +200,7 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(fit_proposal);
   FSV_DEFINE(particle_filter);
   FSV_DEFINE(conditional_smc);
+  FSV_DEFINE(panic_filter);
   FSV_DEFINE(fast_filter);
   FSV_DEFINE(joint_filter);
   FSV_DEFINE(gig);

@@ -20,6 +20,7 @@
 #include "core/mcmc/processes.hpp"
 #include "core/particles/conditional.hpp"
 #include "core/particles/filter.hpp"
+#include "core/particles/panic.hpp"
 #include "core/path.hpp"
 #include "core/path_end.hpp"
 #include "core/random.hpp"
@@ -58,6 +59,7 @@
   FSV_BOTH_TYPES(X, ProposalFit)      \
   FSV_BOTH_TYPES(X, ParticleFilter)   \
   FSV_BOTH_TYPES(X, ConditionalSmc)   \
+  FSV_BOTH_TYPES(X, PanicFilter)      \
   FSV_BOTH_TYPES(X, FastFilter)       \
   FSV_BOTH_TYPES(X, JointFilter)      \
   FSV_BOTH_TYPES(X, GapStep)

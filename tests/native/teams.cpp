@@ -14,6 +14,7 @@
 #include "core/mcmc/marginal.hpp"
 #include "core/particles/conditional.hpp"
 #include "core/particles/filter.hpp"
+#include "core/particles/panic.hpp"
 
 using namespace fsv;
 using Array = std::vector<double>;
@@ -120,10 +121,35 @@ void check_particles() {
     Array daily(kDailies * y.size()), h = noise(y.size(), 0, 0.3), omega = noise(y.size(), 1, 0.1);
     Array renewals(y.size());
     for (Index t = 0; t < kDays; ++t) h[t * kSeries + 3] = 0;
-    compare("particle_filter", ParticleFilter<double>{p, daily.data()}, {&daily});
+    compare("particle_filter", ParticleFilter<double>{p, daily.data(), nullptr}, {&daily});
+    Array path((kDays + 1) * kSeries);
+    compare("its path", ParticleFilter<double>{p, daily.data(), path.data()}, {&path});
     compare("conditional_smc",
             ConditionalSmc<double>{p, true, h.data(), omega.data(), renewals.data()},
             {&h, &omega, &renewals});
+  }
+}
+
+void check_panics() {
+  constexpr Index assets = 3, regimes = 4, sets = 3, particles = 41;
+  Array y = noise(kDays * assets), cloud;
+  y[4] = y.back() = std::numeric_limits<double>::quiet_NaN();
+  const Array members{3, 3, 0, 3, 2, 3, 1, 2}, stay{0.9, 0.1, 0.6};
+  // A stationary start, then one from the cloud that it ends in.
+  for (const Index factors : {1, 2, 2}) {
+    const Index size = sets * (2 * factors + regimes) * particles;
+    const Array rows = noise(sets * assets * (2 + factors), 1, 0.2);
+    const Array process = noise(sets * 6 * factors, 0.5, 0.1);
+    Array daily(2 * kDays * sets), last(size), path(kDays * sets * 2 * factors), regime(sets, -1);
+    const double* start = Index(cloud.size()) == size ? cloud.data() : nullptr;
+    compare("panic_filter",
+            PanicFilter<double>{
+                {},          kDays,          assets,      factors, regimes,      2,
+                sets,        particles,      0.8,         {1, 2},  y.data(),     members.data(),
+                rows.data(), process.data(), stay.data(), start,   daily.data(), last.data(),
+                path.data(), regime.data()},
+            {&daily, &last, &path, &regime});
+    cloud = last;
   }
 }
 
@@ -187,6 +213,7 @@ void check_panel_filters() {
 int main(int count, char** arguments) {
   skip_barriers = count > 1 && !std::strcmp(arguments[1], "--skip-barriers");
   check_particles();
+  check_panics();
   check_loadings();
   check_panel_filters();
   return failures;

@@ -68,7 +68,8 @@ def test_outputs_stay_on_a_fake_gpu(name):
 @pytest.mark.cuda
 @every_operator
 def test_gpu_equals_cpu(dtype, name):
-    if dtype == torch.float32 and name in ("fit_proposal", "particle_filter", "conditional_smc"):
+    resampling = ("fit_proposal", "particle_filter", "conditional_smc", "panic_filter")
+    if dtype == torch.float32 and name in resampling:
         pytest.skip("rounding changes which particles are resampled, and when a fit stops")
     arguments = moved(examples()[name], lambda x: x.to(dtype))
     with torch.cuda.stream(torch.cuda.Stream()):

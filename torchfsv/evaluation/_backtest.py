@@ -9,7 +9,7 @@ import pandas as pd
 
 from torchfsv._checks import flag, require_memory, several, whole_number
 from torchfsv._files import PathLike
-from torchfsv._fit import settings_of
+from torchfsv._fit import Method, settings_of
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import checked_jobs, completed, worker_count
 from torchfsv._random import key
@@ -20,17 +20,17 @@ from torchfsv.evaluation._forecasters import FEWEST_RETURNS, Data
 from torchfsv.evaluation._ledger import Ledger
 from torchfsv.evaluation._result import Backtest
 from torchfsv.evaluation._window import Rows, Study, run_window
-from torchfsv.mcmc import MCMC
-from torchfsv.models import SV, FactorSV, Simulation
+from torchfsv.mcmc import MCMC, PMMH
+from torchfsv.models import SV, FactorSV, PanicFSV, Simulation
 from torchfsv.posterior import _risk
 from torchfsv.variational import VB
 
 
 def backtest(
-    model: SV | FactorSV | Baseline,
+    model: SV | FactorSV | PanicFSV | Baseline,
     returns: Any,
     start: Any = None,
-    method: str | VB | MCMC = "vb",
+    method: str | VB | MCMC | PMMH = "vb",
     *,
     refit_every: int | None = None,
     window: int | None = None,
@@ -49,8 +49,7 @@ def backtest(
     """Forecast each day from the days before it, and compare with what happened.
 
     Args:
-        model: an `SV` or a `FactorSV`; or `EWMA`, `LedoitWolf` or `CKL`, which are estimated
-            again on every day.
+        model: as in `fit`; or `EWMA`, `LedoitWolf` or `CKL`, which are estimated again every day.
         returns, method, seed, covariates, observed_factors: as in `fit`, for all days.
         start: the first day to forecast: a row label, a date that need not be a row's, or among
             dates a position. By default the middle row.
@@ -73,7 +72,7 @@ def backtest(
     days, workers = len(dates) - first, worker_count(checked_jobs(n_jobs))
     study = Study(
         _checked_model(model, data),
-        repeatable(method),
+        repeatable(method, model),
         first,
         days if refit_every is None else whole_number("refit_every", refit_every, 1),
         None if window is None else whole_number("window", window, FEWEST_RETURNS),
@@ -168,19 +167,20 @@ def first_day(dates: pd.Index, start: Any) -> int:
     return day
 
 
-def repeatable(method: object) -> VB | MCMC:
+def repeatable(method: object, model: object) -> Method:
     """The settings, if many fits can share them."""
-    settings = settings_of(method)
+    settings = settings_of(method, model)
     if settings.checkpoint is not None:
         name = type(settings).__name__
         raise ValueError(f"several fits cannot share {name}(checkpoint=...). Leave it out")
     return settings
 
 
-def _checked_model(model: object, data: Data) -> SV | FactorSV | Baseline:
-    if not isinstance(model, SV | FactorSV | Baseline):
+def _checked_model(model: object, data: Data) -> SV | FactorSV | PanicFSV | Baseline:
+    if not isinstance(model, SV | FactorSV | PanicFSV | Baseline):
         raise TypeError(
-            f"model must be an SV, a FactorSV, or a baseline such as EWMA(), not {model!r}"
+            f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "
+            f"not {model!r}"
         )
     if isinstance(model, Baseline):
         model._check_factors(data.observed.shape[1])

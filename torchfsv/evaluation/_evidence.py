@@ -17,7 +17,7 @@ from torchfsv.evaluation._importance import propose
 from torchfsv.filtering._sets import Sets
 from torchfsv.filtering._state import SETS, State, log_mean
 from torchfsv.mcmc import MCMC
-from torchfsv.models import SV, FactorSV
+from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.models._beliefs import Shrinkage
 from torchfsv.models._problem import Problem, pose
 from torchfsv.variational import VB
@@ -52,8 +52,10 @@ def marginal_likelihood(
     estimates each one's likelihood with `particles`. That suits a handful of assets. Beyond them
     the weights degenerate, and it warns. The other arguments are those of `fit`.
     """
+    if isinstance(model, PanicFSV):
+        raise TypeError("a PanicFSV has no marginal_likelihood: compare log scores in a backtest")
     count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
-    particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method)
+    particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method, model)
     whole_number("the method's draws", settings.draws or 10, 10)
     with collecting():  # the fit gives them again
         problem = pose(model, returns, covariates, observed_factors)

@@ -9,14 +9,12 @@ import pandas as pd
 import torch
 
 from torchfsv._errors import DataError
-from torchfsv._fit import fit
+from torchfsv._fit import Method, fit
 from torchfsv._random import key
 from torchfsv.data._table import label
 from torchfsv.evaluation._baselines import Baseline
-from torchfsv.mcmc import MCMC
-from torchfsv.models import SV, FactorSV
+from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.posterior import Forecast
-from torchfsv.variational import VB
 
 # Each day has its own seed, so the error of about 1% in a value at risk averages out.
 _SCENARIOS = 1024
@@ -63,7 +61,7 @@ class Forecaster(Protocol):
 
 class ModelForecaster:
     def __init__(
-        self, model: SV | FactorSV, method: VB | MCMC, data: Data, day: int, seed: int
+        self, model: SV | FactorSV | PanicFSV, method: Method, data: Data, day: int, seed: int
     ) -> None:
         self._data, self._day, self._seed = data, day, seed
         past = data.rows(0, day)

@@ -17,7 +17,7 @@ from torchfsv.evaluation._backtest import as_data, first_day, repeatable
 from torchfsv.evaluation._bai_ng import bai_ng
 from torchfsv.evaluation._evidence import check_model, marginal_likelihood
 from torchfsv.evaluation._forecasters import Data
-from torchfsv.mcmc import MCMC
+from torchfsv.mcmc import MCMC, PMMH
 from torchfsv.models import FactorSV
 from torchfsv.models._problem import pose
 from torchfsv.variational import VB
@@ -62,7 +62,9 @@ def select_factors(
     """
     if not isinstance(model, FactorSV):
         raise TypeError(f"model must be a FactorSV, not {model!r}")
-    data, settings = as_data(returns, covariates, observed_factors), repeatable(method)
+    data, settings = as_data(returns, covariates, observed_factors), repeatable(method, model)
+    if isinstance(settings, PMMH):
+        raise ValueError("PMMH does not fit a FactorSV: use method='vb' or 'mcmc'")
     usual = _CRITERIA[isinstance(settings, MCMC) : 3]
     criteria = {one_of("by", x, _CRITERIA) for x in several("by", usual if by is None else by)}
     if "elbo" in criteria and isinstance(settings, MCMC):

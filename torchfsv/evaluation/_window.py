@@ -7,6 +7,7 @@ import numpy as np
 
 from torchfsv._checks import listed
 from torchfsv._errors import DataError
+from torchfsv._fit import Method
 from torchfsv._warnings import DataWarning, warn
 from torchfsv.data._table import label
 from torchfsv.evaluation._baselines import Baseline
@@ -18,10 +19,8 @@ from torchfsv.evaluation._forecasters import (
     ModelForecaster,
     Outlook,
 )
-from torchfsv.mcmc import MCMC
-from torchfsv.models import SV, FactorSV
+from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.posterior import _risk
-from torchfsv.variational import VB
 
 # An asset that has been missing for this long is taken to be delisted, and is not held.
 _STALE_DAYS = 10
@@ -32,8 +31,8 @@ RISKS = ("value_at_risk", "expected_shortfall")
 class Study:
     """The checked arguments of `backtest`. Days are positions in the returns."""
 
-    model: SV | FactorSV | Baseline
-    method: VB | MCMC
+    model: SV | FactorSV | PanicFSV | Baseline
+    method: Method
     start: int
     refit_every: int
     window: int | None
@@ -86,7 +85,8 @@ def run_window(study: Study, data: Data, day: int, seed: int) -> Rows:
     else:
         forecaster = ModelForecaster(study.model, study.method, data, day, seed)
     y = data.returns.to_numpy()
-    average = None if getattr(study.model, "mean", None) is not None else np.nanmean(y[:day], 0)
+    has_mean = getattr(study.model, "mean", None) is not None or isinstance(study.model, PanicFSV)
+    average = None if has_mean else np.nanmean(y[:day], 0)
 
     for today, values, weights in zip(range(day, day + days), *result, strict=True):
         held = ~np.isnan(y[max(today - _STALE_DAYS, 0) : today]).all(0)

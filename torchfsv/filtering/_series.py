@@ -96,7 +96,7 @@ def particle_filter(
     noise = key(resolve_seed(seed), "filter")
 
     def run(tilts: Tensor | None, what: str) -> Tensor:
-        daily = _particles.particle_filter(*inputs, tilts, particles, noise)
+        daily = _particles.particle_filter(*inputs, tilts, particles, noise)[0]
         _check(daily[1], particles, table, what, tilts is not None)
         return daily
 

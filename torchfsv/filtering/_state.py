@@ -13,7 +13,7 @@ from torchfsv._random import key, stream
 from torchfsv.distributions._process import standard_normal
 from torchfsv.filtering._sets import Sets
 from torchfsv.models._problem import Solution
-from torchfsv.models._structure import STATES
+from torchfsv.models._structure import spaced_parameters
 from torchfsv.ops._filters import fast_filter, joint_filter
 
 SETS = 128
@@ -187,11 +187,7 @@ class State:
 
 def chosen_sets(solution: Solution, count: int = SETS) -> tuple[Sets, Tensor]:
     """Evenly spaced draws of a fit, and their places among all of them."""
-    total = solution.draws["mu"].shape[:2].numel()
-    places = (2 * torch.arange(count) + 1) * total // (2 * count)
-    draws = {
-        name: x.flatten(0, 1)[places] for name, x in solution.draws.items() if name not in STATES
-    }
+    draws, places = spaced_parameters(solution.draws, count)
     return Sets(draws, len(solution.labels["observed"])), places
 
 

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfsv._checks import listed
-from torchfsv._warnings import DegeneracyWarning, MixingWarning, warn
+from torchfsv._files import PathLike
+from torchfsv._warnings import ConvergenceWarning, DegeneracyWarning, MixingWarning, warn
 from torchfsv.data._table import label
 from torchfsv.mcmc._sampler import Sampler
-from torchfsv.models._structure import LABELS, split_name
+from torchfsv.models._structure import names_of
 
 LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 100
@@ -71,12 +72,21 @@ def check_mixing(draws: dict[str, Tensor], labels: dict[str, pd.Index], free: se
         common = (draws["loadings"].square() * draws["factor_h_last"].exp()[:, :, None]).sum(3)
         own = (draws["h_last"] + draws.get("common_h_last", 0)).exp()
         watched["the last variance"] = (common + own).log()
-    names = [
-        f"{name} of {label(item)}"
-        for name in watched
-        for item in labels[LABELS[split_name(name)[0]]]
-    ]
-    values = torch.cat(list(watched.values()), 2)
+    names = [f"{name} of {label(item)}" for name in watched for item in names_of(name, labels)]
+    return check_values(torch.cat(list(watched.values()), 2), names)
+
+
+def report_interrupt(checkpoint: PathLike | None, count: int, wanted: int) -> None:
+    """After Ctrl-C. Raises, unless the draws so far would otherwise be lost."""
+    if checkpoint:
+        raise KeyboardInterrupt(f"the same call resumes the run from {checkpoint}")
+    if count == 0:
+        raise KeyboardInterrupt
+    warn(f"interrupted: each chain has {count:,} of {wanted:,} draws", ConvergenceWarning)
+
+
+def check_values(values: Tensor, names: list[str]) -> bool:
+    """Whether these, (chain, draw, names), mix well. Warns if not."""
     chains, count, _ = values.shape
     if count < _FEWEST_DRAWS:
         warn(f"{count} draws a chain are too few to tell whether the chains mix", MixingWarning)

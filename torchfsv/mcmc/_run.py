@@ -12,11 +12,10 @@ from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import worker_count
 from torchfsv._random import resolve_seed
-from torchfsv._warnings import ConvergenceWarning, warn
 from torchfsv.data._table import position
 from torchfsv.mcmc._checkpoint import Checkpoint
 from torchfsv.mcmc._design import Design
-from torchfsv.mcmc._diagnostics import check_mixing, check_renewals
+from torchfsv.mcmc._diagnostics import check_mixing, check_renewals, report_interrupt
 from torchfsv.mcmc._frames import Camera
 from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._record import Record, require_room
@@ -80,14 +79,7 @@ def run(
         if checkpoint:
             checkpoint.save(sampler, record, seed)
     if interrupt.is_set():
-        if checkpoint:
-            raise KeyboardInterrupt(f"the same call resumes the run from {checkpoint.path}")
-        if record.count == 0:
-            raise KeyboardInterrupt
-        warn(
-            f"interrupted: each chain has {record.count:,} of {method.draws:,} draws",
-            ConvergenceWarning,
-        )
+        report_interrupt(method.checkpoint, record.count, method.draws)
 
     draws, labels = record.draws(seed), problem.labels
     if len(days):

@@ -5,6 +5,7 @@ from torchfsv.models._identification import find_restriction, order_assets
 from torchfsv.models._loadings import Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression
 from torchfsv.models._model import Simulation
+from torchfsv.models._panic import PanicFSV
 from torchfsv.models._selection import SpikeSlab
 from torchfsv.models._sv import SV
 
@@ -15,6 +16,7 @@ __all__ = [
     "FactorSV",
     "Loadings",
     "NormalGamma",
+    "PanicFSV",
     "Regression",
     "Simulation",
     "SpikeSlab",

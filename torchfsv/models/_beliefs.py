@@ -1,6 +1,7 @@
 """A parameter is given a prior or fixed. This file checks and stores either."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -72,11 +73,17 @@ Belief = Prior | JointNormal | Shrinkage | Tensor
 Ranges = Mapping[str, tuple[float, float]]
 """Where parameters may lie, for those that are bounded."""
 
-RANGES: Ranges = {"phi": (-1, 1), "sigma": (0, math.inf), "nu": (2, math.inf), "rho": (-1, 1)}
+RANGES: Ranges = {
+    "phi": (-1, 1),
+    "sigma": (0, math.inf),
+    "nu": (2, math.inf),
+    "rho": (-1, 1),
+    "stay": (0, 1),
+}
 
 
 def _kind(name: str) -> str:
-    return name.removeprefix("factor_").removeprefix("common_").removesuffix("2")
+    return re.sub("^(factor|common|panic)_", "", name).removesuffix("2")
 
 
 def _range(name: str, ranges: Ranges) -> tuple[float, float]:

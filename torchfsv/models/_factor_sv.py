@@ -51,8 +51,8 @@ class FactorSV(Model):
     ) -> None:
         super().__init__()
         self.factors = whole_number("factors", factors, 0)
-        self.factor = _checked_process("factor", factor)
-        self.idiosyncratic = _checked_process("idiosyncratic", idiosyncratic)
+        self.factor = checked_process("factor", factor)
+        self.idiosyncratic = checked_process("idiosyncratic", idiosyncratic)
         if loadings is not None and not isinstance(loadings, Loadings):
             raise TypeError(f"loadings must be a Loadings(prior, restrict), not {loadings!r}")
         self.loadings = Loadings() if loadings is None else loadings
@@ -118,7 +118,7 @@ def _checked_common(process: object) -> SV | bool:
     return process
 
 
-def _checked_process(name: str, process: object) -> SV:
+def checked_process(name: str, process: object) -> SV:
     if process is None:
         return SV()
     if not isinstance(process, SV):

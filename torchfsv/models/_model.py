@@ -34,10 +34,14 @@ class Simulation:
     """days × factors"""
     common_log_variance: pd.DataFrame
     """days × 1, with `common_volatility`."""
+    panics: pd.DataFrame
+    """days × assets, of a `PanicFSV`: whether each is in a panic."""
+    panic_log_variance: pd.DataFrame
+    """days × factors, of a `PanicFSV`."""
 
 
 class Model(nn.Module):
-    """The base of `SV` and `FactorSV`."""
+    """The base of `SV`, `FactorSV` and `PanicFSV`."""
 
     mean: nn.Module | None
 
@@ -103,13 +107,17 @@ class Model(nn.Module):
         structure = self._structure(names, scale, 0 * scale, table, table.iloc[:, :0])
         parameters = _draw_parameters(structure, given, generator)
 
-        h, returns = _draw_process(structure, parameters, "", days, generator)
+        def draw(prefix: str) -> tuple[Tensor, Tensor]:
+            first = structure.initial_variance.get(prefix)
+            return draw_process(parameters, prefix, days, generator, first)
+
+        h, returns = draw("")
         factor_h = factors = common = h[:, :0]
         if structure.common:
-            common = _draw_process(structure, parameters, "common_", days, generator)[0]
+            common = draw("common_")[0]
             returns = returns * (common / 2).exp()
         if "loadings" in parameters:
-            factor_h, factors = _draw_process(structure, parameters, "factor_", days, generator)
+            factor_h, factors = draw("factor_")
             returns = returns + factors @ parameters["loadings"].T
         if (network := network_of(self.mean)) is not None:
             x = torch.tensor(table.to_numpy())
@@ -129,6 +137,8 @@ class Model(nn.Module):
             pd.DataFrame(factors.numpy(), table.index, structure.factor_names),
             pd.DataFrame(factor_h.numpy(), table.index, structure.factor_names),
             pd.DataFrame(common.numpy(), table.index, ["common"] * structure.common),
+            pd.DataFrame(index=table.index),
+            pd.DataFrame(index=table.index),
         )
 
 
@@ -176,16 +186,16 @@ def _draw_parameters(
     return parameters
 
 
-def _draw_process(
-    structure: Structure,
+def draw_process(
     parameters: dict[str, Tensor],
     prefix: str,
     days: int,
     generator: Generator,
+    initial_variance: float | None = None,
 ) -> tuple[Tensor, Tensor]:
     """h and z, each (days, components). The last states join `parameters`."""
     process = process_of(parameters, prefix)
-    h, z = [process.start(generator, structure.initial_variance.get(prefix))], []
+    h, z = [process.start(generator, initial_variance)], []
     for _ in range(days):
         day = process.day(h[-1], generator)
         h.append(day.next_h)

@@ -15,6 +15,7 @@ from torchfsv.data._table import as_regressors
 from torchfsv.models._factor_sv import FactorSV, ledermann_bound
 from torchfsv.models._means import AR
 from torchfsv.models._model import Model, Simulation
+from torchfsv.models._panic import PanicFSV
 from torchfsv.models._structure import Structure
 
 
@@ -89,8 +90,10 @@ def pose(
     """Raise every error and warning that the model and the data deserve."""
     if not isinstance(model, Model):
         hint = ". Add parentheses to make one" if isinstance(model, type) else ""
-        raise TypeError(f"model must be an SV or a FactorSV, not {type(model).__name__}{hint}")
-    factors = model.factors if isinstance(model, FactorSV) else 0
+        raise TypeError(
+            f"model must be an SV, a FactorSV or a PanicFSV, not {type(model).__name__}{hint}"
+        )
+    factors = model.factors if isinstance(model, FactorSV | PanicFSV) else 0
     returns = returns.returns if isinstance(returns, Simulation) else returns
     levels = isinstance(model.mean, AR) and model.mean.p > 0
     panel = as_panel(returns, joint=factors > 0, levels=levels)

@@ -10,6 +10,7 @@ from torchfsv._errors import DataError
 from torchfsv.data._table import label
 from torchfsv.distributions._prior import Prior
 from torchfsv.models._beliefs import Belief, JointNormal
+from torchfsv.models._panic import PanicFSV
 from torchfsv.models._problem import Problem
 
 # The most variance that unknown lags may add to a day, as a share of its own.
@@ -36,6 +37,8 @@ class Layout:
     """A row of coefficients is the loadings, then the mean's."""
 
     def __init__(self, problem: Problem) -> None:
+        if isinstance(problem.model, PanicFSV):
+            raise ValueError("a PanicFSV works only through fit(..., method='mcmc')")
         self.problem, self.structure = problem, problem.structure
         structure, scale = problem.structure, problem.scale
         self.assets, self.factors = structure.zeros.shape

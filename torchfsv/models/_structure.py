@@ -20,7 +20,29 @@ LABELS = dict(zip(PREFIXES, ("assets", "factors", "common"), strict=True))
 STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_next")} | {
     "factors",
     "lags",
+    "panic_h_last",
+    "panicking",
 }
+
+
+def spaced_parameters(draws: dict[str, Tensor], count: int) -> tuple[dict[str, Tensor], Tensor]:
+    """Evenly spaced draws of a fit, and their places among all of them."""
+    places = (2 * torch.arange(count) + 1) * draws["mu"].shape[:2].numel() // (2 * count)
+    return {
+        name: x.flatten(0, 1)[places] for name, x in draws.items() if name not in STATES
+    }, places
+
+
+def names_of(name: str, labels: dict[str, pd.Index]) -> pd.Index:
+    """The labels of a parameter's first axis."""
+    if name == "stay" or name.endswith("_inclusion"):
+        return pd.Index(["all"])
+    return labels["factors" if _by_factor(name) else LABELS[split_name(name)[0]]]
+
+
+def _by_factor(name: str) -> bool:
+    """For the parameters that only a panic model has."""
+    return name == "premium" or name.startswith("panic_")
 
 
 def split_name(name: str) -> tuple[str, str]:
@@ -96,6 +118,8 @@ class Structure:
         columns = {"loadings": factors, "coefficients": len(self.terms.names)}
         if name in columns:
             return assets, columns[name]
+        if name == "stay" or _by_factor(name):
+            return () if name == "stay" else (factors,)
         return ((assets, factors, 1)[PREFIXES.index(split_name(name)[0])],)
 
     def restricted(self, loadings: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torchfsv.ops import (  # noqa: F401
     _banded,
     _filters,
     _normal,
+    _panic,
     _particles,
     _shaped,
     _sites,
@@ -69,7 +70,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
         "student_likelihood": [y, loadings, h, nu, noise(days, 3, 2), noise(days, 3)],
         "site_step": [*[grid] * 7, 0.1],
         "fit_proposal": series,
-        "particle_filter": [*series, tilts, 37, 0.5, 1, 2],
+        "particle_filter": [*series, tilts, 37, 0.5, 1, 2, True],
         "conditional_smc": [*series, tilts, *state, 37, 0.8, 1, 2, True],
         "fast_filter": [*panel, designs.permute(1, 2, 0).contiguous(), belief, 3, 1, 2, 16],
         "joint_filter": [*panel, designs, noise(assets, 6, 48) / 2, 3, 1, 2],
@@ -86,6 +87,14 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
         "ar1_backward": [*ar1, grid, mu],
         "yeo_johnson": [mu, noise(assets) - 1, noise(assets).tanh() / 2, noise(days, assets)],
     }
+    # Three assets and two factors. 3 pads the regimes' members.
+    members = torch.tensor([[3, 3], [0, 3], [1, 3], [2, 3], [0, 1], [0, 2], [1, 2]]).double()
+    table = torch.cat([noise(assets, 3, 1) / 9, noise(assets, 3, 1).exp(), noise(assets, 3, 2)], 2)
+    process = torch.stack(
+        [noise(assets, 4), noise(assets, 4).tanh(), noise(assets, 4).sigmoid()], 1
+    )
+    panic = [y[:, :3], members, table, process, sigma, torch.zeros(0, 11, 21)]
+    found["panic_filter"] = [*panic, 0.5, 1, 2]
     return {name: moved(moved(x, torch.float32), torch.float64) for name, x in found.items()}
 
 

@@ -156,10 +156,12 @@ def particle_filter(
     tilts: Tensor,
     particles: int,
     threshold: float,
-    *key: int,
+    key0: int,
+    key1: int,
+    traced: bool,
 ) -> Outputs:
-    s, rows = _Series(returns, parameters, initial_variance), []
-    cloud = _Cloud(s, tilts, particles, threshold, *key)
+    s, rows, history = _Series(returns, parameters, initial_variance), [], []
+    cloud, days = _Cloud(s, tilts, particles, threshold, key0, key1), len(returns)
     for t in range(len(returns)):
         x, _, total, size = cloud.advance(t)
         now, weight = s.tilt(tilts, t), cloud.log_weight.exp()
@@ -169,8 +171,16 @@ def particle_filter(
         moments = ((weight * value).sum(1, keepdim=True) for value in ((x - mean) ** 2, x.exp()))
         rows.append(torch.cat([total, size, mean, *moments], 1))
         places = torch.arange(particles, device=x.device) + cloud.uniforms(t)[0][:, :1]
-        cloud.resample(size, find(cloud.log_weight, places / particles))
-    return (torch.stack(rows).permute(2, 0, 1),)
+        due = size if t + 1 < days else size + particles
+        parents = cloud.resample(due, find(cloud.log_weight, places / particles))
+        history += [(x, parents)] * traced
+    chosen = find(cloud.log_weight, cloud.uniforms(days - 1)[0][:, :1])
+    noise = normal_pair(*cloud.bits(2 * days + 1), returns.dtype)[0, :, :1]
+    path = [cloud.ahead.gather(1, chosen) + s.variances[-1].sqrt() * noise]
+    for x, parents in reversed(history):
+        chosen = parents.gather(1, chosen)
+        path.append(x.gather(1, chosen))
+    return torch.stack(rows).permute(2, 0, 1), torch.cat(path[::-1], 1).T[: (days + 1) * traced]
 
 
 def conditional_smc(

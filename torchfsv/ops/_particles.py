@@ -12,7 +12,7 @@ from torchfsv.ops._backend import backend, extension, has_kernel, launch
 from torchfsv.ops._registry import Outputs, define, empty
 
 MOST_PARTICLES = 2**24
-_THRESHOLD = 0.5
+THRESHOLD = 0.5
 
 
 def concurrent_teams(device: torch.device) -> int:
@@ -34,12 +34,13 @@ def particle_filter(
     tilts: Tensor | None,
     particles: int,
     key: int,
-) -> Tensor:
-    """(5, days, series): the rows of `Daily` in filter.hpp. Without tilts, the bootstrap filter."""
+    traced: bool = False,
+) -> Outputs:
+    """`daily` and `path` of filter.hpp. Without tilts, it is the bootstrap filter."""
     function = _filter if has_kernel(returns.device) else twins.particle_filter
     tilts = returns.new_empty(0, *returns.shape) if tilts is None else tilts
-    settings = particles, _THRESHOLD, *divmod(key, 2**32)
-    return function(returns, parameters, initial_variance, tilts, *settings)[0]
+    settings = particles, THRESHOLD, *divmod(key, 2**32), traced
+    return function(returns, parameters, initial_variance, tilts, *settings)
 
 
 def _redraw(*arguments: Tensor) -> Outputs:
@@ -59,8 +60,11 @@ _fit = define(
 )
 
 _filter = define(
-    f"particle_filter({_SERIES}, Tensor tilts, {_SETTINGS}) -> Tensor[]",
-    lambda returns, *_: [returns.new_empty(5, *returns.shape)],
+    f"particle_filter({_SERIES}, Tensor tilts, {_SETTINGS}, bool traced) -> (Tensor, Tensor)",
+    lambda returns, *rest: (
+        returns.new_empty(5, *returns.shape),
+        returns.new_empty((len(returns) + 1) * rest[-1], returns.shape[1]),
+    ),
     twin=twins.particle_filter,
 )
 

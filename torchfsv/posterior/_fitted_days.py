@@ -2,8 +2,10 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchfsv.filtering._panic_track import dense_parts
 from torchfsv.models._problem import Solution
 
 
@@ -12,15 +14,20 @@ def loadings_of(draws: dict[str, Tensor]) -> Tensor:
     return draws.get("loadings", draws["mu"][..., None][..., :0]).flatten(0, 1)
 
 
-def variances_of(draws: dict[str, Tensor], place: int | None) -> tuple[Tensor, Tensor]:
-    """Draws of the factors' and the residuals' variances, on the last day or on a kept one."""
+def parts_of(draws: dict[str, Tensor], place: int | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Draws of the loadings and of the factors' and the residuals' variances, on the last day or on
+    a kept one."""
     name = "h_last" if place is None else "h"
     both = (
         draws.get(f"factor_{name}", draws[name][..., :0]),
         draws[name] + draws.get(f"common_{name}", 0),
     )
     factors, own = ((h if place is None else h[:, :, place]).flatten(0, 1).exp() for h in both)
-    return factors, own
+    loadings = loadings_of(draws)
+    if "panicking" in draws:
+        loadings = torch.cat([loadings, draws["panicking"].flatten(0, 1)[..., None] * loadings], 2)
+        factors = torch.cat([factors, draws["panic_h_last"].flatten(0, 1).exp()], 1)
+    return loadings, factors, own
 
 
 class FittedDays:
@@ -41,6 +48,8 @@ class FittedDays:
     def variance(self) -> Tensor:
         """(days, assets): the diagonals of the covariances."""
         paths = self._paths
+        if "covariance" in paths:
+            return paths["covariance"].diagonal(0, 1, 2)
         if "systematic_variance" not in paths:
             squares = loadings_of(self._draws).square().mean(0)
             return self.path("factor_variance") @ squares.T + paths["variance"]
@@ -53,10 +62,12 @@ class FittedDays:
     def covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
         """As `_matrices.covariance` takes them."""
         paths, loadings = self._paths, loadings_of(self._draws)
+        if "covariance" in paths:
+            return dense_parts(paths["covariance"][day])
         if "systematic_variance" not in paths:
             return loadings * self.path("factor_variance")[day].sqrt(), paths["variance"][day]
         if day in self.kept:
-            factors, own = variances_of(self._draws, self.kept[day])
+            loadings, factors, own = parts_of(self._draws, self.kept[day])
             return loadings * factors.sqrt()[:, None], own.mean(0)
         # The snapshots give the correlations, and the running moments the more precise variances.
         columns = paths["snapshot_loadings"] * paths["snapshot_variance"][:, day, None].sqrt()

@@ -35,7 +35,7 @@ class Forecast:
         self,
         draws: dict[str, Tensor],
         labels: dict[str, pd.Index],
-        state: Callable[[], State],
+        state: Callable[[], State] | None,
         horizon: int,
         seed: int,
         future: Future,
@@ -165,6 +165,9 @@ class Forecast:
             "Lower draws or horizon",
         )
         generator = self._generator if seed is None else stream(resolve_seed(seed), "samples")
+        return self._sample(count, generator)
+
+    def _sample(self, count: int, generator: Generator) -> Tensor:
         total = len(self._draws["mu"])
         chosen = torch.randperm(total, generator=generator)[:count]
         loadings, lags = self._draws["loadings"][chosen], self._mean.lags[chosen]
@@ -189,13 +192,14 @@ class Forecast:
         return MeanPath(draws, len(self._labels["regressors"]), self._future)
 
     def _log_density(self, y: Tensor, step: int) -> Estimate:
-        if y.isnan().all():
-            return log_mean(y.new_zeros(2))
+        return log_mean(y.new_zeros(2) if y.isnan().all() else self._log_densities(y, step))
+
+    def _log_densities(self, y: Tensor, step: int) -> Tensor:
+        """Independent estimates."""
+        assert self._state is not None
         state = self._state()
         means = enumerate(self._conditional_means(state, step))
-        return log_mean(
-            torch.cat([state.log_density(y - x, step, self._seed + j) for j, x in means])
-        )
+        return torch.cat([state.log_density(y - x, step, self._seed + j) for j, x in means])
 
     def _conditional_means(self, state: State, step: int) -> Tensor:
         """(repeats, sets, assets). Under an `AR` mean, the innovations before that step are drawn,
@@ -278,9 +282,13 @@ class Forecast:
         Given the variances that return is normal, so only they are simulated. Every call uses the
         same scenarios, so that the risks of two portfolios differ by no noise of their own.
         """
-        w, steps = _risk.as_weights(weights, self._assets), self._steps()
-        if self._last_portfolio and torch.equal(self._last_portfolio[0], w):
-            return self._last_portfolio[1]
+        w = _risk.as_weights(weights, self._assets)
+        if not (self._last_portfolio and torch.equal(self._last_portfolio[0], w)):
+            self._last_portfolio = w, self._scenario_moments(w)
+        return self._last_portfolio[1]
+
+    def _scenario_moments(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        steps = self._steps()
         mean, variance = self._mean.mean(steps) @ w, w.new_zeros(())
         scenarios = self._states(-(-self._scenarios // len(mean)), stream(self._seed, "risk"))
         for step, (states, days) in enumerate(scenarios, 1):
@@ -292,8 +300,7 @@ class Forecast:
                 limited = exposure * ((ceiling - h).clamp(max=0) / 2).exp()
                 mean = mean + (limited * day.mean).sum(2)
                 variance = variance + (limited.square() * day.variance).sum(2)
-        self._last_portfolio = w, (mean, variance.sqrt())
-        return self._last_portfolio[1]
+        return mean, variance.sqrt()
 
 
 def _surprise(days: list[Day], loadings: Tensor, generator: Generator) -> Tensor:

@@ -10,23 +10,25 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._checks import one_of, whole_number
+from torchfsv._checks import flag, one_of, whole_number
 from torchfsv._devices import usable_device
 from torchfsv._random import resolve_seed
 from torchfsv.data._rows import named_regressors
 from torchfsv.data._table import label, position
 from torchfsv.filtering._days import new_days
-from torchfsv.filtering._state import State, first_state
+from torchfsv.filtering._kinds import track_kind
 from torchfsv.filtering._track import Track, data_so_far
+from torchfsv.models import PanicFSV
 from torchfsv.models._model import Model
 from torchfsv.models._network import network_of, predict_after
 from torchfsv.models._problem import Solution
 from torchfsv.models._structure import PREFIXES, STATES
 from torchfsv.posterior import _matrices, _storage
 from torchfsv.posterior._continuation import continued_fit
-from torchfsv.posterior._fitted_days import FittedDays, loadings_of, variances_of
+from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._mean_path import Future
+from torchfsv.posterior._panic_forecast import PanicForecast
 from torchfsv.posterior._summary import inclusion, summarise
 from torchfsv.variational import VB
 from torchfsv.variational._family import Family
@@ -40,6 +42,7 @@ _MOMENTS = {
     "log_variance": ("h", "assets"),
     "factor_log_variance": ("factor_h", "factors"),
     "common_log_variance": ("common_h", "common"),
+    "panic_log_variance": ("panic_h", "factors"),
     "factors": ("factor", "factors"),
     "volatility": ("volatility", "assets"),
     "communality": ("communality", "assets"),
@@ -60,6 +63,15 @@ class Moments(NamedTuple):
 
     mean: pd.DataFrame
     sd: pd.DataFrame
+
+
+class PanicProbability(NamedTuple):
+    """The result of `Posterior.panic_probability`."""
+
+    any: pd.Series
+    """By date: that there is a panic."""
+    assets: pd.DataFrame
+    """dates × assets: that each is in one."""
 
 
 class Posterior:
@@ -170,15 +182,15 @@ class Posterior:
         """(chain, draw, assets, assets), on the last day or on one of `kept_dates`."""
         day, draws = self._position(date), self.draws
         if day == len(self.dates) - 1:
-            variances = variances_of(draws, None)
+            parts = parts_of(draws, None)
         elif day in self._fitted.kept:
             draws = self._solution.draws
-            variances = variances_of(draws, self._fitted.kept[day])
+            parts = parts_of(draws, self._fitted.kept[day])
         else:
             raise KeyError(
                 f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)"
             )
-        matrices = _matrices.covariance_draws(loadings_of(draws), *variances)
+        matrices = _matrices.covariance_draws(*parts)
         return matrices.unflatten(0, draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
@@ -197,10 +209,21 @@ class Posterior:
         """dates × assets: the posterior mean of each idiosyncratic error over its sd."""
         return self._by_date(self._path("residual_mean"), self.assets)
 
+    def panic_probability(self, *, smoothed: bool = False) -> PanicProbability:
+        """Of a `PanicFSV`: each day's, given the days up to it and the fit's parameters.
+
+        With `smoothed`, a fitted day's is given all fitted days.
+        """
+        if not isinstance(self.model, PanicFSV):
+            raise ValueError(f"a {type(self.model).__name__} has no panics: fit a PanicFSV")
+        values = self._path("panic_smoothed" if flag("smoothed", smoothed) else "panic_filtered")
+        anywhere = pd.Series(values[:, 0].numpy(), self.dates, name="panic", copy=True)
+        return PanicProbability(anywhere, self._by_date(values[:, 1:], self.assets))
+
     def moments(self, name: str) -> Moments:
         """The posterior mean and sd, by date, of one quantity.
 
-        It is `"log_variance"`, `"factor_log_variance"` or `"common_log_variance"`; after MCMC
+        It is `"log_variance"`, or that with the prefix `factor_`, `common_` or `panic_`; after MCMC
         also `"factors"`, `"volatility"`, `"communality"`, `"residuals"` or `"comovement"`; and with
         `MCMC(matrices=True)` also `"covariance"` or `"correlation"`, where `.loc[date]` gives a
         matrix. `"comovement"` has the assets' average communality and average correlation, then
@@ -211,6 +234,8 @@ class Posterior:
         if kind == "measures" and not len(self._solution.labels["factors"]):
             raise ValueError("a model without factors has no comovement")
         if len(columns) and f"{stem}_sd" not in self._solution.paths:
+            if isinstance(self.model, PanicFSV) != (stem == "panic_h"):
+                raise ValueError(f"a {type(self.model).__name__} has no moments of {name}")
             needed = "MCMC(matrices=True)" if stem in ("covariance", "correlation") else "'mcmc'"
             raise ValueError(f"the moments of {name} were not kept: fit with method={needed}")
         mean, sd = self._path(f"{stem}_mean"), self._path(f"{stem}_sd")
@@ -270,7 +295,7 @@ class Posterior:
                 continued_fit(self._solution, self._track, _joined(self.dates, dates), rows, place)
             )
         count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
-        track = (self._track or Track(self._state)).extended(
+        track = self._filter.extended(
             self._solution,
             new_returns,
             covariates,
@@ -303,11 +328,6 @@ class Posterior:
         horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
         scenarios = whole_number("scenarios", scenarios, 1)
         seed = self._solution.seed if seed is None else resolve_seed(seed)
-        if self._track and self._state.particles is None:
-            draws = self._state.forecast_draws()
-        else:
-            paths = {prefix + "h" for prefix in PREFIXES} | {"factors"}
-            draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
         labels = self._solution.labels
         x = torch.tensor(
             named_regressors(covariates, labels["covariates"], "covariates", horizon).to_numpy()
@@ -316,7 +336,14 @@ class Posterior:
         if (network := network_of(self.model.mean)) is not None:
             past = data_so_far(self._solution, self._track, "covariates")
             future = Future(x[:, :0], predict_after(network, past, x, len(self.assets)))
-        return Forecast(draws, labels, lambda: self._state, horizon, seed, future, scenarios)
+        if isinstance(self.model, PanicFSV):
+            return PanicForecast(self._filter.state, labels, horizon, seed, future, scenarios)
+        if self._track and self._track.state.particles is None:
+            draws = self._track.state.forecast_draws()
+        else:
+            paths = {prefix + "h" for prefix in PREFIXES} | {"factors"}
+            draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
+        return Forecast(draws, labels, lambda: self._filter.state, horizon, seed, future, scenarios)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
@@ -335,16 +362,17 @@ class Posterior:
         return pd.DataFrame(values.numpy(), self.dates, columns, copy=True)
 
     def _position(self, date: Any) -> int:
-        days = self._fitted.days + (self._track.state.day if self._track else 0)
+        days = self._fitted.days + (self._track.days if self._track else 0)
         return days - 1 if date is None else position(self.dates, date)
 
     @cached_property
-    def _state(self) -> State:
-        return self._track.state if self._track else first_state(self._solution)
+    def _filter(self) -> Track:
+        return self._track or track_kind(self._solution).first(self._solution)
 
     @cached_property
     def _draws(self) -> dict[str, Tensor]:
-        return self._state.draws(self._solution.seed) if self._track else self._solution.draws
+        track = self._track
+        return track.state.draws(self._solution.seed) if track else self._solution.draws
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

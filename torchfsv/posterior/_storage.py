@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfsv import _files
 from torchfsv._errors import FormatError
+from torchfsv.filtering._kinds import track_kind
 from torchfsv.filtering._track import Track
 from torchfsv.models._network import UnsavedNetwork, network_of, weights_of
 from torchfsv.models._problem import Memory, Solution
@@ -47,7 +48,7 @@ def read(path: _files.PathLike, network: nn.Module | None) -> tuple[Solution, Tr
         track = None
         if "updated_dates" in header:
             dates = decode_labels(header["updated_dates"])
-            track = Track.restored(solution, dates, _group(tensors, "filter/"))
+            track = track_kind(solution).restored(solution, dates, _group(tensors, "filter/"))
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
     if isinstance(stand_in := solution.model.mean, UnsavedNetwork):

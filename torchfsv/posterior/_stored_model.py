@@ -13,7 +13,17 @@ from torch.nn.parameter import is_lazy
 from torchfsv._files import digest
 from torchfsv._warnings import FSVWarning, warn
 from torchfsv.distributions._prior import arguments_of
-from torchfsv.models import AR, SV, Constant, FactorSV, Loadings, NormalGamma, Regression, SpikeSlab
+from torchfsv.models import (
+    AR,
+    SV,
+    Constant,
+    FactorSV,
+    Loadings,
+    NormalGamma,
+    PanicFSV,
+    Regression,
+    SpikeSlab,
+)
 from torchfsv.models._beliefs import rows_of
 from torchfsv.models._model import Model
 from torchfsv.models._network import UnsavedNetwork, weights_of
@@ -22,7 +32,7 @@ from torchfsv.posterior._stored_labels import decode_labels, encode_labels
 # A file can name these classes and these libraries' distributions, and nothing else.
 _MODULES: dict[str, type] = {
     kind.__name__: kind
-    for kind in (SV, FactorSV, Loadings, NormalGamma, SpikeSlab, Constant, AR, Regression)
+    for kind in (SV, FactorSV, PanicFSV, Loadings, NormalGamma, SpikeSlab, Constant, AR, Regression)
 }
 _LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
 _DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}

@@ -41,16 +41,17 @@ def inclusion(solution: Solution) -> pd.DataFrame:
 def summarise(solution: Solution) -> pd.DataFrame:
     draws = {name: x.numpy() for name, x in solution.draws.items()}
     assets, factors = solution.labels["assets"], solution.labels["factors"]
-    blocks = [(name, assets, draws[name]) for name in _PROCESS if name in draws]
+    own = ("mu", "panicking") if "stay" in draws else _PROCESS
+    blocks = [(name, assets, draws[name]) for name in own if name in draws]
     for j, term in enumerate(solution.labels["regressors"]):
         blocks.append((f"coefficients[{term}]", assets, draws["coefficients"][..., j]))
-    names = (f"factor_{name}" for name in _PROCESS)
+    names = [*(x + name for x in ("factor_", "panic_") for name in _PROCESS), "premium"]
     blocks += [(name, factors, draws[name]) for name in names if name in draws]
     for k, factor in enumerate(factors):
         blocks.append((f"loadings[{factor}]", assets, draws["loadings"][..., k]))
-    names = (f"common_{name}" for name in _PROCESS[1:])
+    names = [f"common_{name}" for name in _PROCESS[1:]]
     blocks += [(name, solution.labels["common"], draws[name]) for name in names if name in draws]
-    chances = (name for name in draws if name.endswith("_inclusion"))
+    chances = (name for name in draws if name.endswith(("_inclusion", "stay")))
     blocks += [(name, pd.Index(["all"]), draws[name][..., None]) for name in chances]
 
     by_chain = np.concatenate([block for _, _, block in blocks], axis=2)
@@ -61,4 +62,4 @@ def summarise(solution: Solution) -> pd.DataFrame:
     table = pd.DataFrame({"mean": values[0] + deviations.mean(0), "sd": deviations.std(0)}, index)
     for level, row in zip(_QUANTILES, np.quantile(values, _QUANTILES, axis=0), strict=True):
         table[f"{level:.0%}"] = row
-    return table.assign(**diagnose(by_chain)) if solution.method == "mcmc" else table
+    return table.assign(**diagnose(by_chain)) if solution.method != "vb" else table

@@ -12,8 +12,11 @@ enum Daily { kLogDensity, kEffectiveSize, kMeanOfX, kVarianceOfX, kMeanOfExpX, k
 template <class T>
 struct ParticleFilter : Particles<T> {
   T* daily;  // (kDailies, days, count)
+  T* path;   // null, or (days + 1, count): x of one particle, drawn by its weight, and a day more
 
-  FSV_INLINE Index scratch() const { return (this->kArrays + 2) * padded(this->particles); }
+  FSV_INLINE Index scratch() const {
+    return (this->kArrays + 2 + (path ? 2 * this->days : 0)) * padded(this->particles);
+  }
 
   template <class V, class Team>
   FSV_INLINE void run(Index series, T* memory, const Team& team) const {
@@ -28,12 +31,17 @@ struct ParticleFilter : Particles<T> {
   FSV_CALLED void filter(AnyCloud& cloud, Index series, T* xs, T* roots) const {
     const auto weights = cloud.weights;
     const Index days = this->days, count = this->particles;
+    const Index row = padded(count);
+    T* const history = roots + row;  // for each day, x and the next day's parents
     const double constant = cloud.log_constant();
     double before = double(count);
     T centre = 0;
     for (Index t = 0; t < days; ++t) {
       const auto totals = cloud.advance(t, nullptr, [&](Index i, V x, V, V root) FSV_LAMBDA {
         write(xs + i, x), write(roots + i, root);
+        if (!path) return;
+        write(history + 2 * t * row + i, x),
+            write(history + (2 * t + 1) * row + i, iota<V>() + T(i));
       });
       V first{}, second{}, level{};
       weights.each([&](Index i) FSV_LAMBDA {
@@ -57,9 +65,27 @@ struct ParticleFilter : Particles<T> {
       centre = T(centre + mean), before = totals.sum;
       if (t + 1 == days || !cloud.wants_resampling(totals)) continue;
       weights.accumulate();
-      weights.spread(cloud.template uniforms<T>(t, 0).first, cloud.ahead, xs);  // `roots` is next
-      cloud.resample([&](Index i) FSV_LAMBDA { return read<V>(xs + i); });
+      const T start = cloud.template uniforms<T>(t, 0).first;
+      if (!path) weights.spread(start, cloud.ahead, xs);  // it may spill into `roots`
+      cloud.resample([&](Index i) FSV_LAMBDA {
+        if (!path) return read<V>(xs + i);
+        const V parent = weights.find((iota<V>() + T(i) + start) / T(count));
+        write(history + (2 * t + 1) * row + i, parent);
+        return gather(cloud.ahead, parent);
+      });
       before = double(count);
+    }
+    if (!path) return;
+
+    weights.accumulate();
+    if (weights.team.rank) return;
+    Index chosen = Index(weights.find(cloud.template uniforms<T>(days - 1, 0).first));
+    const T noise = normals<T>(particle_bits<T>(this->key, series, 2 * days + 1, 0)).first;
+    path[days * this->count + series] =
+        cloud.ahead[chosen] + sqrt(cloud.tilt(days).variance) * noise;
+    for (Index t = days - 1; t >= 0; --t) {
+      chosen = Index(history[(2 * t + 1) * row + chosen]);
+      path[t * this->count + series] = history[2 * t * row + chosen];
     }
   }
 };

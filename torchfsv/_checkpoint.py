@@ -1,0 +1,41 @@
+"""The file of a run that can be resumed."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchfsv import _files
+from torchfsv._checks import whole_number
+from torchfsv._random import resolve_seed
+
+
+class RunFile:
+    """Raises if the file belongs to a run with another `identity`, or with another given seed."""
+
+    def __init__(
+        self,
+        path: _files.PathLike,
+        kind: str,
+        version: int,
+        identity: dict[str, Any],
+        seed: int | None,
+    ) -> None:
+        _files.writable(path)
+        self.path, self._format, self._identity = path, (kind, version), identity
+        self._saved = _files.read(path, kind, version) if Path(path).exists() else None
+        if self._saved is not None:
+            given = {} if seed is None else {"seed": whole_number("seed", seed, 0)}
+            _files.require_same_run(path, self._saved[0], identity | given)
+            seed = self._saved[0]["seed"]
+        self.seed = resolve_seed(seed)
+
+    def take(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
+        """The header and the tensors that the file held, once."""
+        saved, self._saved = self._saved, None
+        return saved
+
+    def write(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        _files.write(
+            self.path, *self._format, self._identity | {"seed": self.seed} | header, tensors
+        )
