@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -57,19 +58,12 @@ def panel_row(seconds: float, draws: dict[str, Tensor], alignment: Alignment) ->
     }
 
 
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--draws", type=int, default=6000, help="of one chain on the panel")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", fsv.MixingWarning)
-    versions = {name: peers.r_version(name) for name in ("factorstochvol", "stochvol")}
-    print(common.machine(), versions)
-
-    returns, model = common.benchmark_panel(arguments.data), common.benchmark_model()
-    method = fsv.MCMC(arguments.draws, WARMUP, chains=1)
+def panel(data: Path, draws: int, versions: dict[str, str | None]) -> None:
+    returns, model = common.benchmark_panel(data), common.benchmark_model()
+    method = fsv.MCMC(draws, WARMUP, chains=1)
     runs = {"1 thread": timed_fit(model, returns, method, 1)}
     if versions["factorstochvol"]:
-        runs["factorstochvol"] = peers.factorstochvol_draws(returns, arguments.draws, WARMUP)
+        runs["factorstochvol"] = peers.factorstochvol_draws(returns, draws, WARMUP)
     runs["2 threads"] = timed_fit(model, returns, method, 2)
     alignment = Alignment(Design(pose(model, returns)), True)
     table = pd.DataFrame({name: panel_row(*run, alignment) for name, run in runs.items()})
@@ -79,7 +73,9 @@ def main() -> None:
             table.loc[f"{name}: times factorstochvol"] = speeds / speeds["factorstochvol"]
     print(f"\nThe benchmark panel\n{table.round(1).to_string()}")
 
-    y, rows = common.single_series(arguments.data)["usd"], {}
+
+def series(data: Path, versions: dict[str, str | None]) -> None:
+    y, rows = common.single_series(data)["usd"], {}
     for sampler, sv in common.stochvol_models().items():
         seconds, draws = timed_fit(sv, y, fsv.MCMC(), 2)
         worst = min(ess(x).min() for name, x in draws.items() if not name.startswith("h_"))
@@ -95,6 +91,18 @@ def main() -> None:
             row["ratio"] = row["ESS a second"] * seconds / worst
         rows[sampler] = row
     print(f"\nOne series: the worst parameter\n{pd.DataFrame(rows).T.round(1).to_string()}")
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--draws", type=int, default=6000, help="on the panel; 0 leaves it out")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", fsv.MixingWarning)
+    versions = {name: peers.r_version(name) for name in ("factorstochvol", "stochvol")}
+    print(common.machine(), versions)
+    if arguments.draws:
+        panel(arguments.data, arguments.draws, versions)
+    series(arguments.data, versions)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,20 @@ def filters(python: str) -> None:
             )
 
 
+def by_model(returns: pd.DataFrame) -> None:
+    """What `states="auto"` rests on."""
+    rows = {}
+    for tails, leverage, states in product(("normal", "t", "skew-t"), (False, True), STATES[:2]):
+        sv, method = (
+            fsv.SV(tails, leverage),
+            fsv.MCMC(2000, 300, 1, 1, states, loadings="conditional"),
+        )
+        seconds, draws = timed_fit(fsv.FactorSV(2, sv, sv), returns, method, 1)
+        speeds = ess(draws["sigma"]) / seconds
+        rows[tails, leverage, states] = {"median": np.median(speeds), "least": speeds.min()}
+    print(f"\nESS a second of sigma\n{pd.DataFrame(rows).T.round(1).to_string()}")
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--python", default=sys.executable, help="one that has `particles`")
@@ -40,6 +55,7 @@ def main() -> None:
     warnings.simplefilter("ignore", fsv.ConvergenceWarning)
     print(common.machine())
     filters(arguments.python)
+    by_model(common.period(arguments.data, "crisis")[0].iloc[:, :30])
 
     sv = fsv.SV("skew-t", leverage=True, skew=fsv.SpikeSlab(), rho=fsv.SpikeSlab())
     model, returns = fsv.FactorSV(common.FACTORS, sv, sv), common.benchmark_panel(arguments.data)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pyro.distributions
 import pytest
 import torch
@@ -120,6 +122,15 @@ for states, particles in STATES.items():
     if states != "mixture":
         constant = {"constant": [True, False, False]}
         CASES[f"{states}, mixed tails"] = panel(process=LEVERAGE | constant, factor=T, **sampler)
+# "auto" picks multi-move for these.
+for name in (
+    "not stationary",
+    "fixed sigma and rho",
+    "autoregression",
+    "factors and regression",
+    "common volatility with everything",
+):
+    CASES[f"multi-move, {name}"] = replace(CASES[name], states="multi-move")
 
 
 @pytest.fixture

@@ -34,7 +34,10 @@ def mean_and_error(x):
 def test_on_single_series_it_agrees_with_the_mixture_sampler(model, options):
     y = market(80, 2, 0, sigma=0.4).returns.copy()
     y.iloc[40, 0] = np.nan
-    ours, theirs = pmmh(model, y, 1500, 600, chains=4, **options), sample(model, y, 1500, 300, 8)
+    ours, theirs = (
+        pmmh(model, y, 1500, 600, chains=4, **options),
+        sample(model, y, 1500, 300, 8, states="mixture"),
+    )
     assert ours.draws.keys() == theirs.draws.keys()
     for name, exact in theirs.draws.items():
         pair = ours.draws[name], exact

@@ -62,8 +62,9 @@ def plan_sweep(
     structure = design.structure
     present = {name.removeprefix("factor_") for name in structure.beliefs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
-    # By effective draws a second, only multi-move rivals the mixture: see docs/performance.md.
-    sampler = STATE_SAMPLERS["mixture" if states == "auto" else states]
+    # By effective draws a second: see docs/performance.md.
+    best = "multi-move" if "rho" in present else "mixture"
+    sampler = STATE_SAMPLERS[best if states == "auto" else states]
     tied = bool(structure.anchors) or design.assets <= _FEW_ASSETS
     return Plan(
         "nu" in present,
