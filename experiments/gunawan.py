@@ -90,13 +90,13 @@ def plot(drawn: dict[str, dict[str, np.ndarray]]) -> Figure:
 
 def sequential(model: fsv.FactorSV, y: pd.DataFrame) -> None:
     rows = {}
-    for kind in ("sites", "q3"):
-        found = fsv.fit(model, y[:-LAST_DAYS], fsv.VB(kind), seed=0, progress=False)
+    for kind, method in {"sites": fsv.VB(), "q3": fsv.VB("q3", 8000)}.items():
+        found = fsv.fit(model, y[:-LAST_DAYS], method, seed=0, progress=False)
         start = time.process_time()
         for day in range(len(y) - LAST_DAYS, len(y), EVERY):
             found = found.update(y[day : day + EVERY], "vb")
         middle = time.process_time()
-        batch = fsv.fit(model, y, fsv.VB(kind), seed=0, progress=False)
+        batch = fsv.fit(model, y, method, seed=0, progress=False)
         share = (middle - start) / (LAST_DAYS / EVERY) / (time.process_time() - middle)
         rows[kind] = {"ELBO": found.elbo, "the batch's": batch.elbo, "an update's cost": share}
         rows[kind] |= common.gaps(found, batch)
@@ -105,7 +105,9 @@ def sequential(model: fsv.FactorSV, y: pd.DataFrame) -> None:
 
 def factors(model: fsv.FactorSV, y: pd.DataFrame) -> None:
     by = ["elbo", "predictive"]
-    table, best = fsv.select_factors(model, y, by=by, start=len(y) - LAST_DAYS, seed=0)
+    table, best = fsv.select_factors(
+        model, y, by=by, start=len(y) - LAST_DAYS, seed=0, progress=False
+    )
     print(f"The number of factors\n{table.round(1).to_string()}\n{best}")
 
 
@@ -125,7 +127,7 @@ def main() -> None:
         "times": step_times,
         "families": lambda: families(model, y, arguments.figure),
         "sequential": lambda: sequential(model, y),
-        "factors": lambda: factors(model_of(7, simulated), y),
+        "factors": lambda: factors(model_of(6, simulated), y),
     }
     for part in arguments.parts:
         parts[part]()

@@ -124,7 +124,6 @@ for states, particles in STATES.items():
         CASES[f"{states}, mixed tails"] = panel(process=LEVERAGE | constant, factor=T, **sampler)
 # "auto" picks multi-move for these.
 for name in (
-    "not stationary",
     "fixed sigma and rho",
     "autoregression",
     "factors and regression",

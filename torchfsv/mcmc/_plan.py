@@ -63,7 +63,7 @@ def plan_sweep(
     present = {name.removeprefix("factor_") for name in structure.beliefs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
     # By effective draws a second: see docs/performance.md.
-    best = "multi-move" if "rho" in present else "mixture"
+    best = "multi-move" if "rho" in present and not structure.initial_variance else "mixture"
     sampler = STATE_SAMPLERS[best if states == "auto" else states]
     tied = bool(structure.anchors) or design.assets <= _FEW_ASSETS
     return Plan(

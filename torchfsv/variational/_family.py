@@ -194,8 +194,9 @@ class Family(nn.Module):
         leverage, on the next: (count, 1 or 2, processes)."""
         raise NotImplementedError
 
-    def _continue(self, days: int) -> None:
-        """Prepares the days after these, when all earlier ones have been trained."""
+    def _continue(self, days: int) -> list[Tensor]:
+        """Prepares the days after these, when all earlier ones have been trained. Gives views of
+        the parameters that the new days will move far."""
         raise NotImplementedError
 
     def _batches(self, count: int, moments: bool = False) -> Iterator[Batch]:

@@ -28,7 +28,7 @@ class Rates(NamedTuple):
 def continuing(kind: str, size: float) -> Iterator[Rates]:
     """For an optimum that has moved a little: `size` is at most 1."""
     sites = kind == "sites"
-    steps, rate = round((6 + 24 * size) * (1 if sites else 20)), 0.04 * size if sites else 0.004
+    steps, rate = round((6 + 24 * size) * (1 if sites else 20)), 0.04 * size if sites else 0.0015
     for step in range(steps):
         share = min((step + 1) / (0.2 * steps + 1), (steps - step) / (0.8 * steps))
         yield Rates(rate * share, (0.7, 0.98), 0.02, rate * share / _LEARNING_RATE)

@@ -21,6 +21,8 @@ from torchfsv.variational._train import make_family, seeded, train
 # With more new days than this share of the old, the optimum is too far for a few small steps.
 _SMALL_SHARE = 0.1
 _MOMENT_DRAWS = 16
+# The last days of a path take this many times the steps of all else, which is near its optimum.
+_RECENT_GAIN = 100
 
 
 def extended(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem:
@@ -39,19 +41,23 @@ def extended(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem
 def continued(old: Solution, problem: Problem, device: torch.device) -> Solution:
     assert old.memory is not None
     days, total = len(old.labels["dates"]), len(problem.panel.dates)
-    family = _restored(old, problem, days).to(device).train()
+    family = _restored(old, problem).to(device).train()
+    recent = family._continue(days)
     method = VB(**old.memory.settings)
     if (share := total / days - 1) > _SMALL_SHARE:
         return train(family, method, False, None)
     stepper, trace = Stepper(family, method.network_rate), []
     with seeded(family._network, family._seed, f"update {total}"):
         for rates in continuing(family._kind, math.sqrt(share / _SMALL_SHARE)):
+            before = [x.clone() for x in recent]
             trace.append(stepper.step(rates)[0])
+            for x, start in zip(recent, before, strict=True):
+                x.lerp_(start, 1 - _RECENT_GAIN)
     draws = _MOMENT_DRAWS if family._kind == "sites" else None
     return solution(family, method, torch.tensor(trace, dtype=torch.float64), old.converged, draws)
 
 
-def _restored(old: Solution, problem: Problem, days: int) -> Family:
+def _restored(old: Solution, problem: Problem) -> Family:
     assert old.memory is not None
     kept = old.memory.tensors
     try:
@@ -67,5 +73,4 @@ def _restored(old: Solution, problem: Problem, days: int) -> Family:
     except KeyError as error:
         raise FormatError(f"the saved family lacks {error}. Fit again") from None
     family._calls = int(kept["calls"])
-    family._continue(days)
     return family

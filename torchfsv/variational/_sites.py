@@ -169,9 +169,10 @@ class GaussianSites(Family):
         mean, variance = path_end(mu - self.offset[:, None], phi, sigma, self.shift, self.precision)
         return parameters, mean.T[:, None] + variance.T[:, None].sqrt() * end
 
-    def _continue(self, days: int) -> None:
+    def _continue(self, days: int) -> list[Tensor]:
         self.shift[days:] = self.precision[days:] = 0
         self._young = days, 0
+        return []
 
     def _by_process(self, scores: Tensor) -> Tensor:
         """The adjoint of `_by_component`."""

@@ -18,6 +18,8 @@ from torchfsv.variational._family import Batch, Days, Family, Parameters
 
 KINDS = ("q1", "q2", "q3", "mean-field")
 _RANK = 4
+# How many days before the new ones are much revised by them.
+_REVISED = 30
 # A day's typical information about its log-variance.
 _PRECISION = 0.3
 
@@ -170,7 +172,7 @@ class StructuredFamily(Family):
         mu, _, sigma, *_ = parameters.value.split(1, 1)
         return parameters, mu - self.offset + sigma * self._process._end(parameters.x, end_noise)
 
-    def _continue(self, days: int) -> None:
+    def _continue(self, days: int) -> list[Tensor]:
         """The new days start as the last old one, which takes on the form of the day before it."""
         last = days + self._has("rho") - 1
         if isinstance(self._process, ConditionalGaussian):
@@ -178,6 +180,7 @@ class StructuredFamily(Family):
             end = weights[last].clone()
             weights[last:-1], weights[-1] = weights[last - 1].clone(), end
             weights[last:, 0, 0] = end[0, 0]
-        else:
-            for x in self._process.path.parameters():
-                x.data[last + 1 :] = x.data[last]
+            return [weights[max(last - _REVISED, 0) :, 0, 0]]
+        for x in self._process.path.parameters():
+            x.data[last + 1 :] = x.data[last]
+        return [self._process.path.shift.data[max(last - _REVISED, 0) :]]
