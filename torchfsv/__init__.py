@@ -68,13 +68,14 @@ __all__ = [
     "particle_filter",
     "plot",
     "pyro_model",
+    "read_returns",
     "select_factors",
 ]
 
 if TYPE_CHECKING:
     from torchfsv import ops, plot
     from torchfsv._fit import fit
-    from torchfsv.data import log_returns
+    from torchfsv.data import log_returns, read_returns
     from torchfsv.distributions import SkewT
     from torchfsv.evaluation import (
         CKL,
@@ -118,7 +119,7 @@ if TYPE_CHECKING:
 # Loaded on first use, so that the command line can answer without importing torch.
 _HOMES = {
     "_fit": ("fit",),
-    "data": ("log_returns",),
+    "data": ("log_returns", "read_returns"),
     "distributions": ("SkewT",),
     "evaluation": (
         "CKL",

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsv import _files
 from torchfsv._checks import whole_number
+from torchfsv._paths import PathLike, writable
 from torchfsv._random import resolve_seed
 
 
@@ -15,13 +16,13 @@ class RunFile:
 
     def __init__(
         self,
-        path: _files.PathLike,
+        path: PathLike,
         kind: str,
         version: int,
         identity: dict[str, Any],
         seed: int | None,
     ) -> None:
-        _files.writable(path)
+        writable(path)
         self.path, self._format, self._identity = path, (kind, version), identity
         self._saved = _files.read(path, kind, version) if Path(path).exists() else None
         if self._saved is not None:

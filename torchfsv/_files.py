@@ -3,9 +3,6 @@
 import hashlib
 import json
 import os
-import secrets
-import shutil
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,38 +12,17 @@ import torch
 from torch import Tensor
 
 from torchfsv._errors import FormatError
-
-PathLike = str | os.PathLike[str]
-
-
-def writable(path: PathLike) -> Path:
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot save to {path}: there is no directory {target.parent}")
-    if target.exists() and not target.is_file():
-        raise IsADirectoryError(f"cannot save to {path}: it exists, and is not a regular file")
-    return target
+from torchfsv._paths import PathLike, replace_file, writable
 
 
 def write(path: PathLike, kind: str, version: int, header: Any, tensors: dict[str, Tensor]) -> None:
-    """Whenever the process dies, the file is wholly old or wholly new."""
     target, text = writable(path), json.dumps(header)
     tensors = {
         name: x.cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()
     }
     metadata = {"format": f"torchfsv {kind}", "format_version": str(version), "header": text}
     content = safetensors.torch.save(tensors, metadata | {"sha256": digest(text, tensors)})
-    temporary = target.with_name(f".torchfsv-{secrets.token_hex(8)}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            with suppress(FileNotFoundError):
-                shutil.copymode(target, temporary)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+    replace_file(target, content)
 
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]]:

@@ -1,6 +1,7 @@
 """From a model and returns to a posterior."""
 
 import json
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,8 @@ import torch
 
 from torchfsv._checkpoint import RunFile
 from torchfsv._devices import usable_device
-from torchfsv._files import PathLike, digest
+from torchfsv._files import digest
+from torchfsv._paths import PathLike
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import collecting
 from torchfsv.mcmc import MCMC, PMMH
@@ -59,7 +61,7 @@ def fit(
     Args:
         model: an `SV`, a `FactorSV` or a `PanicFSV`.
         returns: (days, assets) in any unit, oldest first, with NaN where missing: a DataFrame, a
-            Series, an array, a tensor or a `Simulation`.
+            Series, a Polars frame, an array, a tensor or a `Simulation`.
         method: `"vb"` or `"mcmc"`, or a `VB`, an `MCMC` or a `PMMH` with its settings. For a
             `PanicFSV`, `"mcmc"` means `PMMH()`.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
@@ -71,32 +73,36 @@ def fit(
         log_dir: a directory for TensorBoard's event files.
     """
     settings, target = settings_of(method, model), usable_device(device)
+    start = time.monotonic()
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)
-        if isinstance(settings, VB):
-            return Posterior(_approximate(problem, settings, seed, target, progress, log_dir))
-        if isinstance(settings, PMMH):
-            file = _run_file(problem, settings, seed)
-            seed = file.seed if file else resolve_seed(seed)
-            return Posterior(pmmh.run(problem, settings, seed, target, progress, log_dir, file))
-        if isinstance(settings.start, Posterior):
-            settings = replace(settings, start=settings.start._solution)
-        return Posterior(run(problem, settings, seed, target, progress, log_dir))
+        posterior = Posterior(_solve(problem, settings, seed, target, progress, log_dir))
+    if log_dir is not None:
+        from torchfsv._board import log_fit  # matplotlib is slow to import
+
+        log_fit(log_dir, posterior, settings, time.monotonic() - start)
+    return posterior
 
 
-def _approximate(
+def _solve(
     problem: Problem,
-    settings: VB,
+    settings: Method,
     seed: int | None,
     device: torch.device,
     progress: bool,
     log_dir: PathLike | None,
 ) -> Solution:
-    if settings.refine:
-        Design(problem)  # raises now if the chains cannot run later
+    if isinstance(settings, MCMC):
+        if isinstance(settings.start, Posterior):
+            settings = replace(settings, start=settings.start._solution)
+        return run(problem, settings, seed, device, progress, log_dir)
     file = _run_file(problem, settings, seed)
     seed = file.seed if file else resolve_seed(seed)
+    if isinstance(settings, PMMH):
+        return pmmh.run(problem, settings, seed, device, progress, log_dir, file)
+    if settings.refine:
+        Design(problem)  # raises now if the chains cannot run later
     warm_up(problem, settings, seed)
     with seeded(network_of(problem.model.mean), seed, "start"):
         family = make_family(Posed(problem), settings.family, seed).to(device)

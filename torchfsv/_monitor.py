@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchfsv._files import PathLike
+from torchfsv._paths import PathLike
 
 
 class Monitor:

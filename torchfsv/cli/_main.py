@@ -1,47 +1,78 @@
-"""Parses the command line. A command's imports wait until it runs, so that `--help` is quick."""
+"""Runs a command, and turns every mistake into one line. Its imports wait until it runs."""
 
-import argparse
+import os
+import re
 import sys
+import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
 
-from torchfsv import __version__
+from torchfsv._warnings import FSVWarning
+from torchfsv.cli._arguments import parser
+
+_MISTAKES = (ImportError, OSError, ValueError, TypeError, KeyError, FloatingPointError, MemoryError)
+_OPTIONS = "values|column|assets|decimal|encoding|sheet|method|covariates|observed_factors|factors"
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="torchfsv", description="Factor stochastic volatility: fit, forecast and measure risk."
-    )
-    parser.add_argument("--version", action="version", version=f"torchfsv {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    summary = "fit the ECB's exchange rates, print a forecast and its risk, and write a figure"
-    demo = commands.add_parser("demo", help=summary, description=summary)
-    demo.add_argument(
-        "--output",
-        type=Path,
-        default=Path("torchfsv-demo.png"),
-        help="where to write the figure (default: %(default)s)",
-    )
-    demo.add_argument("--seed", type=int, default=0, help="the random seed (default: %(default)s)")
-    summary = "report the build, and check each kernel against its twin on each device"
-    commands.add_parser("doctor", help=summary, description=summary)
-    return parser
+def one_line(message: object) -> str:
+    """With Python's arguments spelled as the command's options."""
+    text = " ".join(str(message).split())
+    text = text.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--monthfirst")
+
+    def option(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')} {match[2] or match[3] or ''}".rstrip()
+
+    return re.sub(rf"\b({_OPTIONS})=(?:'(\w+)'|('.'|\d+)|\.\.\.)", option, text)
+
+
+def _run(arguments: Namespace) -> int:
+    if arguments.command == "doctor":
+        from torchfsv.cli._doctor import doctor
+
+        return 0 if doctor() else 1
+    if arguments.command == "demo":
+        from torchfsv.cli._demo import demo
+
+        demo(arguments.output, arguments.seed)
+    elif arguments.command == "inspect":
+        from torchfsv.cli._inspect import inspect
+
+        inspect(arguments)
+    elif arguments.command == "report":
+        from torchfsv.cli._report import report
+
+        report(arguments)
+    else:
+        from torchfsv.cli import _commands
+
+        getattr(_commands, arguments.command)(arguments)
+    return 0
+
+
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"torchfsv: warning: {one_line(message)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    arguments = _parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
     try:
-        if arguments.command == "doctor":
-            from torchfsv.cli._doctor import doctor
-
-            return 0 if doctor() else 1
-        from torchfsv.cli._demo import demo
-
-        demo(arguments.output, arguments.seed)
-    except (ImportError, OSError, ValueError) as error:
-        print(f"torchfsv: error: {error}", file=sys.stderr)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", FSVWarning)
+            warnings.showwarning = _show
+            status = _run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except _MISTAKES as error:
+        text = error.args[0] if isinstance(error, KeyError) else str(error) or "out of memory"
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}"
+        notes = getattr(error, "__notes__", [])
+        print(f"torchfsv: error: {one_line('. '.join([str(text), *notes]))}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
+        print(f"torchfsv: stopped{f': {interrupt}' if interrupt.args else ''}", file=sys.stderr)
         return 130
-    return 0
+    return status

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchfsv._checks import listed
 from torchfsv._errors import DataError
-from torchfsv.data._table import as_dates, as_regressors, as_table, label
+from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label
 
 
 def _as_one_row(data: Any, columns: pd.Index) -> Any:
@@ -28,7 +28,7 @@ def _as_one_row(data: Any, columns: pd.Index) -> Any:
 
 def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
     """A table with these columns. Those that a labelled table lacks are missing."""
-    data = _as_one_row(data, assets)
+    data = _as_one_row(from_polars(data), assets)
     table = as_table(data, what)
     if not isinstance(data, pd.DataFrame):
         if table.shape[1] != len(assets):
@@ -88,6 +88,7 @@ def named_regressors(data: Any, names: pd.Index, what: str, rows: pd.Index | int
         raise ValueError(f"this needs {what}=..., {count} rows of {listed(names)}")
     if data is not None and not len(names):
         raise ValueError(f"the fit had no {what}, so it takes no {what} now")
+    data = from_polars(data)
     if count == 1 and len(names) > 1:
         data = _as_one_row(data, names)
     table = as_regressors(data, what.replace("_", " "), rows)

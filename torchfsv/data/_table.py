@@ -57,7 +57,7 @@ def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
     count = rows if isinstance(rows, int) else len(rows)
     if data is None:
         return pd.DataFrame(np.empty((count, 0)))
-    table = as_table(data, what)
+    table = as_table(data := from_polars(data), what)
     if not isinstance(rows, int) and isinstance(data, pd.DataFrame | pd.Series):
         for date in rows[table.index.get_indexer(rows) < 0][:1]:
             raise DataError(
@@ -71,19 +71,33 @@ def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
     return table.copy()
 
 
+def from_polars(data: Any) -> Any:
+    """A Polars frame as pandas', indexed by its first column of dates. Anything else as it is."""
+    if type(data).__module__.partition(".")[0] != "polars":
+        return data
+    frame = data.collect() if hasattr(data, "collect") else data
+    frame = frame.to_frame() if hasattr(frame, "to_frame") else frame
+    columns = {x.name: x.to_numpy() for x in frame.get_columns()}
+    dated = (x for x, values in columns.items() if values.dtype.kind in "MO")
+    name = next((x for x in dated if as_dates(pd.Index(columns[x])) is not None), None)
+    return pd.DataFrame(columns) if name is None else pd.DataFrame(columns).set_index(name)
+
+
 def _as_frame(data: Any, what: str) -> pd.DataFrame:
+    data = from_polars(data)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, str | os.PathLike):
-        raise TypeError(f"the {what} must be a table, not a path: read the file first")
+        raise TypeError(f"the {what} must be a table, not a path: read_returns reads a file")
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
     if not isinstance(data, np.ndarray | list | tuple):
         raise TypeError(
-            f"the {what} must be a pandas table, an array or a tensor, not {type(data).__name__}"
+            f"the {what} must be a pandas or Polars table, an array or a tensor, not "
+            f"{type(data).__name__}"
         )
     if isinstance(data, np.ndarray) and data.ndim not in (1, 2):
         raise DataError(f"the {what} must have shape (days, assets) or (days,), not {data.shape}")

@@ -3,18 +3,19 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from torchfsv._checks import flag, require_memory, several, whole_number
-from torchfsv._files import PathLike
 from torchfsv._fit import Method, settings_of
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import checked_jobs, completed, worker_count
+from torchfsv._paths import PathLike
 from torchfsv._random import key
 from torchfsv._warnings import FSVWarning, Notice, warn
-from torchfsv.data._table import as_dates, as_regressors, as_table, label, position
+from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label, position
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import FEWEST_RETURNS, Data
 from torchfsv.evaluation._ledger import Ledger
@@ -45,6 +46,7 @@ def backtest(
     n_jobs: int | None = None,
     checkpoint: PathLike | None = None,
     progress: bool = True,
+    log_dir: PathLike | None = None,
 ) -> Backtest:
     """Forecast each day from the days before it, and compare with what happened.
 
@@ -65,6 +67,7 @@ def backtest(
             `joblib.parallel_config`.
         checkpoint: a file that keeps the windows that have ended. The same call resumes from it.
         progress: whether to show a progress bar.
+        log_dir: a directory for TensorBoard's event files, which are written at the end.
     """
     data = as_data(returns, covariates, observed_factors)
     dates, assets = data.returns.index, data.returns.columns
@@ -90,6 +93,8 @@ def backtest(
     ledger = Ledger(
         study, data, None if seed is None else whole_number("seed", seed, 0), checkpoint
     )
+    if log_dir is not None:
+        Path(log_dir).mkdir(parents=True, exist_ok=True)
     refits = range(first, len(dates), study.refit_every)
     pending = [day for day in refits if day not in ledger.notices]
 
@@ -108,7 +113,12 @@ def backtest(
             ledger.save()
     found = [(day, *x) for day in refits for x in ledger.notices[day]]
     _repeat_warnings(ledger.notices, dates)
-    return Backtest(study, dates, assets, ledger.rows, found)
+    result = Backtest(study, dates, assets, ledger.rows, found)
+    if log_dir is not None:
+        from torchfsv._board import log_backtest  # it imports this package
+
+        log_backtest(log_dir, result)
+    return result
 
 
 def _run(study: Study, data: Data, day: int, seed: int) -> Rows:
@@ -135,7 +145,7 @@ def _repeat_warnings(notices: dict[int, list[Notice]], dates: pd.Index) -> None:
 
 
 def as_data(returns: Any, covariates: Any, observed_factors: Any) -> Data:
-    returns = returns.returns if isinstance(returns, Simulation) else returns
+    returns = returns.returns if isinstance(returns, Simulation) else from_polars(returns)
     table = as_table(returns, "returns")
     rows = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
     given = {"covariates": covariates, "observed factors": observed_factors}

@@ -10,6 +10,7 @@ import torch
 
 from torchfsv import _files, _warnings
 from torchfsv._errors import FormatError
+from torchfsv._paths import PathLike, writable
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import Notice, collecting
 from torchfsv.evaluation._baselines import Baseline
@@ -28,16 +29,14 @@ _CATEGORIES = {
 
 
 class Ledger:
-    def __init__(
-        self, study: Study, data: Data, seed: int | None, path: _files.PathLike | None
-    ) -> None:
+    def __init__(self, study: Study, data: Data, seed: int | None, path: PathLike | None) -> None:
         days, assets = data.returns.shape
         self.rows = Rows.blank(study, days - study.start, assets)
         self.notices: dict[int, list[Notice]] = {}
         """By the first forecast day of each window that has ended."""
         self._start, self._path, self._due, self._saved = study.start, path, 0.0, 0
         if path is not None:
-            _files.writable(path)
+            writable(path)
             self._identity = _identity(study, data)
             if Path(path).exists():
                 seed = self._restore(path, seed)
@@ -64,7 +63,7 @@ class Ledger:
         _files.write(self._path, _KIND, FORMAT_VERSION, header, tensors)
         self._saved = len(self.notices)
 
-    def _restore(self, path: _files.PathLike, seed: int | None) -> int:
+    def _restore(self, path: PathLike, seed: int | None) -> int:
         header, tensors = _files.read(path, _KIND, FORMAT_VERSION)
         _files.require_same_run(
             path, header, self._identity | ({} if seed is None else {"seed": seed})

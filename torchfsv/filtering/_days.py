@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfsv._errors import DataError
 from torchfsv.data._rows import as_rows, later_dates, named_regressors
 from torchfsv.data._screens import warn_of_prices, warn_of_splits
-from torchfsv.data._table import cell
+from torchfsv.data._table import cell, from_polars
 from torchfsv.models._problem import Solution
 
 
@@ -26,7 +26,7 @@ def new_days(
     `usual` is each asset's present volatility, roughly.
     """
     labels, size = solution.labels, usual.numpy()
-    table = as_rows(returns, labels["assets"], "new returns")
+    table = as_rows(returns := from_polars(returns), labels["assets"], "new returns")
     table.index = later_dates(returns, table, last)
     dated = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
     tables = {

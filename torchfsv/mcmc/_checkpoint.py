@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchfsv import _files
 from torchfsv._errors import FormatError
+from torchfsv._paths import writable
 from torchfsv.mcmc._design import Design
 from torchfsv.mcmc._record import Record
 from torchfsv.mcmc._sampler import Sampler
@@ -23,7 +24,7 @@ class Checkpoint:
     def __init__(self, design: Design, method: MCMC, chains: int, days: Tensor) -> None:
         assert method.checkpoint is not None
         self.path = method.checkpoint
-        _files.writable(self.path)
+        writable(self.path)
         prior = design.shrinkage
         # Rounded, because another machine may standardise the same data to other last bits.
         tables = {name: x.float() for name, x in design.tables().items()}

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfsv._checks import listed
-from torchfsv._files import PathLike
+from torchfsv._paths import PathLike
 from torchfsv._warnings import ConvergenceWarning, DegeneracyWarning, MixingWarning, warn
 from torchfsv.data._table import label
 from torchfsv.mcmc._sampler import Sampler

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfsv._checks import whole_number
-from torchfsv._files import PathLike
 from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import worker_count
+from torchfsv._paths import PathLike
 from torchfsv._random import resolve_seed
 from torchfsv.data._table import position
 from torchfsv.mcmc._checkpoint import Checkpoint
@@ -88,10 +88,9 @@ def run(
         draws, labels, set(problem.structure.beliefs)
     )
     converged &= check_renewals(sampler, labels)
+    paths = record.paths() | {"scale": problem.scale}
     trace = torch.zeros(0, dtype=torch.float64)
-    return Solution(
-        problem.model, "mcmc", labels, draws, record.paths(), seed, converged, None, trace
-    )
+    return Solution(problem.model, "mcmc", labels, draws, paths, seed, converged, None, trace)
 
 
 def _review(sampler: Sampler, monitor: Monitor) -> None:

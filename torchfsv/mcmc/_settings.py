@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from torchfsv._checks import flag, one_of, positive_number, whole_number
-from torchfsv._files import PathLike
 from torchfsv._parallel import checked_jobs
+from torchfsv._paths import PathLike
 from torchfsv.mcmc._plan import STATE_SAMPLERS
 from torchfsv.ops._particles import MOST_PARTICLES
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsv._warnings import IdentificationWarning, warn
 from torchfsv.data._panel import Panel, as_panel
-from torchfsv.data._table import as_regressors
+from torchfsv.data._table import as_regressors, from_polars
 from torchfsv.models._factor_sv import FactorSV, ledermann_bound
 from torchfsv.models._means import AR
 from torchfsv.models._model import Model, Simulation
@@ -94,7 +94,7 @@ def pose(
             f"model must be an SV, a FactorSV or a PanicFSV, not {type(model).__name__}{hint}"
         )
     factors = model.factors if isinstance(model, FactorSV | PanicFSV) else 0
-    returns = returns.returns if isinstance(returns, Simulation) else returns
+    returns = returns.returns if isinstance(returns, Simulation) else from_polars(returns)
     levels = isinstance(model.mean, AR) and model.mean.p > 0
     panel = as_panel(returns, joint=factors > 0, levels=levels)
     dates = panel.dates if isinstance(returns, pd.DataFrame | pd.Series) else len(panel.dates)

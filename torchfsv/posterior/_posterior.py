@@ -24,6 +24,7 @@ from torchfsv.models._network import network_of, predict_after
 from torchfsv.models._problem import Solution
 from torchfsv.models._structure import PREFIXES, STATES
 from torchfsv.posterior import _matrices, _storage
+from torchfsv.posterior._arviz import to_arviz
 from torchfsv.posterior._continuation import continued_fit
 from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
 from torchfsv.posterior._forecast import Forecast
@@ -180,17 +181,8 @@ class Posterior:
 
     def covariance_draws(self, date: Any = None) -> Tensor:
         """(chain, draw, assets, assets), on the last day or on one of `kept_dates`."""
-        day, draws = self._position(date), self.draws
-        if day == len(self.dates) - 1:
-            parts = parts_of(draws, None)
-        elif day in self._fitted.kept:
-            draws = self._solution.draws
-            parts = parts_of(draws, self._fitted.kept[day])
-        else:
-            raise KeyError(
-                f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)"
-            )
-        matrices = _matrices.covariance_draws(*parts)
+        draws = self.draws if self._position(date) == len(self.dates) - 1 else self._solution.draws
+        matrices = _matrices.covariance_draws(*self._drawn_parts(date))
         return matrices.unflatten(0, draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
@@ -345,6 +337,13 @@ class Posterior:
             draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
         return Forecast(draws, labels, lambda: self._filter.state, horizon, seed, future, scenarios)
 
+    def to_arviz(self) -> Any:
+        """An `InferenceData`, or from ArviZ 1 on a `DataTree`, with names and dates as coordinates.
+
+        Its group `posterior` has `draws`, and `daily` the volatilities, log-variances and factors.
+        """
+        return to_arviz(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
         _storage.write(self._solution, self._track, path)
@@ -379,6 +378,13 @@ class Posterior:
         draws = self._solution.draws
         current = {name: x for name, x in draws.items() if not (self._track and name in STATES)}
         return summarise(replace(self._solution, draws=current))
+
+    def _drawn_parts(self, date: Any) -> tuple[Tensor, Tensor, Tensor]:
+        if (day := self._position(date)) == len(self.dates) - 1:
+            return parts_of(self.draws, None)
+        if day in self._fitted.kept:
+            return parts_of(self._solution.draws, self._fitted.kept[day])
+        raise KeyError(f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)")
 
     def _covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
         if self._track and day >= self._fitted.days:

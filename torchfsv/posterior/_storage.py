@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfsv import _files
 from torchfsv._errors import FormatError
+from torchfsv._paths import PathLike
 from torchfsv.filtering._kinds import track_kind
 from torchfsv.filtering._track import Track
 from torchfsv.models._network import UnsavedNetwork, network_of, weights_of
@@ -21,7 +22,7 @@ _PLAIN = ("method", "seed", "converged", "elbo")
 _OPTIONAL_LABELS = ("common", "observed")
 
 
-def write(solution: Solution, track: Track | None, path: _files.PathLike) -> None:
+def write(solution: Solution, track: Track | None, path: PathLike) -> None:
     tensors = {"elbo_trace": solution.elbo_trace}
     for group, members in (("draws", solution.draws), ("paths", solution.paths)):
         tensors |= {f"{group}/{name}": x for name, x in members.items()}
@@ -41,7 +42,7 @@ def write(solution: Solution, track: Track | None, path: _files.PathLike) -> Non
     _files.write(path, "fit", FORMAT_VERSION, header, tensors)
 
 
-def read(path: _files.PathLike, network: nn.Module | None) -> tuple[Solution, Track | None]:
+def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, Track | None]:
     header, tensors = _files.read(path, "fit", FORMAT_VERSION)
     try:
         solution = _solution(header, tensors)

@@ -40,6 +40,7 @@ def solution(
         family.train(training)
     if (network := network_of(model.mean)) is not None:
         network.cpu()
+    paths["scale"] = problem.scale
     plain = family._seed, converged, elbo, trace, _memory(family, method)
     return Solution(model, "vb", problem.labels, kept, paths, *plain)
 

@@ -7,9 +7,9 @@ from contextlib import closing, contextmanager
 import torch
 from torch import nn
 
-from torchfsv._files import PathLike
 from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
+from torchfsv._paths import PathLike
 from torchfsv._random import key
 from torchfsv._warnings import ConvergenceWarning, warn
 from torchfsv.models._network import network_of, predict

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchfsv._checkpoint import RunFile
 from torchfsv._checks import require_memory
 from torchfsv._errors import FormatError
-from torchfsv._files import PathLike
 from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
+from torchfsv._paths import PathLike
 from torchfsv._warnings import DegeneracyWarning, MixingWarning, warn
 from torchfsv.data._table import label
 from torchfsv.mcmc._diagnostics import check_values, report_interrupt
@@ -122,6 +122,7 @@ def run(
     few = points[:: record.stride]
     states = record.arrays["states"][: len(few)].flatten(0, 1).double()
     paths = target.paths(space.values(few.flatten(0, 1)), states, draws, seed)
+    paths["scale"] = problem.scale
     converged = done == total and _check(problem, draws, chains)
     trace = torch.zeros(0, dtype=torch.float64)
     return Solution(

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from torchfsv._checks import positive_number, whole_number
-from torchfsv._files import PathLike
+from torchfsv._paths import PathLike
 from torchfsv.ops._particles import MOST_PARTICLES
 
 
