@@ -47,7 +47,7 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]
         if metadata.get("sha256") != digest(text, tensors):
             raise FormatError(f"{path} is corrupt: its contents do not match their checksum")
         return json.loads(text), tensors
-    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+    except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError) as error:
         raise FormatError(f"{path} is cut short, or is not a saved {kind}: {error}") from None
 
 

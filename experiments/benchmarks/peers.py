@@ -117,7 +117,7 @@ def dcc_scores(
     """multiarch's GJR-DCC with t errors, fitted once. The columns are as in `Backtest.scores`."""
     import multiarch
 
-    model = multiarch.DCC(past, vol="gjr", dist="t", mean="zero", estimator="composite")
+    model = multiarch.DCC(past, vol="gjr", dist="t", mean="zero")
     fitted, days = model.fit(se=None), len(future)
     whole = fitted.apply(pd.concat([past, future]), sigma2_0=fitted.sigma2_0)
     equal = np.full(past.shape[1], 1 / past.shape[1])

@@ -1,5 +1,6 @@
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import pyro.distributions
 import pytest
 import safetensors.torch
 import torch
-from support import quick
+from support import assert_usable, quick
 from torch import distributions as d
 
 import torchfsv as fsv
@@ -168,3 +169,63 @@ def test_a_file_can_name_distributions_and_nothing_else(posterior, path, library
     rewrite(path, header=json.dumps(header))
     with pytest.raises(fsv.FormatError, match="no distribution"):
         fsv.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "variance", "score"),
+    [
+        ("vb", 9.84849761, -11.28477506),
+        ("mcmc", 12.29062202, -9.69158925),
+        ("panic", 5.29573787, -9.41693042),
+    ],
+)
+def test_updated_fits_of_format_version_1_open_and_go_on(name, variance, score):
+    posterior = fsv.load(Path(__file__).with_name(f"format-1-{name}.safetensors"))
+    assert posterior.forecast(2).covariance(2).iloc[2, 2] == pytest.approx(variance)
+    assert posterior.log_scores()["log_score"].sum() == pytest.approx(score)
+    row = pd.DataFrame(0.5, pd.to_datetime(["2021-01-04"]), posterior.assets)
+    assert_usable(posterior.update(row, "vb" if name == "vb" else "filter"))
+
+
+def leaves_of(node):
+    for key, child in node.items() if isinstance(node, dict) else enumerate(node[:2]):
+        yield node, key
+        if isinstance(child, dict | list):
+            yield from leaves_of(child)
+
+
+@pytest.mark.parametrize("name", ["vb", "mcmc", "panic"])
+def test_a_fuzzed_file_opens_or_is_a_format_error(path, name):
+    """Changed bytes must be noticed. A changed header with a new checksum may still be a fit."""
+    whole, rng = (
+        Path(__file__).with_name(f"format-1-{name}.safetensors").read_bytes(),
+        np.random.default_rng(0),
+    )
+    path.write_bytes(whole)
+    with safetensors.safe_open(path, "pt") as file:
+        text, expected = file.metadata()["header"], fsv.load(path).volatility()
+    for at in rng.integers(len(whole), size=60):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 4]) + whole[at + 1 :] * rng.integers(2))
+        with pytest.raises(fsv.FormatError):
+            fsv.load(path)
+    junk = [
+        None,
+        -1,
+        10**30,
+        1.5,
+        "eval",
+        [],
+        [[]],
+        {},
+        {"module": "Path"},
+        {"range": [0, 10**15, 1]},
+    ]
+    for _ in range(150):
+        header = json.loads(text)
+        places = list(leaves_of(header))
+        node, key = places[rng.integers(len(places))]
+        node[key] = junk[rng.integers(len(junk))]
+        path.write_bytes(whole)
+        rewrite(path, header=json.dumps(header))
+        with suppress(fsv.FormatError):
+            np.testing.assert_array_equal(fsv.load(path).volatility(), expected)

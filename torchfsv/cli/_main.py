@@ -1,5 +1,6 @@
 """Runs a command, and turns every mistake into one line. Its imports wait until it runs."""
 
+import io
 import os
 import re
 import sys
@@ -56,6 +57,9 @@ def _show(message: Warning | str, *_: object, **__: object) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = "utf-8" if getattr(arguments, "format", None) else None
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", FSVWarning)

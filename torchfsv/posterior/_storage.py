@@ -50,7 +50,7 @@ def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, Track | N
         if "updated_dates" in header:
             dates = decode_labels(header["updated_dates"])
             track = track_kind(solution).restored(solution, dates, _group(tensors, "filter/"))
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+    except Exception as error:  # a damaged header makes torch and pandas raise all sorts
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
     if isinstance(stand_in := solution.model.mean, UnsavedNetwork):
         stand_in.weights = _group(tensors, "network/")
@@ -85,8 +85,16 @@ def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
     draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
     paths = _group(tensors, "paths/")
     days, assets = len(labels["dates"]), len(labels["assets"])
-    if paths["variance"].shape != (days, assets) or draws["mu"].shape[2] != assets:
+    sizes = {x.shape[:2] for x in draws.values()}
+    factors = draws["loadings"].shape[2:] if "loadings" in draws else (assets, 0)
+    found = paths["variance"].shape, draws["mu"].shape[2], factors, len(sizes)
+    if found != ((days, assets), assets, (assets, len(labels["factors"])), 1):
         raise ValueError("the labels do not match the arrays")
+    kept = draws["h"].shape[2] if "h" in draws else 0
+    if len(labels.get("kept_dates", ())) != kept or not labels["dates"].is_unique:
+        raise ValueError("the dates do not match the arrays")
+    if header["method"] not in ("vb", "mcmc", "pmmh") or not isinstance(header["seed"], int):
+        raise ValueError("the method or the seed is unknown")
     if any(x.dtype != torch.float64 for x in tensors.values()):
         raise ValueError("an array is not float64")
     return Solution(

@@ -41,7 +41,11 @@ def decode_labels(encoded: dict[str, Any]) -> pd.Index:
     if "range" in encoded:
         index = pd.RangeIndex(*encoded["range"])
     elif "ticks" in encoded:
-        index = pd.DatetimeIndex(np.array(encoded["ticks"]).astype(f"M8[{encoded['unit']}]"))
+        index = pd.DatetimeIndex(
+            np.array(encoded["ticks"], np.int64)
+            .reshape(len(encoded["ticks"]))
+            .astype(f"M8[{encoded['unit']}]")
+        )
         if encoded["zone"] is not None:
             index = index.tz_localize("UTC").tz_convert(encoded["zone"])
     elif "periods" in encoded:

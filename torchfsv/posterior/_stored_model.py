@@ -128,6 +128,8 @@ def _decode(encoded: Any) -> Any:
         kind = _distribution(encoded["library"], encoded["prior"])
         if kind is None:
             raise ValueError(f"there is no distribution {encoded['prior']!r}")
+        if not all(isinstance(x, Tensor) for x in arguments.values()):
+            raise TypeError("a distribution's arguments must be arrays")
         return kind(**arguments)
     # A constructor would examine the stand-ins, so they go in afterwards.
     unsaved = {name: x for name, x in arguments.items() if isinstance(x, UnsavedPrior)}

@@ -1,6 +1,7 @@
 """Which columns of a sheet hold the values, and of which assets."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,16 @@ from torchfsv._checks import listed
 from torchfsv._errors import DataError
 from torchfsv.data._reading._numbers import is_missing, is_number
 from torchfsv.data._reading._sheet import Sheet
-from torchfsv.data._reading._words import CLOSES, DATES, FIELDS, RETURNS, SYMBOLS, split_field, word
+from torchfsv.data._reading._words import (
+    CLOSES,
+    DATES,
+    FIELDS,
+    LABELS,
+    RETURNS,
+    SYMBOLS,
+    split_field,
+    word,
+)
 
 
 class Layout(NamedTuple):
@@ -23,12 +33,12 @@ class Layout(NamedTuple):
 
 def unguarded(name: str) -> str:
     """Without the apostrophe that keeps a name such as =1+1 text in a spreadsheet."""
-    return re.sub(r"^'(?=[-=+@])", "", name.strip())
+    return re.sub(r"^'(?=[-=+@])", "", unicodedata.normalize("NFC", name.strip()))
 
 
 def find_layout(sheet: Sheet, stem: str, values: str | None, column: str | None) -> Layout:
     places = [j for j in range(len(sheet.head[-1])) if j != sheet.date]
-    if pairs := _assets_and_fields(sheet.head, places):
+    if pairs := _assets_and_fields(sheet.head, places, sheet.date):
         field = _choose([x for _, x in pairs.values()], values, column)
         chosen = {j: asset for j, (asset, x) in pairs.items() if x == field}
         return Layout(list(chosen), [unguarded(x) for x in chosen.values()], None, field)
@@ -39,18 +49,24 @@ def find_layout(sheet: Sheet, stem: str, values: str | None, column: str | None)
     places = [j for j in places if header[j] or j > sheet.date]
     texts = [j for j in places if _is_text([row[j] for row in sheet.sample])]
     named = [j for j in places if word(header[j]) in SYMBOLS]
-    fields = [j for j in places if word(header[j]) in FIELDS and not re.search(r"\d$", header[j])]
+    fields = [j for j in places if word(header[j]) in FIELDS]
     # LOW and OPEN are tickers too, so a close or a return must be among the fields.
     one_asset = any(word(header[j]) in CLOSES + RETURNS for j in fields) and (
         len(fields) > 2 or 2 * len(fields) >= len(places) - len(texts) + (len(fields) == 1)
     )
-    if named or (texts and (one_asset or len(places) == 2)):
-        symbol = max(named or texts, key=lambda j: len({row[j] for row in sheet.sample}))
+    # Beside one asset's fields, a currency is their unit.
+    labels = LABELS - {"currency"} if one_asset else LABELS
+    if named := named or [j for j in texts if word(header[j]) in labels]:
+        symbol = max(named, key=lambda j: len({row[j] for row in sheet.sample}))
         options = {header[j]: j for j in places if j not in (*named, *texts)}
         field = _choose(list(options), values, column)
         return Layout([options[field]], [field], symbol, field)
     if one_asset or column is not None:
         field = _choose([header[j] for j in places], values, column)
+        if header.count(field) > 1:
+            raise DataError(
+                f"{header.count(field)} columns are named {field!r}, and none its asset"
+            )
         return Layout([header.index(field)], [stem], None, field)
     return Layout(places, [unguarded(header[j]) for j in places])
 
@@ -59,7 +75,9 @@ def _is_text(cells: Sequence[str]) -> bool:
     return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
 
-def _assets_and_fields(head: list[list[str]], places: list[int]) -> dict[int, tuple[str, str]]:
+def _assets_and_fields(
+    head: list[list[str]], places: list[int], date: int
+) -> dict[int, tuple[str, str]]:
     """From two rows of names, or from names such as AAPL.Close."""
     for fields in head:
         words = [word(fields[j]) for j in places]
@@ -67,7 +85,10 @@ def _assets_and_fields(head: list[list[str]], places: list[int]) -> dict[int, tu
             for assets in (row for row in reversed(head) if row is not fields):
                 both = zip(_carried(assets, places), _carried(fields, places), strict=True)
                 pairs = dict(zip(places, both, strict=True))
-                if _is_crossed(list(pairs.values())):
+                # Above one asset's fields, a title could pass for its name.
+                labelled = word(assets[date]).removesuffix("s") in {"", *SYMBOLS}
+                several = len({asset for asset, _ in pairs.values()}) > 1
+                if (labelled or several) and _is_crossed(list(pairs.values())):
                     return pairs
     split = {j: pair for j in places if (pair := split_field(head[-1][j]))}
     known = any(word(field) in CLOSES + RETURNS for _, field in split.values())
@@ -83,7 +104,7 @@ def _carried(row: list[str], places: list[int]) -> list[str]:
 
 
 def _is_crossed(pairs: list[tuple[str, str]]) -> bool:
-    """Whether every asset has every field once, which a title above the names does not give."""
+    """Whether every asset has every field once."""
     assets, fields = ({*x} for x in zip(*pairs, strict=True))
     return "" not in assets and len(set(pairs)) == len(pairs) == len(assets) * len(fields)
 

@@ -78,10 +78,12 @@ def read(path: Paths, options: Options) -> Reading:
         table = table[list(options.assets)]
     empty = np.isnan(table.to_numpy()).all(0)
     if empty.all():
-        raise DataError("every value is missing")
+        raise DataError("no column holds a number")
     if empty.any():
         if named := [repr(x) for x in table.columns[empty] if x]:
-            warn(f"these columns are empty, and are left out: {listed(named, 20)}", DataWarning)
+            warn(
+                f"these columns hold no number, and are left out: {listed(named, 20)}", DataWarning
+            )
         table = table.loc[:, ~empty]
     if "" in table:
         raise DataError("a column has values but no name")

@@ -18,6 +18,7 @@ from torchfsv.data._reading._words import DATES, word
 # A comma comes last, since it may also be a decimal mark.
 _SEPARATORS = "\t;|, "
 _HEAD_LINES, _DATE_COLUMNS, _SAMPLE_ROWS = 2000, 10, 20
+_TOTALS = {"total", "totals", "sum", "average", "mean"}
 
 
 class Sheet(NamedTuple):
@@ -125,7 +126,8 @@ def _data_lines(
                 if (cells := _cells(line, separator)) in above or footer is not None:
                     continue
                 # What follows a damaged date must not pass for a footer.
-                if not re.search(r"[^\W\d]{3}", text) and any(map(is_number, cells)):
+                worded = re.search(r"[^\W\d]{3}", text) or _TOTALS & set(map(word, cells))
+                if not worded and any(map(is_number, cells)):
                     raise DataError(f"line {i + 1}: {text!r} is not a date")
                 footer = i
                 continue

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -130,15 +131,21 @@ def decode(source: Source, encoding: str | None) -> str:
 
 
 def _by_code_page(source: Source) -> str:
-    """A few accents seldom settle it, so the western page wins a tie, and the choice is told."""
+    """A few letters seldom settle it, so the choice is told."""
     from charset_normalizer import from_bytes
 
-    lines = dict.fromkeys(x for x in source.content.splitlines() if not x.isascii())
-    matches = from_bytes(b"\n".join(lines)[:100_000], cp_isolation=_CODE_PAGES)
-    least = min((x.chaos for x in matches), default=0)
-    fitting = {name for x in matches if x.chaos <= least + 0.05 for name in x.could_be_from_charset}
-    best = matches.best()
-    page = "cp1252" if best is None or "cp1252" in fitting else best.encoding
+    sample = b"\n".join(dict.fromkeys(x for x in source.content.splitlines() if not x.isascii()))
+    loose = sample[:100_000].decode(errors="replace")
+    if 5 * loose.count("\ufffd") < sum(not x.isascii() for x in loose):
+        line = source.content.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        raise DataError(
+            f"it is UTF-8 but for a byte in line {line}. Correct that, or pass encoding=..."
+        )
+    # Western accents stand alone or in pairs, which is too little for a detector.
+    page = "cp1252"
+    if re.search(rb"[\x80-\xff]{3}|[\x81\x83\x8d\x8f\x90\x9d]", sample):
+        best = from_bytes(sample[:100_000], cp_isolation=_CODE_PAGES).best()
+        page = page if best is None else best.encoding
     try:
         text = source.content.decode(page)
     except UnicodeError:

@@ -1,5 +1,6 @@
 """From a sheet and its layout to numbers by moment and asset."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from torchfsv._errors import DataError
 from torchfsv.data._reading._dates import parse_dates
 from torchfsv.data._reading._layout import Layout, unguarded
-from torchfsv.data._reading._numbers import decimal_marks, number
+from torchfsv.data._reading._numbers import decimal_marks, is_number, number
 from torchfsv.data._reading._sheet import Sheet
 from torchfsv.data._reading._sources import require_cells
 from torchfsv.data._table import label
@@ -69,6 +70,8 @@ def _numbers(cells: pd.DataFrame, layout: Layout, mark: str, sheet: Sheet) -> np
             continue
         codes, unique = pd.factorize(column.astype("string").fillna(""))
         values = [number(text, mark) for text in unique]
+        if None in values and layout.field is None and not any(map(is_number, unique)):
+            values = [math.nan] * len(unique)  # a column of remarks
         if None in values:
             wrong = values.index(None)
             other = number(unique[wrong], ".,".replace(mark, "")) is not None
@@ -113,6 +116,8 @@ def _arranged(
             raise DataError(
                 f"{sheet.place(firsts[row])} and {sheet.place(row)} give different values for "
                 f"{label(pd.Timestamp(days[row]))}"
+                + ". If a column names the assets, call it symbol"
+                * (symbols is None)
             )
         keys, values = keys[~repeats], values[~repeats]
     when = keys["moment" if keys.duplicated(["asset", "day"]).any() else "day"]

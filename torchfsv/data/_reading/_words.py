@@ -5,6 +5,8 @@ import re
 DATES = {"date", "dates", "datetime", "time", "timestamp", "day", "period", "month", "index"}
 DATES |= {"datum", "fecha", "data", "tradedate", "observationdate", "timeperiod", "datadate"}
 SYMBOLS = {"symbol", "ticker", "tic", "asset", "permno", "isin", "ric", "security", "instrument"}
+# These name the assets only if their cells are text.
+LABELS = {"name", "stock", "code", "id", "variable", "series", "key", "company", "fund", "currency"}
 # Each list has the best first.
 ADJUSTED = ["adjclose", "adjustedclose", "adjusted", "closeadj", "adjprice", "adjustedprice"]
 CLOSES = [*ADJUSTED, "close", "closelast", "closeprice", "closingprice", "pxlast", "last"]
@@ -15,19 +17,14 @@ FIELDS = {*CLOSES, *RETURNS, *_OTHERS, "capitalgains", "adjopen", "adjhigh", "ad
 
 
 def word(name: str) -> str:
-    """ "Adj Close**" gives "adjclose", and "Close (USD)" gives "close"."""
-    return re.sub(r"\(.*\)|[\W\d_]", "", name.lower())
+    """ "Adj Close**" gives "adjclose", and "4. Close (USD)" gives "close"."""
+    return re.sub(r"^\d\. |\(.*\)|[\W_]", "", name.lower())
 
 
 def split_field(name: str) -> tuple[str, str] | None:
     """The asset and the field of a name such as AAPL.Adjusted or Close_AAPL."""
     cuts = [(name[: x.start()], name[x.end() :]) for x in re.finditer("[._ :-]", name[:100])]
     for asset, field in (*cuts, *((b, a) for a, b in reversed(cuts))):
-        if (
-            word(field) in FIELDS
-            and not re.search(r"\d", field)
-            and asset
-            and word(name) not in FIELDS
-        ):
+        if word(field) in FIELDS and asset and word(name) not in FIELDS:
             return asset, field
     return None
