@@ -41,6 +41,7 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
 def table(rng):
     """Prices with two or four decimals, on enough days that some are after the 12th."""
     days, names = rng.integers(25, 45), list(rng.permutation(NAMES)[: rng.integers(1, 5)])
+    names += [f"more{i}" for i in range(14 * (rng.random() < 0.1))]
     dates = pd.bdate_range(
         pd.Timestamp("1995-01-02") + pd.Timedelta(days=rng.integers(10_000)), periods=days
     )

@@ -34,6 +34,11 @@ def cell(table: pd.DataFrame, row: int, column: int) -> str:
     return f"column {label(table.columns[column])}, row {label(table.index[row])}"
 
 
+def first_place(mask: np.ndarray) -> np.ndarray:
+    """The first true cell, if there is one, to loop over."""
+    return np.argwhere(mask)[:1] if mask.any() else np.empty((0, 2), int)
+
+
 def as_table(data: Any, what: str) -> pd.DataFrame:
     """A float64 copy with unique labels, the oldest row first, and NaN where a cell is missing."""
     table = _as_frame(data, what)
@@ -44,12 +49,16 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
         values = table.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         values = np.column_stack([_numbers(table, i, what) for i in range(table.shape[1])])
-    for row, column in np.argwhere(np.isinf(values))[:1]:
+    require_finite(table := pd.DataFrame(values, table.index, table.columns, copy=False), what)
+    return table
+
+
+def require_finite(table: pd.DataFrame, what: str) -> None:
+    for row, column in first_place(np.isinf(table.to_numpy())):
         raise DataError(
-            f"the {what} hold {values[row, column]} at {cell(table, row, column)}. "
+            f"the {what} hold {table.iat[row, column]} at {cell(table, row, column)}. "
             "Use NaN for a missing value"
         )
-    return pd.DataFrame(values, index=table.index, columns=table.columns)
 
 
 def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from torchfsv._errors import DataError, TooLargeError
 from torchfsv._optional import optional
+from torchfsv.data._reading._cells import Cells
 from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._sheet import Sheet, text_sheet
 from torchfsv.data._reading._sources import require_cells
@@ -47,8 +48,8 @@ def parquet_sheet(content: bytes) -> Sheet:
     if date is None:
         raise DataError("it has no column of dates")
 
-    def read(texts: Sequence[int], values: Sequence[int], _: str | None) -> pd.DataFrame:
-        return table[[*texts, *values]].astype(dict.fromkeys(texts, "string"))
+    def read(texts: Sequence[int], values: Sequence[int], _: str | None) -> Cells:
+        return Cells(table[list(texts)].astype("string"), table[list(values)])
 
     return Sheet(head, sample, date, read, lambda row: f"row {row + 1}", ".")
 
@@ -66,7 +67,7 @@ def excel_sheet(content: bytes, name: str | None) -> Sheet:
     width = max(map(len, rows), default=0)
     require_cells(width * len(rows), "the sheet")
     csv.writer(text).writerows([*row, *[""] * (width - len(row))] for row in rows)
-    return text_sheet(text.getvalue(), ",")
+    return text_sheet(text.getvalue().encode(errors="replace"), ",")
 
 
 def _worksheet(book: Any, name: str | None) -> Any:

@@ -4,10 +4,8 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 
 from torchfsv._errors import DataError
 
@@ -22,6 +20,7 @@ _TIME = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", re.ASCII)
 _TOKENS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]{3,10})|[-/., ]+|(.)", re.ASCII | re.DOTALL)
 _SERIAL = re.compile(r"\d{5}(?:[.,]\d+)?|\d{9,10}|\d{12,13}", re.ASCII)
@@ -37,6 +36,8 @@ def _year(text: str) -> int:
 
 def _readings(text: str) -> Readings:
     """Of a date without its time. They need not be in the calendar."""
+    if _ISO.fullmatch(text):
+        return {"": (int(text[:4]), int(text[5:7]), int(text[8:]))}
     if compact := _COMPACT.fullmatch(text):
         return {"": (int(compact[1]), int(compact[2]), int(compact[3] or 1))}
     plain = unicodedata.normalize("NFKD", re.sub("[年月日]", "-", text)).lower()
@@ -77,7 +78,7 @@ def _split(text: str, serial: bool) -> tuple[Readings, float, float]:
         seconds = (value - 25569) * 86400 if value < 1e5 else value if value < 1e10 else value / 1e3
         day = datetime.date(1970, 1, 1) + datetime.timedelta(round(seconds) // 86400)
         return {"": (day.year, day.month, day.day)}, round(seconds) % 86400, 0
-    if not (time := _TIME.search(text)):
+    if ":" not in text or not (time := _TIME.search(text)):
         return _readings(text), 0, 0
     hour, minute, second, half, zone, zone_minutes = time.groups()
     hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
@@ -95,36 +96,32 @@ def looks_like_date(text: str, serial: bool = False) -> bool:
 
 
 def parse_dates(
-    texts: pd.Series, dayfirst: bool | None, place: Callable[[int], str]
+    unique: list[str], dayfirst: bool | None, place: Callable[[int], str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's date as written, and its moment in UTC. `place` names a row."""
-    codes, unique = pd.factorize(texts.fillna(""))
+    """Each text's date as written, and its moment in UTC. `place` says where one stands."""
     found, seconds, offsets = zip(*(_split(text, True) for text in unique), strict=True)
-    orders = ("dmy", "mdy", "ymd") if dayfirst is None else ("dmy" if dayfirst else "mdy",)
+    orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
+    orders = orders[:1] if all("" in x for x in found) else orders
     days = {order: _in_calendar(found, order) for order in orders}
     valid = {order: x for order, x in days.items() if not np.isnat(x).any()}
     if not valid:
         wrong = int(np.isnat(min(days.values(), key=lambda x: np.isnat(x).sum())).argmax())
         order = "" if dayfirst is None else f" with dayfirst={dayfirst}"
-        raise DataError(
-            f"{place(int((codes == wrong).argmax()))}: {unique[wrong]!r} is not a date like the "
-            f"others{order}"
-        )
+        raise DataError(f"{place(wrong)}: {unique[wrong]!r} is not a date like the others{order}")
     chosen = _settled(valid, unique).astype("M8[us]")
     moments = chosen + (1e6 * (np.array(seconds) - offsets)).astype("m8[us]")
-    return chosen[codes], moments[codes]
+    return chosen, moments
 
 
 def _in_calendar(found: tuple[Readings, ...], order: str) -> np.ndarray:
-    days: list[datetime.date | None] = [None] * len(found)
-    for i, readings in enumerate(found):
-        with suppress(KeyError, ValueError):
-            day = datetime.date(*(readings.get("") or readings[order]))
-            days[i] = day if 1700 <= day.year <= 2200 else None
-    return np.array(days, "M8[D]")
+    year, month, day = np.array([x.get("") or x.get(order, (0, 0, 0)) for x in found]).T
+    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    valid = (days.astype("M8[M]") == months) & (month >= 1) & (month <= 12)
+    return np.where(valid & (year >= 1700) & (year <= 2200), days, np.datetime64("NaT"))
 
 
-def _settled(valid: dict[str, np.ndarray], texts: pd.Index) -> np.ndarray:
+def _settled(valid: dict[str, np.ndarray], texts: list[str]) -> np.ndarray:
     # 24-01-31 is year first if that puts neighbouring rows closer than any other order does.
     steps = {order: np.abs(np.diff(x).astype(int)).sum() for order, x in valid.items()}
     if "ymd" in valid and all(steps["ymd"] < x for order, x in steps.items() if order != "ymd"):

@@ -15,12 +15,12 @@ from torchfsv._warnings import DataWarning, warn
 from torchfsv.data._reading._binary import excel_sheet, parquet_sheet
 from torchfsv.data._reading._layout import find_layout
 from torchfsv.data._reading._sheet import text_sheet
-from torchfsv.data._reading._sources import Source, decode, require_cells, sources
+from torchfsv.data._reading._sources import Source, as_utf8, require_cells, sources
 from torchfsv.data._reading._values import Options, table_of
 from torchfsv.data._reading._words import CLOSES, RETURNS, word
-from torchfsv.data._returns import log_returns
+from torchfsv.data._returns import log_changes
 from torchfsv.data._screens import warn_of_prices
-from torchfsv.data._table import as_table, label
+from torchfsv.data._table import label, require_finite
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 # Kenneth French's library marks a missing return so.
@@ -89,7 +89,8 @@ def read(path: Paths, options: Options) -> Reading:
         raise DataError("a column has values but no name")
     values = options.values or _by_name(fields) or _by_sign(table)
     table = table.rename_axis(index="date", columns=None)
-    returns = log_returns(table) if values == "prices" else _as_returns(table)
+    require_finite(table, values)
+    returns = log_changes(table) if values == "prices" else _as_returns(table)
     return Reading(returns, values, table.index[0], list(dict.fromkeys(fields)))
 
 
@@ -107,7 +108,7 @@ def _checked(options: Options) -> Options:
 def _part(source: Source, options: Options) -> tuple[pd.DataFrame, str | None]:
     try:
         if source.kind == "text":
-            sheet = text_sheet(decode(source, options.encoding))
+            sheet = text_sheet(as_utf8(source, options.encoding))
         elif source.kind == "xlsx":
             sheet = excel_sheet(source.content, options.sheet)
         else:
@@ -167,4 +168,4 @@ def _as_returns(table: pd.DataFrame) -> pd.DataFrame:
         table = table.mask(coded)
     if not (table.to_numpy() <= 0).any():
         warn_of_prices(table)
-    return as_table(table, "returns")
+    return table.copy()

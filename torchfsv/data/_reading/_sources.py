@@ -109,6 +109,12 @@ def _members(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
         return [(f"{name}/{x}", archive.read(x)) for x in tables]
 
 
+def as_utf8(source: Source, encoding: str | None) -> bytes:
+    if encoding is None and source.content.isascii() and b"\0" not in source.content:
+        return source.content.removesuffix(b"\x1a")
+    return decode(source, encoding).encode(errors="replace")
+
+
 def decode(source: Source, encoding: str | None) -> str:
     content = source.content
     if encoding is None:

@@ -1,6 +1,7 @@
 """What the names of columns say."""
 
 import re
+from functools import lru_cache
 
 DATES = {"date", "dates", "datetime", "time", "timestamp", "day", "period", "month", "index"}
 DATES |= {"datum", "fecha", "data", "tradedate", "observationdate", "timeperiod", "datadate"}
@@ -16,6 +17,7 @@ _OTHERS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stock
 FIELDS = {*CLOSES, *RETURNS, *_OTHERS, "capitalgains", "adjopen", "adjhigh", "adjlow", "adjvolume"}
 
 
+@lru_cache(2**15)
 def word(name: str) -> str:
     """ "Adj Close**" gives "adjclose", and "4. Close (USD)" gives "close"."""
     return re.sub(r"^\d\. |\(.*\)|[\W_]", "", name.lower())
