@@ -12,7 +12,7 @@ from benchmarks import common
 
 def compare(path: Path, **options: str) -> str:
     runs = (lambda: fsv.read_returns(path, "prices"), lambda: pd.read_csv(path, **options))
-    ours, theirs = np.median([[common.seconds_each(x, 1) for x in runs] for _ in range(5)], 0)
+    ours, theirs = np.median([[common.seconds_each(x, 1) for x in runs] for _ in range(9)], 0)
     return f"{ours:.2f} s against {theirs:.2f} s: {ours / theirs:.2f} times"
 
 

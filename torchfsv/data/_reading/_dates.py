@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -99,6 +100,11 @@ def parse_dates(
     unique: list[str], dayfirst: bool | None, place: Callable[[int], str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each text's date as written, and its moment in UTC. `place` says where one stands."""
+    if all(map(_ISO.fullmatch, unique)):
+        with suppress(ValueError):
+            plain = np.array(unique, "M8[D]").astype("M8[us]")
+            if np.datetime64("1700") <= plain.min() and plain.max() < np.datetime64("2201"):
+                return plain, plain
     found, seconds, offsets = zip(*(_split(text, True) for text in unique), strict=True)
     orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
     orders = orders[:1] if all("" in x for x in found) else orders

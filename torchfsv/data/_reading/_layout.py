@@ -47,7 +47,9 @@ def find_layout(sheet: Sheet, stem: str, values: str | None, column: str | None)
     header = (dated or sheet.head)[-1]
     # To the left of the dates, a column without a name numbers the rows.
     places = [j for j in places if header[j] or j > sheet.date]
-    texts = [j for j in places if _is_text([row[j] for row in sheet.sample])]
+    # Of many columns, only the first and the last few could name the assets.
+    ends = places if len(places) < 60 else [*places[:30], *places[-30:]]
+    texts = [j for j in ends if _is_text([row[j] for row in sheet.sample])]
     named = [j for j in places if word(header[j]) in SYMBOLS]
     fields = [j for j in places if word(header[j]) in FIELDS]
     # LOW and OPEN are tickers too, so a close or a return must be among the fields.
@@ -90,9 +92,11 @@ def _assets_and_fields(
                 several = len({asset for asset, _ in pairs.values()}) > 1
                 if (labelled or several) and _is_crossed(list(pairs.values())):
                     return pairs
+    if not all(split_field(head[-1][j]) for j in places):
+        return {}
     split = {j: pair for j in places if (pair := split_field(head[-1][j]))}
     known = any(word(field) in CLOSES + RETURNS for _, field in split.values())
-    return split if known and len(split) == len(places) else {}
+    return split if known else {}
 
 
 def _carried(row: list[str], places: list[int]) -> list[str]:

@@ -15,7 +15,7 @@ from torchfsv.data._reading._words import DATES, word
 
 # A comma comes last, since it may also be a decimal mark.
 _SEPARATORS = "\t;|, "
-_HEAD_LINES, _DATE_COLUMNS, _SAMPLE_ROWS = 2000, 10, 20
+_HEAD_LINES, _DATE_COLUMNS, _SAMPLE_ROWS = 2000, 10, 10
 
 
 class Sheet(NamedTuple):
