@@ -115,7 +115,7 @@ def gaps(found: fsv.Posterior, exact: fsv.Posterior) -> dict[str, float]:
             result[f"{name} error"] = float(errors.abs().median())
             result[f"{name} sd ratio"] = float((ours.std(0) / truth.std(0)).median())
     ratios = _loading_spreads(found) / _loading_spreads(exact)
-    return result | {"weakest factor's sd ratio": float(ratios[:, -1].median())}
+    return result | {"weakest factor's sd ratio": float(ratios[:, -1].nanmedian())}
 
 
 def _loading_spreads(posterior: fsv.Posterior) -> torch.Tensor:

@@ -19,9 +19,9 @@ _REPLICATES = 32
 class Chains:
     """`arrays` is the whole state. Its axes start with (chains, blocks), or with (blocks).
 
-    A proposal is a step of an autoregression that leaves a multivariate t unchanged (Karamanis and
-    Seljak, 2024), and warm-up fits that t to the chains. A short step is a random walk, and one of
-    length 1 is an independent draw.
+    A proposal is a step of an autoregression that leaves a multivariate t unchanged (Grumitt,
+    Karamanis and Seljak, 2024), and warm-up fits that t to the chains. A short step is a random
+    walk, and one of length 1 is an independent draw.
     """
 
     def __init__(self, target: Target, space: Space, method: PMMH, seed: int) -> None:
