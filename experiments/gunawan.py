@@ -127,7 +127,7 @@ def main() -> None:
         "times": step_times,
         "families": lambda: families(model, y, arguments.figure),
         "sequential": lambda: sequential(model, y),
-        "factors": lambda: factors(model_of(6, simulated), y),
+        "factors": lambda: factors(model_of(6 if simulated else 7, simulated), y),
     }
     for part in arguments.parts:
         parts[part]()
