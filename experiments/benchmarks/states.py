@@ -33,7 +33,7 @@ def filters(python: str) -> None:
 
 
 def by_model(returns: pd.DataFrame) -> None:
-    """What `states="auto"` rests on."""
+    """The two quickest samplers, with each kind of errors."""
     rows = {}
     for tails, leverage, states in product(("normal", "t", "skew-t"), (False, True), STATES[:2]):
         sv, method = (

@@ -122,7 +122,6 @@ for states, particles in STATES.items():
     if states != "mixture":
         constant = {"constant": [True, False, False]}
         CASES[f"{states}, mixed tails"] = panel(process=LEVERAGE | constant, factor=T, **sampler)
-# "auto" picks multi-move for these.
 for name in (
     "fixed sigma and rho",
     "autoregression",

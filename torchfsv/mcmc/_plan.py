@@ -62,9 +62,8 @@ def plan_sweep(
     structure = design.structure
     present = {name.removeprefix("factor_") for name in structure.beliefs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
-    # By effective draws a second: see docs/performance.md.
-    best = "multi-move" if "rho" in present and not structure.initial_variance else "mixture"
-    sampler = STATE_SAMPLERS[best if states == "auto" else states]
+    # Only multi-move rivals the mixture's speed, and it is less robust: see docs/performance.md.
+    sampler = STATE_SAMPLERS["mixture" if states == "auto" else states]
     tied = bool(structure.anchors) or design.assets <= _FEW_ASSETS
     return Plan(
         "nu" in present,
