@@ -1,15 +1,14 @@
 """Saves a run, and takes it up again."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfsv import _files
+from torchfsv._checkpoint import RunFile
 from torchfsv._errors import FormatError
-from torchfsv._paths import writable
 from torchfsv.mcmc._design import Design
 from torchfsv.mcmc._record import Record
 from torchfsv.mcmc._sampler import Sampler
@@ -21,14 +20,15 @@ FORMAT_VERSION = 1
 class Checkpoint:
     """The noise is a function of the seed and the sweep, so the state is all that there is."""
 
-    def __init__(self, design: Design, method: MCMC, chains: int, days: Tensor) -> None:
+    def __init__(
+        self, design: Design, method: MCMC, chains: int, days: Tensor, seed: int | None
+    ) -> None:
         assert method.checkpoint is not None
         self.path = method.checkpoint
-        writable(self.path)
         prior = design.shrinkage
         # Rounded, because another machine may standardise the same data to other last bits.
         tables = {name: x.float() for name, x in design.tables().items()}
-        self._identity: dict[str, Any] = {
+        identity: dict[str, Any] = {
             name: getattr(method, name)
             for name in (
                 "draws",
@@ -46,25 +46,15 @@ class Checkpoint:
         )
         if prior is not None:
             tables["shrinkage"] = prior.unit.float()
-        self._identity |= {"chains": chains, "keep": days.tolist()}
-        self._identity["data or model"] = _files.digest(model, tables)
-        self._saved = None
-        if Path(self.path).exists():
-            self._saved = _files.read(self.path, "checkpoint", FORMAT_VERSION)
-
-    def seed(self, asked: int | None) -> int | None:
-        """The seed to run with. Raises if the file belongs to another run."""
-        if self._saved is None:
-            return asked
-        header = self._saved[0]
-        expected = self._identity | ({} if asked is None else {"seed": asked})
-        _files.require_same_run(self.path, header, expected)
-        return header["seed"]
+        identity |= {"chains": chains, "keep": days.tolist()}
+        identity["data or model"] = _files.digest(model, tables)
+        self._file = RunFile(self.path, "checkpoint", FORMAT_VERSION, identity, seed)
+        self.seed = self._file.seed
 
     def restore(self, sampler: Sampler, record: Record) -> None:
-        if self._saved is None:
+        if (saved := self._file.take()) is None:
             return
-        (header, tensors), self._saved = self._saved, None
+        header, tensors = saved
         device = sampler.arrays["returns"].device
         try:
             for name in sampler.arrays:
@@ -79,9 +69,8 @@ class Checkpoint:
                 x.to(device) if name.startswith(("draws/", "sums/", "origin/")) else x
             )
 
-    def save(self, sampler: Sampler, record: Record, seed: int) -> None:
+    def save(self, sampler: Sampler, record: Record) -> None:
         tensors = {f"state/{name}": x for name, x in sampler.arrays.items()}
         for name, x in record.arrays.items():
             tensors[name] = x[: record.count] if name.startswith("draws/") else x
-        header = self._identity | {"seed": seed, "sweeps": sampler.sweeps, "count": record.count}
-        _files.write(self.path, "checkpoint", FORMAT_VERSION, header, tensors)
+        self._file.write({"sweeps": sampler.sweeps, "count": record.count}, tensors)

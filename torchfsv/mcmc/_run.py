@@ -6,7 +6,6 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
-from torchfsv._checks import whole_number
 from torchfsv._interrupt import deferred_interrupt
 from torchfsv._monitor import Monitor
 from torchfsv._parallel import worker_count
@@ -48,9 +47,10 @@ def run(
     chains = method.chains or max(4, 32 // (design.assets + design.factors))
     plan = plan_sweep(design, method.states, method.particles, method.loadings)
     require_room(design, method, plan, chains, len(days), device)
-    checkpoint = None if method.checkpoint is None else Checkpoint(design, method, chains, days)
-    seed = None if seed is None else whole_number("seed", seed, 0)
-    seed = resolve_seed(checkpoint.seed(seed) if checkpoint else seed)
+    checkpoint = (
+        None if method.checkpoint is None else Checkpoint(design, method, chains, days, seed)
+    )
+    seed = checkpoint.seed if checkpoint else resolve_seed(seed)
     start = starting_point(design, chains, seed, method.start)
     sampler = Sampler(design, plan, start, seed, method.warmup, device)
     camera, workers = Camera(method, chains, days), min(chains, worker_count(method.n_jobs))
@@ -74,10 +74,10 @@ def run(
             if workers > 1 or sampler.sweeps % _SWEEPS_PER_LOG == 0 or sampler.sweeps == total:
                 _review(sampler, monitor)
             if checkpoint and time.monotonic() - saved > method.checkpoint_every:
-                checkpoint.save(sampler, record, seed)
+                checkpoint.save(sampler, record)
                 saved = time.monotonic()
         if checkpoint:
-            checkpoint.save(sampler, record, seed)
+            checkpoint.save(sampler, record)
     if interrupt.is_set():
         report_interrupt(method.checkpoint, record.count, method.draws)
 
