@@ -15,9 +15,8 @@ from torchfsv.data._reading._numbers import number
 from torchfsv.data._reading._read import Reading, read
 from torchfsv.data._reading._sources import Source, decode
 from torchfsv.data._reading._values import Options
+from torchfsv.data._screens import FEWEST_RETURNS, fittable
 from torchfsv.data._table import label
-
-_FEWEST_RETURNS = 20
 
 
 def returns_of(arguments: Namespace, files: Sequence[Path]) -> Reading:
@@ -28,11 +27,11 @@ def returns_of(arguments: Namespace, files: Sequence[Path]) -> Reading:
 
 def usable(returns: pd.DataFrame) -> pd.DataFrame:
     """Without the columns that no model can fit, unless none would be left."""
-    kept = (returns.count() >= _FEWEST_RETURNS) & (returns.max() > returns.min())
+    kept = fittable(returns)
     if kept.all() or not kept.any():
         return returns
     warn(
-        f"these are constant or have fewer than {_FEWEST_RETURNS} returns, and are left out: "
+        f"these are constant or have fewer than {FEWEST_RETURNS} returns, and are left out: "
         f"{listed(map(label, returns.columns[~kept]), 20)}",
         DataWarning,
     )

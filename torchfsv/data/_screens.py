@@ -7,9 +7,16 @@ from torchfsv._checks import listed
 from torchfsv._warnings import DataWarning, warn
 from torchfsv.data._table import cell, label
 
+FEWEST_RETURNS = 20
+"""A backtest's window, or the command, leaves out an asset with fewer."""
 _LONG_RUN = 10
 _TIED_SHARE = 0.05
 _SPLIT_SDS = 8
+
+
+def fittable(table: pd.DataFrame) -> pd.Series:
+    """For each column, whether it has enough returns and they vary."""
+    return (table.count() >= FEWEST_RETURNS) & (table.max() > table.min())
 
 
 def warn_of_prices(table: pd.DataFrame) -> None:

@@ -15,9 +15,10 @@ from torchfsv._parallel import checked_jobs, completed, worker_count
 from torchfsv._paths import PathLike
 from torchfsv._random import key
 from torchfsv._warnings import FSVWarning, Notice, warn
+from torchfsv.data._screens import FEWEST_RETURNS
 from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label, position
 from torchfsv.evaluation._baselines import Baseline
-from torchfsv.evaluation._forecasters import FEWEST_RETURNS, Data
+from torchfsv.evaluation._forecasters import Data
 from torchfsv.evaluation._ledger import Ledger
 from torchfsv.evaluation._result import Backtest
 from torchfsv.evaluation._window import Rows, Study, run_window

@@ -11,6 +11,7 @@ import torch
 from torchfsv._errors import DataError
 from torchfsv._fit import Method, fit
 from torchfsv._random import key
+from torchfsv.data._screens import FEWEST_RETURNS
 from torchfsv.data._table import label
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.models import SV, FactorSV, PanicFSV
@@ -18,8 +19,6 @@ from torchfsv.posterior import Forecast
 
 # Each day has its own seed, so the error of about 1% in a value at risk averages out.
 _SCENARIOS = 1024
-FEWEST_RETURNS = 20
-"""An asset with fewer in a window is left out of it."""
 
 
 class Data(NamedTuple):

@@ -9,10 +9,10 @@ from torchfsv._checks import listed
 from torchfsv._errors import DataError
 from torchfsv._fit import Method
 from torchfsv._warnings import DataWarning, warn
+from torchfsv.data._screens import FEWEST_RETURNS, fittable
 from torchfsv.data._table import label
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import (
-    FEWEST_RETURNS,
     BaselineForecaster,
     Data,
     Forecaster,
@@ -115,7 +115,7 @@ def run_window(study: Study, data: Data, day: int, seed: int) -> Rows:
 
 def _known_assets(data: Data, day: int) -> np.ndarray:
     past = data.returns.iloc[:day]
-    known = ((past.count() >= FEWEST_RETURNS) & (past.max() > past.min())).to_numpy()
+    known = fittable(past).to_numpy()
     if not known.any():
         raise DataError(
             f"no column has {FEWEST_RETURNS} returns in the window that ends on "
