@@ -48,16 +48,45 @@ class Call {
   Call(const Target& target, const std::vector<Array>& arrays, const std::vector<double>& numbers)
       : target_(target), arrays_(arrays), numbers_(numbers) {}
 
-  Index threads() const { return std::max<Index>(1, target_.threads); }
+  // Calls `function` once for each draw, then runs the kernels that it gave to `run`.
+  void perform(void (*function)(Call&)) {
+    for (draw_ = 0; draw_ < std::max<Index>(1, draws_); ++draw_) {
+      position_ = 0;
+      function(*this);
+    }
+    const Index count = draw_, each = static_cast<Index>(stages_.size()) / count;
+    const auto parallel_for = reinterpret_cast<ParallelFor>(target_.parallel_for);
+    const nb::gil_scoped_release unlocked;
+    for (Index j = 0; j < each; ++j) {
+      if (run_together(&stages_[j], count, each, parallel_for, target_.threads)) {
+        throw std::runtime_error("torch's thread pool reported an error");
+      }
+    }
+  }
+
+  // If that argument has an axis before its usual `rank`, the axis holds draws. Any other array may
+  // then have it too, and every output must.
+  void allow_draws(std::size_t position, std::size_t rank) {
+    if (arrays_.at(position).ndim() != rank + 1) return;
+    draws_ = extent(position, 0);
+    if (draws_ < 1) throw std::invalid_argument("a batch must hold at least one draw");
+  }
+
+  // For each draw.
+  Index threads() const {
+    return std::max<Index>(1, blocks(target_.threads, std::max<Index>(1, draws_)));
+  }
 
   double number(std::size_t position) const { return numbers_.at(position); }
 
-  Index extent(std::size_t position, std::size_t axis) const {
+  // A negative axis counts from the end.
+  Index extent(std::size_t position, Index axis) const {
     const Array& array = arrays_.at(position);
-    if (axis >= array.ndim()) {
+    const Index rank = static_cast<Index>(array.ndim());
+    if (axis >= rank || axis < -rank) {
       throw std::invalid_argument("argument " + std::to_string(position) + " has too few axes");
     }
-    return static_cast<Index>(array.shape(axis));
+    return static_cast<Index>(array.shape(axis < 0 ? rank + axis : axis));
   }
 
   // The next array, which must have this shape.
@@ -66,12 +95,13 @@ class Call {
     return checked<U>(arrays_.at(position_++), name, shape);
   }
 
+  // Kernels run in the order given, but perhaps only after the function has returned.
   template <class Kernel>
-  void run(const Kernel& kernel) const {
+  void run(const Kernel& kernel) {
     const Array& first = arrays_.front();
     const std::string& set = target_.instruction_set;
     const bool on_host = first.device_type() == nb::device::cpu::value;
-    if (on_host && set != "scalar") return run_vectors(kernel);
+    if (on_host && set != "scalar") return stages_.push_back(on_vectors(kernel));
 
     const Index size = grid_workspace(kernel);
     const auto memory = nb::cast<Array>(target_.allocate(size), /*convert=*/false);
@@ -97,39 +127,38 @@ class Call {
     if (array.device_type() != first.device_type() || array.device_id() != first.device_id()) {
       throw std::invalid_argument(name + " is not on the first argument's device");
     }
-    if (array.ndim() != shape.size() ||
-        !std::equal(shape.begin(), shape.end(), array.shape_ptr())) {
+    const bool drawn = draws_ && array.ndim() == shape.size() + 1 && array.shape_ptr()[0] == draws_;
+    if (array.ndim() != shape.size() + drawn ||
+        !std::equal(shape.begin(), shape.end(), array.shape_ptr() + drawn)) {
       std::string sizes;
       for (Index size : shape) sizes += (sizes.empty() ? "" : ", ") + std::to_string(size);
       throw std::invalid_argument(name + " must have shape (" + sizes + ")");
     }
-    return static_cast<U*>(array.data());
+    return static_cast<U*>(array.data()) + (drawn ? array.size() / draws_ * draw_ : 0);
   }
 
   template <class Kernel>
-  void run_vectors(const Kernel& kernel) const {
+  Stage on_vectors(const Kernel& kernel) const {
     const std::string& set = target_.instruction_set;
     const auto& known = instruction_sets();
     if (std::find(known.begin(), known.end(), set) == known.end()) {
       throw std::invalid_argument("this machine has no instruction set named " + set);
     }
-    auto runner = run_on_vectors<16, Kernel>;
 #ifdef FSV_WITH_X86
     if constexpr (!std::is_base_of_v<ScalarKernel, Kernel>) {
-      if (set == "avx2") runner = run_on_vectors<32, Kernel>;
-      if (set == "avx512") runner = run_on_vectors<64, Kernel>;
+      if (set == "avx2") return stage_of<32>(kernel);
+      if (set == "avx512") return stage_of<64>(kernel);
     }
 #endif
-    const nb::gil_scoped_release unlocked;
-    if (runner(kernel, reinterpret_cast<ParallelFor>(target_.parallel_for), target_.threads)) {
-      throw std::runtime_error("torch's thread pool reported an error");
-    }
+    return stage_of<16>(kernel);
   }
 
   const Target& target_;
   const std::vector<Array>& arrays_;
   const std::vector<double>& numbers_;
   std::size_t position_ = 0;
+  Index draws_ = 0, draw_ = 0;  // 0 draws: there is no such axis
+  std::vector<Stage> stages_;
 };
 
 }  // namespace fsv

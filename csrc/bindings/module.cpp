@@ -30,7 +30,8 @@ void normal(Call<T>& call) {
 
 template <class T>
 PathInputs<T> path_inputs(Call<T>& call) {
-  const Index days = call.extent(3, 0), series = call.extent(3, 1);
+  call.allow_draws(5, 2);
+  const Index days = call.extent(3, -2), series = call.extent(3, -1);
   return {{days, series, call.threads()},     call.next("mu", {series}),
           call.next("phi", {series}),         call.next("sigma", {series}),
           call.next("shift", {days, series}), call.next("precision", {days, series}),
@@ -67,7 +68,8 @@ void path_end(Call<T>& call) {
 
 template <class T>
 Panel<T> panel_inputs(Call<T>& call) {
-  const Index days = call.extent(0, 0), assets = call.extent(0, 1), factors = call.extent(1, 1);
+  call.allow_draws(2, 2);
+  const Index days = call.extent(0, -2), assets = call.extent(0, -1), factors = call.extent(1, -1);
   return {days,
           assets,
           factors,
@@ -99,16 +101,20 @@ void gaussian_likelihood(Call<T>& call) {
 template <class T>
 void student_proposal(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  call.run(StudentProposal<T>{p, call.next("nu", {p.components()}),
-                              static_cast<Index>(call.number(0)),
-                              call.next("factor_mean", {p.days, p.factors}),
-                              call.next("factor_root", {p.days, p.factors, p.factors})});
+  const Index pairs = call.extent(4, -2), rounds = static_cast<Index>(call.number(0));
+  if (p.factors < 1 || pairs % 4 || rounds < 0) {
+    throw std::invalid_argument("the proposal needs a factor, and a multiple of 4 pairs");
+  }
+  call.run(StudentProposal<T>{p, pairs, rounds, call.next("nu", {p.components()}),
+                              call.next("noise", {p.days, pairs, p.factors}),
+                              call.next("factor_draws", {p.days, 2 * pairs, p.factors}),
+                              call.next("log_proposal", {p.days, 2 * pairs})});
 }
 
 template <class T>
 void student_likelihood(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const Index draws = call.extent(4, 1);
+  const Index draws = call.extent(4, -2);
   if (draws < 1) throw std::invalid_argument("factor_draws must hold at least one draw a day");
   const StudentForward<T> forward{p,
                                   draws,
@@ -116,7 +122,8 @@ void student_likelihood(Call<T>& call) {
                                   call.next("factor_draws", {p.days, draws, p.factors}),
                                   call.next("log_proposal", {p.days, draws}),
                                   call.next("log_density", {p.days}),
-                                  call.next("share", {p.days, draws})};
+                                  call.next("share", {p.days, draws}),
+ call.next("factor_mean", {p.days, p.factors})};
   const StudentBackward<T> backward{
       score_outputs(call, p),
       draws,
@@ -131,7 +138,7 @@ void student_likelihood(Call<T>& call) {
 template <class T>
 void shaped_density(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const Index draws = call.extent(5, 1);
+  const Index draws = call.extent(5, -2);
   call.run(ShapedDensity<T>{p, draws, call.next("shape", {3, p.components()}),
                             call.next("shock", {p.days, p.components()}),
                             call.next("factor_draws", {p.days, draws, p.factors}),
@@ -142,9 +149,11 @@ template <class T>
 void site_step(Call<T>& call) {
   const Index days = call.extent(0, 0), series = call.extent(0, 1);
   const auto grid = [&](const char* name) { return call.next(name, {days, series}); };
-  call.run(SiteStep<T>{days * series, static_cast<T>(call.number(0)), grid("shift"),
-                       grid("precision"), grid("path"), grid("mean"), grid("variance"),
-                       grid("slope"), grid("curvature"), grid("new_shift"), grid("new_precision")});
+  const Index draws = call.extent(2, 0);
+  const auto drawn = [&](const char* name) { return call.next(name, {draws, days, series}); };
+  call.run(SiteStep<T>{days * series, draws, static_cast<T>(call.number(0)), grid("shift"),
+                       grid("precision"), drawn("path"), drawn("mean"), drawn("variance"),
+                       drawn("slope"), drawn("curvature"), grid("new_shift"), grid("new_precision")});
 }
 
 void define(nb::module_& module, const char* name, void (*single)(Call<float>&),
@@ -152,11 +161,9 @@ void define(nb::module_& module, const char* name, void (*single)(Call<float>&),
   const auto function = [=](const Target& target, const std::vector<Array>& arrays,
                             const std::vector<double>& numbers) {
     if (arrays.at(0).dtype() == nb::dtype<float>()) {
-      Call<float> call(target, arrays, numbers);
-      single(call);
+      Call<float>(target, arrays, numbers).perform(single);
     } else if (arrays.at(0).dtype() == nb::dtype<double>()) {
-      Call<double> call(target, arrays, numbers);
-      twice(call);
+      Call<double>(target, arrays, numbers).perform(twice);
     } else {
       throw std::invalid_argument("the kernels take float32 or float64");
     }

@@ -24,10 +24,11 @@ struct Panel {
   // h + offset over the observed components.
   template <class V>
   FSV_INLINE V read_days(const Block<V>& lanes, Scratch<V> y, Scratch<V> weight, T offset) const {
+    lanes.read_rows(returns, assets, assets, y);
+    lanes.read_rows(log_variance, components(), components(), weight);
     Sum<V> sum{};
     for (Index i = 0; i < components(); ++i) {
-      const V value = i < assets ? lanes.gather(returns + i, assets) : V{};
-      const V h = lanes.gather(log_variance + i, components());
+      const V value = i < assets ? y[i] : V{}, h = weight[i];
       const auto seen = value == value;
       y[i] = seen ? value : V{};
       weight[i] = seen ? exp(-h) : V{};
@@ -41,6 +42,15 @@ struct Panel {
   FSV_INLINE V residual(Index i, V y, Scratch<V> f) const {
     for (Index k = 0; k < factors; ++k) y -= design[i * factors + k] * f[k];
     return y;
+  }
+
+  // The components from `first` on.
+  template <class V, int Count>
+  FSV_INLINE void residuals(Index first, Scratch<V> y, Scratch<V> f, V (&z)[Count]) const {
+    for (int j = 0; j < Count; ++j) z[j] = y[first + j];
+    for (Index k = 0; k < factors; ++k) {
+      for (int j = 0; j < Count; ++j) z[j] -= design[(first + j) * factors + k] * f[k];
+    }
   }
 };
 
@@ -66,9 +76,9 @@ struct FactorConditional {
                         Scratch<V> weight) {
     for (Index k = 0; k < rank; ++k) mean[k] = V{};
     for (Index j = 0; j < at(rank, 0); ++j) root[j] = V{};
-    Index i = 0;
-    for (; i + 4 <= count; i += 4) accumulate<4>(design, stride, i, y, weight);
-    for (; i < count; ++i) accumulate<1>(design, stride, i, y, weight);
+    in_groups<4>(count, [&](Index first, auto size) FSV_LAMBDA {
+      accumulate<size.value>(design, stride, first, y, weight);
+    });
     invert();
   }
 
@@ -87,31 +97,22 @@ struct FactorConditional {
     }
   }
 
-  // The variance of row . f
-  FSV_INLINE V variance(const T* row) const {
-    V total{};
+  // Adds the variance of row . f, for neighbouring rows of the design.
+  template <int Count>
+  FSV_INLINE void add_variances(const T* rows, V (&total)[Count]) const {
     for (Index k = 0; k < rank; ++k) {
-      V sum{};
-      for (Index l = 0; l <= k; ++l) sum += root[at(k, l)] * row[l];
-      total += sum * sum;
+      V sum[Count]{};
+      for (Index l = 0; l <= k; ++l) {
+        for (int j = 0; j < Count; ++j) sum[j] += root[at(k, l)] * rows[j * rank + l];
+      }
+      for (int j = 0; j < Count; ++j) total[j] += sum[j] * sum[j];
     }
-    return total;
   }
 
   FSV_INLINE V log_determinant_of_root() const {
     V sum{};
     for (Index k = 0; k < rank; ++k) sum += log(root[at(k, k)]);
     return sum;
-  }
-
-  // Into (days, factors) and (days, factors, factors).
-  FSV_INLINE void write(const Block<V>& lanes, T* mean_out, T* root_out) const {
-    for (Index k = 0; k < rank; ++k) {
-      lanes.scatter(mean_out + k, rank, mean[k]);
-      for (Index l = 0; l < rank; ++l) {
-        lanes.scatter(root_out + k * rank + l, rank * rank, l <= k ? root[at(k, l)] : V{});
-      }
-    }
   }
 
  private:
@@ -211,9 +212,12 @@ struct ScoreTile {
     return {seen ? y : V{}, seen ? weight : V{}, seen ? splat<V>(1) : V{}};
   }
 
-  FSV_INLINE V residual(V y, const T* f) const {
-    for (Index k = 0; k < io.factors; ++k) y -= row[k] * f[k];
-    return y;
+  // Takes from each z its row times one of several f, which lie side by side.
+  template <int Count>
+  FSV_INLINE void explain(V (&z)[Count], const T* f) const {
+    for (Index k = 0; k < io.factors; ++k) {
+      for (int j = 0; j < Count; ++j) z[j] -= row[k] * f[j * io.factors + k];
+    }
   }
 
   FSV_INLINE void write(Index t, V slope, V curvature, V d_y) const {

@@ -9,6 +9,7 @@
 
 #include <cstdint>
 #include <type_traits>
+#include <utility>
 
 #if defined(__AVX2__) && !defined(__CUDACC__)
 #include <immintrin.h>
@@ -123,6 +124,47 @@ FSV_INLINE bool any(Mask mask) {
   return found;
 }
 
+// Alternate lanes of a and b, from their lower halves or their upper ones.
+template <bool Upper, class V, std::size_t... J>
+FSV_INLINE V interleave(V a, V b, std::index_sequence<J...>) {
+  constexpr std::size_t width = sizeof...(J), start = Upper * width / 2;
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (start + J / 2 + J % 2 * width)...);
+#else
+  return __builtin_shuffle(a, b, typename LaneTraits<V>::Bits{(start + J / 2 + J % 2 * width)...});
+#endif
+}
+
+// Swaps the lanes of a square of vectors with its rows.
+template <class V>
+FSV_INLINE void transpose([[maybe_unused]] V (&tile)[kWidth<V>]) {
+#ifndef __CUDACC__
+  if constexpr (kWidth<V> > 1) {
+    constexpr std::make_index_sequence<kWidth<V>> lanes;
+    FSV_UNROLL
+    for (Index done = 1; done < kWidth<V>; done *= 2) {
+      V next[kWidth<V>];
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V> / 2; ++j) {
+        next[2 * j] = interleave<false>(tile[j], tile[j + kWidth<V> / 2], lanes);
+        next[2 * j + 1] = interleave<true>(tile[j], tile[j + kWidth<V> / 2], lanes);
+      }
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V>; ++j) tile[j] = next[j];
+    }
+  }
+#endif
+}
+
+// Calls step(first, size) over 0..count, in groups of `Size` and then one at a time. The size is a
+// type, so that a group's values stay in registers, and its chains of arithmetic overlap.
+template <int Size, class Step>
+FSV_INLINE void in_groups(Index count, Step step) {
+  Index first = 0;
+  for (; first + Size <= count; first += Size) step(first, std::integral_constant<int, Size>{});
+  for (; first < count; ++first) step(first, std::integral_constant<int, 1>{});
+}
+
 // A task's working memory. Vectors lie side by side. CUDA threads interleave theirs, so that a
 // warp's accesses coalesce.
 template <class V>
@@ -224,6 +266,39 @@ struct Block {
     for (Index t = 0; t < rows; ++t) {
       local.prefetch(array + smaller(t + kLookAhead, rows - 1) * stride);
       local.store(array + t * stride, in[t]);
+    }
+  }
+
+  // The first `columns` of a table with a row for each item, to and from working memory.
+  FSV_CALLED void read_rows(const T* table, Index stride, Index columns, Scratch<V> out) const {
+    const Block local = *this;
+    for (Index index = 0; index * kWidth<V> < columns; ++index) {
+      const Block across(index, columns);
+      V tile[kWidth<V>];
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V>; ++j) {
+        tile[j] = j < local.count ? across.load(table + (local.first + j) * stride) : V{};
+      }
+      transpose(tile);
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V>; ++j) {
+        if (j < across.count) out[across.first + j] = tile[j];
+      }
+    }
+  }
+
+  FSV_CALLED void write_rows(T* table, Index stride, Index columns, Scratch<V> in) const {
+    const Block local = *this;
+    for (Index index = 0; index * kWidth<V> < columns; ++index) {
+      const Block across(index, columns);
+      V tile[kWidth<V>];
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V>; ++j) tile[j] = j < across.count ? in[across.first + j] : V{};
+      transpose(tile);
+      FSV_UNROLL
+      for (Index j = 0; j < kWidth<V>; ++j) {
+        if (j < local.count) across.store(table + (local.first + j) * stride, tile[j]);
+      }
     }
   }
 

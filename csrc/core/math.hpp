@@ -167,6 +167,12 @@ FSV_INLINE V log1p(V x) {
   return detail::log(x + ScalarOf<V>(1), x);
 }
 
+// log(1 + exp(x))
+template <class V>
+FSV_INLINE V softplus(V x) {
+  return at_least(x, V{}) + log1p(exp(-abs(x)));
+}
+
 // For x > 0, to 1e-13, by Stirling's series. The library's lgamma writes to a global.
 FSV_INLINE double log_gamma(double x) {
   double product = 1;

@@ -30,7 +30,7 @@ struct ShapedDensity : Panel<T> {
     const Scratch<V> y = memory.take(count), weight = memory.take(count);
     const Scratch<V> f = memory.take(rank * draws), sum = memory.take(draws);
     const V sum_h = panel.read_days(lanes, y, weight, T(0));
-    for (Index j = 0; j < rank * draws; ++j) f[j] = lanes.gather(factor_draws + j, draws * rank);
+    lanes.read_rows(factor_draws, rank * draws, rank * draws, f);
     for (Index m = 0; m < draws; ++m) sum[m] = T(-0.5) * sum_h;
 
     for (Index i = 0; i < count; ++i) {
@@ -57,7 +57,7 @@ struct ShapedDensity : Panel<T> {
         sum[m] += weight[i] > T(0) ? term : V{};
       }
     }
-    for (Index m = 0; m < draws; ++m) lanes.scatter(log_density + m, draws, sum[m]);
+    lanes.write_rows(log_density, draws, draws, sum);
   }
 };
 

@@ -8,16 +8,21 @@
 
 namespace fsv {
 
-// A Gaussian close to each day's conditional of the factors. Lanes hold days.
+// Draws of each day's factors, from near their conditional. They are mirrored pairs around a
+// Gaussian. A quarter are wider, to bound the weights when the conditional has heavy tails or a
+// second mode. Lanes hold days.
 template <class T>
 struct StudentProposal : Panel<T> {
-  const T* nu;  // (components)
-  Index rounds;
-  T *factor_mean, *factor_root;
+  Index pairs, rounds;
+  const T* nu;      // (components)
+  const T* noise;   // (days, pairs, factors)
+  T* factor_draws;  // (days, 2 pairs, factors)
+  T* log_proposal;  // (days, 2 pairs): the log density of the mixture of both widths
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
   FSV_INLINE Index scratch() const {
-    return 3 * this->components() + this->factors * (this->factors + 3) / 2;
+    const Index rank = this->factors;
+    return 3 * this->components() + rank * (rank + 3) / 2 + 2 * pairs * (rank + 1);
   }
 
   template <class V>
@@ -29,19 +34,51 @@ struct StudentProposal : Panel<T> {
     FactorConditional<V> f(panel.factors, memory);
 
     panel.read_days(lanes, y, base, T(0));
-    f.solve(panel, y, base);
     // Reweighted least squares. The factor (nu + 1) / (nu + 3) takes the mean weight down to the
     // t's Fisher information, which is what sets the spread of f.
-    for (Index round = 0; round < rounds; ++round) {
-      for (Index i = 0; i < count; ++i) {
-        const V z = panel.residual(i, y[i], f.mean);
-        const V square = base[i] * (z * z + f.variance(panel.design + i * panel.factors));
-        const T gain = (nu[i] + 1) * ((nu[i] + 1) / (nu[i] + 3));
-        weight[i] = base[i] * (gain / (nu[i] - 2 + square));
-      }
-      f.solve(panel, y, weight);
+    for (Index round = 0;; ++round) {
+      f.solve(panel, y, round ? weight : base);
+      if (round == rounds) break;
+      in_groups<8>(count, [&](Index first, auto size) FSV_LAMBDA {
+        V z[size.value];
+        panel.residuals(first, y, f.mean, z);
+        for (int j = 0; j < size.value; ++j) z[j] *= z[j];
+        f.add_variances(panel.design + first * panel.factors, z);
+        for (int j = 0; j < size.value; ++j) {
+          const Index i = first + j;
+          const T gain = (nu[i] + 1) * ((nu[i] + 1) / (nu[i] + 3));
+          weight[i] = base[i] * (gain / (nu[i] - 2 + base[i] * z[j]));
+        }
+      });
     }
-    f.write(lanes, factor_mean, factor_root);
+    draw(lanes, f, memory);
+  }
+
+  template <class V>
+  FSV_INLINE void draw(const Block<V>& lanes, const FactorConditional<V>& f,
+                       Scratch<V> memory) const {
+    const Index rank = this->factors, half = pairs * rank;
+    const Scratch<V> drawn = memory.take(2 * half), density = memory.take(2 * pairs);
+    // In many dimensions a small widening already moves all of the mass.
+    const T wide = T(std::pow(2.0, 1 / std::sqrt(double(rank))));
+    const T odds = T(-std::log(3.0) - rank * std::log(double(wide)));
+    const V constant = T(std::log(0.75) - rank * kLogTwoPi / 2) - f.log_determinant_of_root();
+    lanes.read_rows(noise, half, half, drawn);
+    for (Index m = 0; m < pairs; ++m) {
+      const Scratch<V> x = drawn.from(m * rank);
+      const T size = m < pairs / 4 ? wide : 1;
+      V length{};
+      for (Index k = 0; k < rank; ++k) length += square(x[k] *= size);
+      for (Index l = 0; l < rank; ++l) {
+        V offset{};
+        for (Index k = l; k < rank; ++k) offset += f.root[f.at(k, l)] * x[k];
+        x[l] = f.mean[l] + offset, x[half + l] = f.mean[l] - offset;
+      }
+      const V gap = odds + T(0.5) * length * (1 - 1 / (wide * wide));
+      density[m] = density[pairs + m] = constant - T(0.5) * length + softplus(gap);
+    }
+    lanes.write_rows(factor_draws, 2 * half, 2 * half, drawn);
+    lanes.write_rows(log_proposal, 2 * pairs, 2 * pairs, density);
   }
 };
 
@@ -54,38 +91,51 @@ struct StudentForward : Panel<T> {
   const T* log_proposal;  // (days, draws)
   T* log_density;         // (days)
   T* share;               // (days, draws): the normalised weights
+  T* factor_mean;         // (days, factors)
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
   FSV_INLINE Index cells() const { return Panel<T>::cells() * draws; }
-  FSV_INLINE Index scratch() const { return 2 * this->components() + this->factors + draws; }
+  FSV_INLINE Index scratch() const {
+    return 2 * this->components() + (this->factors + 1) * draws + this->factors;
+  }
 
   template <class V>
   FSV_INLINE void run(Index task, Scratch<V> memory) const {
     const Panel<T> panel = *this;
     const Index count = panel.components(), rank = panel.factors;
     const Block<V> lanes(task, panel.days);
-    const Scratch<V> y = memory.take(count), scale = memory.take(count);
-    const Scratch<V> f = memory.take(rank), weight = memory.take(draws);
+    const Scratch<V> y = memory.take(count), scale = memory.take(count), mean = memory.take(rank);
+    const Scratch<V> f = memory.take(rank * draws), weight = memory.take(draws);
 
     const V sum_h = panel.read_days(lanes, y, scale, T(0));
     for (Index i = 0; i < count; ++i) scale[i] *= T(1) / (nu[i] - 2);
+    lanes.read_rows(factor_draws, rank * draws, rank * draws, f);
+    lanes.read_rows(log_proposal, draws, draws, weight);
 
     V top{};
     for (Index m = 0; m < draws; ++m) {
-      for (Index k = 0; k < rank; ++k) {
-        f[k] = lanes.gather(factor_draws + m * rank + k, draws * rank);
-      }
       Sum<V> sum{};
-      for (Index i = 0; i < count; ++i) {
-        const V z = panel.residual(i, y[i], f);
-        sum.add((nu[i] + 1) * log1p(scale[i] * z * z));
-      }
-      weight[m] = T(-0.5) * sum.total - lanes.gather(log_proposal + m, draws);
+      in_groups<4>(count, [&](Index first, auto size) FSV_LAMBDA {
+        V z[size.value], logs{};
+        panel.residuals(first, y, f.from(m * rank), z);
+        FSV_UNROLL
+        for (int j = 0; j < size.value; ++j) {
+          logs += (nu[first + j] + 1) * log1p(scale[first + j] * z[j] * z[j]);
+        }
+        sum.add(logs);
+      });
+      weight[m] = T(-0.5) * sum.total - weight[m];
       top = m ? at_least(top, weight[m]) : weight[m];
     }
     V total{};
     for (Index m = 0; m < draws; ++m) total += weight[m] = exp(weight[m] - top);
-    for (Index m = 0; m < draws; ++m) lanes.scatter(share + m, draws, weight[m] / total);
+    for (Index k = 0; k < rank; ++k) mean[k] = V{};
+    for (Index m = 0; m < draws; ++m) {
+      weight[m] /= total;
+      for (Index k = 0; k < rank; ++k) mean[k] += weight[m] * f[m * rank + k];
+    }
+    lanes.write_rows(share, draws, draws, weight);
+    lanes.write_rows(factor_mean, rank, rank, mean);
     lanes.store(log_density, top + log(total / T(draws)) - T(0.5) * sum_h);
   }
 };
@@ -113,18 +163,26 @@ struct StudentBackward : Scores<T> {
       const auto cell = tile.read(t);
       const V scale = cell.weight * inverse;
       V first{}, second{}, bend{}, d_y{}, logs{};
-      for (Index m = 0; m < draws; ++m) {
+      in_groups<4>(draws, [&](Index m, auto size) FSV_LAMBDA {
         const T* f = factor_draws + (t * draws + m) * rank;
-        const T p = share[t * draws + m];
-        const V z = tile.residual(cell.y, f), u = scale * z * z, damp = T(1) / (T(1) + u);
-        const V pull = power * scale * z * damp, square = pull * z;
-        first += p * square;
-        second += p * square * square;
-        bend += p * square * damp;
-        logs += p * log1p(u);
-        d_y -= p * pull;
-        for (Index k = 0; k < rank; ++k) tile.d_row[k] += p * pull * f[k];
-      }
+        V z[size.value], pull[size.value];
+        for (int j = 0; j < size.value; ++j) z[j] = cell.y;
+        tile.explain(z, f);
+        FSV_UNROLL
+        for (int j = 0; j < size.value; ++j) {
+          const T p = share[t * draws + m + j];
+          const V u = scale * z[j] * z[j], damp = T(1) / (T(1) + u);
+          const V square = power * u * damp, weighted = p * square;
+          first += weighted, second += weighted * square, bend += weighted * damp;
+          logs += p * log1p(u);
+          d_y -= pull[j] = p * power * scale * z[j] * damp;
+        }
+        for (Index k = 0; k < rank; ++k) {
+          V sum = tile.d_row[k];
+          for (int j = 0; j < size.value; ++j) sum += pull[j] * f[j * rank + k];
+          tile.d_row[k] = sum;
+        }
+      });
       d_nu += first * inverse - logs;
       tile.write(t, T(0.5) * (first - cell.observed),
                  T(0.5) * bend - T(0.25) * (second - first * first), d_y);

@@ -1,8 +1,9 @@
-// Runs a kernel on vectors, across torch's threads.
+// Runs kernels on vectors, across torch's threads.
 #pragma once
 
 #include <algorithm>
 #include <cstddef>
+#include <functional>
 #include <memory>
 
 #include "core/grid.hpp"
@@ -21,28 +22,48 @@ using ParallelFor = std::int32_t (*)(Index begin, Index end, Index grain,
 // Below this much work, waking a thread costs more than it saves.
 constexpr Index kCellsPerThread = 8192;
 
-// Returns 0, or torch's error code.
+// A kernel at one vector size, with its type erased.
+struct Stage {
+  Index tasks, cells, scratch_bytes;
+  std::function<void(Index begin, Index end, void* scratch)> run;
+};
+
 template <int Bytes, class Kernel>
-std::int32_t run_on_vectors(const Kernel& kernel, ParallelFor parallel_for, Index threads) {
+Stage stage_of(const Kernel& kernel) {
+  constexpr Index size = sizeof(typename Kernel::Scalar);
+  return {kernel.tasks(Bytes / size), kernel.cells(),
+          kernel.scratch() * (kIsTeamKernel<Kernel> ? size : Bytes),
+          [kernel](Index begin, Index end, void* scratch) {
+            run_tasks<Bytes>(kernel, begin, end, scratch);
+          }};
+}
+
+// Runs `count` stages of one size, which lie `stride` apart and do not depend on each other. A
+// thread takes neighbouring tasks, so it keeps the same draws from kernel to kernel, in its cache.
+// Returns 0, or torch's error code.
+inline std::int32_t run_together(const Stage* stages, Index count, Index stride,
+                                 ParallelFor parallel_for, Index threads) {
   struct alignas(64) Line {
     std::byte bytes[64];
   };
   struct Job {
-    const Kernel& kernel;
-    Index tasks, shares, lines;
+    const Stage* stages;
+    Index stride, tasks, shares, lines;
     std::unique_ptr<Line[]> memory;
   };
-  const Index tasks = kernel.tasks(Bytes / sizeof(typename Kernel::Scalar));
+  const Index tasks = count * stages->tasks, lines = blocks(stages->scratch_bytes, sizeof(Line));
   const Index shares =
-      std::max<Index>(1, std::min({threads, tasks, kernel.cells() / kCellsPerThread}));
-  const Index unit = kIsTeamKernel<Kernel> ? sizeof(typename Kernel::Scalar) : Bytes;
-  const Index lines = blocks(kernel.scratch() * unit, sizeof(Line));
-  Job job{kernel, tasks, shares, lines, std::unique_ptr<Line[]>(new Line[shares * lines])};
+      std::max<Index>(1, std::min({threads, tasks, count * stages->cells / kCellsPerThread}));
+  Job job{stages, stride, tasks, shares, lines, std::unique_ptr<Line[]>(new Line[shares * lines])};
 
   const auto body = [](Index begin, Index end, void* context) {
     const Job& job = *static_cast<Job*>(context);
-    run_tasks<Bytes>(job.kernel, job.tasks * begin / job.shares, job.tasks * end / job.shares,
-                     job.memory.get() + begin * job.lines);
+    const Index each = job.stages->tasks, last = job.tasks * end / job.shares;
+    for (Index task = job.tasks * begin / job.shares; task < last;) {
+      const Index first = task % each, stop = smaller(each, first + last - task);
+      job.stages[task / each * job.stride].run(first, stop, job.memory.get() + begin * job.lines);
+      task += stop - first;
+    }
   };
   if (shares > 1 && parallel_for) return parallel_for(0, shares, 1, body, &job);
   body(0, shares, &job);

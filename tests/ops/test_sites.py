@@ -11,8 +11,9 @@ from torchfsv.ops._sites import step_sites
 def test_kernel_equals_twin(kernel, dtype, shape):
     def step(dtype):
         inputs = [x.to(dtype) for x in path_inputs(*shape)]
-        slope, curvature = (5 * noise(2, *shape)).to(dtype)
-        return step_sites(*inputs[3:5], ops.draw_path(*inputs), slope, curvature, 0.3)
+        slope, curvature = (5 * noise(2, 2, *shape)).to(dtype)
+        draws = ops.draw_path(*inputs[:5], torch.stack([inputs[5], -inputs[5]]))
+        return step_sites(*inputs[3:5], draws, slope, curvature, 0.3)
 
     with ops.use_backend("torch"):
         expected = step(torch.float64)
@@ -26,8 +27,8 @@ def test_the_mean_step_goes_to_the_expected_slope_and_curvature(kernel):
     mean, variance, shift, precision = (0 * nodes[None] + x for x in (0.4, 0.3, 0.1, 0.7))
     h = mean + variance.sqrt() * nodes
     slope, curvature, rate = -h.tanh(), h.cosh() ** -2, 1e-4
-    draw = ops.PathDraw(h, nodes, mean, variance)
-    new_shift, new_precision = step_sites(shift, precision, draw, slope, curvature, rate)
+    draw = ops.PathDraw(h[None], nodes, mean[None], variance[None])
+    new_shift, new_precision = step_sites(shift, precision, draw, slope[None], curvature[None], rate)
     target = curvature[0] @ weights
     torch.testing.assert_close((new_precision - precision)[0] @ weights / rate, target - 0.7)
     torch.testing.assert_close(

@@ -18,7 +18,9 @@ def values_and_gradients(inputs, dtype):
     arguments = leaves(inputs[:4], dtype)
     result = student_likelihood(*arguments, *(x.to(dtype) for x in inputs[4:]))
     gradients = torch.autograd.grad(3 * result.total, arguments)
-    return [*result, *gradients, *student_proposal(*arguments, 2)]
+    spare = noise(len(inputs[0]), 4, inputs[1].shape[1]).to(dtype)
+    proposal = student_proposal(*arguments, spare) if spare.numel() else ()
+    return [*result, *gradients, *proposal]
 
 
 @pytest.mark.parametrize("shape", SHAPES)

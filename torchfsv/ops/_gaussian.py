@@ -36,6 +36,9 @@ def gaussian_likelihood(
     `returns` is (days, assets), with NaN where missing; `loadings` is (assets, factors); and
     `log_variance` is (days, assets + factors), the idiosyncratic ones first. The cost is linear in
     the number of assets.
+
+    For several draws at once, give `log_variance` a first axis. The other arguments may then have
+    that axis too, and every result has it.
     """
     function = _operator if has_kernel(returns.device) else _twin
     return GaussianLikelihood(*function(returns, loadings, log_variance)[:6])
@@ -45,21 +48,21 @@ def _twin(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
     rows = _factors.design(loadings)
     y, weight, seen = _factors.components(returns, log_variance)
     mean, root = _factors.condition(rows, y, weight)
-    a = weight * (y - mean @ rows.T).square()
+    a = weight * (y - mean @ rows.mT).square()
     log_two_pi = math.log(2 * math.pi)
-    daily = (root.diagonal(dim1=1, dim2=2).log() + log_two_pi / 2).sum(1)
-    daily = daily - (seen * (log_variance + log_two_pi) + a).sum(1) / 2
+    daily = (root.diagonal(dim1=-2, dim2=-1).log() + log_two_pi / 2).sum(-1)
+    daily = daily - (seen * (log_variance + log_two_pi) + a).sum(-1) / 2
     with torch.no_grad():
         s = weight * _factors.spread(rows, root)
         slope, curvature = (a + s - seen) / 2, (a + s - s * s) / 2 - a * s
-    return daily.sum(), daily.detach(), mean.detach(), root.detach(), slope, curvature
+    return daily.sum(-1), daily.detach(), mean.detach(), root.detach(), slope, curvature
 
 
 def _allocate(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
+    factors = loadings.shape[-1]
     return (
-        returns.new_empty(()),
-        returns.new_empty(returns.shape[0]),
-        *_factors.empty_conditional(returns, loadings),
+        log_variance.new_empty(log_variance.shape[:-2]),
+        *(_factors.empty_days(log_variance, *x) for x in ((), (factors,), (factors, factors))),
         *_factors.empty_scores(returns, loadings, log_variance),
     )
 
@@ -67,7 +70,7 @@ def _allocate(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Output
 def _kernel(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
     outputs = _allocate(returns, loadings, log_variance)[1:]
     launch("gaussian_likelihood", [returns, _factors.design(loadings), log_variance], outputs)
-    return outputs[0].sum(), *outputs
+    return outputs[0].sum(-1), *outputs
 
 
 _operator = define(

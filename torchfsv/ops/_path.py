@@ -30,6 +30,9 @@ def draw_path(
 
     `mu`, `phi` and `sigma` are (series), with |phi| < 1 and sigma ≥ 0. The rest are (days, series),
     with precision ≥ 0. `noise` is standard normal and takes no gradient; zeros give the mean.
+
+    For several draws at once, give `noise` a first axis. Any other argument may then have that axis
+    too, and every result has it.
     """
     if noise.requires_grad:
         raise ValueError("draw_path has no gradient with respect to noise: detach it")
@@ -58,16 +61,16 @@ def _twin(
 ) -> Outputs:
     """The recurrences of csrc/core/path.hpp."""
     messages = []
-    pull = stiffness = torch.zeros_like(mu)
-    for b, c in zip(reversed(shift.unbind()), reversed(precision.unbind()), strict=True):
+    pull = stiffness = zero = noise.new_zeros(*noise.shape[:-2], noise.shape[-1])
+    for b, c in zip(reversed(shift.unbind(-2)), reversed(precision.unbind(-2)), strict=True):
         passed = phi / (1 + sigma**2 * stiffness)
         pull, stiffness = b - c * mu + passed * pull, c + phi * passed * stiffness
         messages.append((pull, stiffness))
 
     rows = []
-    x = mean = variance = log_ratio = torch.zeros_like(mu)
+    x = mean = variance = log_ratio = zero
     sd = sigma / ((1 - phi) * (1 + phi)).sqrt()
-    for (pull, stiffness), epsilon in zip(reversed(messages), noise.unbind(), strict=True):
+    for (pull, stiffness), epsilon in zip(reversed(messages), noise.unbind(-2), strict=True):
         keep = 1 / (1 + sd**2 * stiffness)
         eta = sd * keep * (pull - phi * stiffness * x) + keep.sqrt() * epsilon
         x = phi * x + sd * eta
@@ -78,7 +81,7 @@ def _twin(
             moments = (mu + mean, variance)
         rows.append((mu + x, *moments))
         sd = sigma
-    path, mean, variance = (torch.stack(column) for column in zip(*rows, strict=True))
+    path, mean, variance = (torch.stack(column, -2) for column in zip(*rows, strict=True))
     return path, log_ratio, mean, variance
 
 
@@ -94,17 +97,23 @@ def _gradient(
 ) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
     if grad_path is None:
-        grad_path = torch.zeros_like(saved[3])
+        grad_path = torch.zeros_like(saved[5])
     if grad_log_ratio is None:
-        grad_log_ratio = torch.zeros_like(saved[0])
-    return (*_backward(*saved, grad_path, grad_log_ratio), None)
+        grad_log_ratio = _by_series(saved[5]).zero_()
+    # Autograd sums the gradient of an argument that the draws share.
+    gradients = zip(_backward(*saved, grad_path, grad_log_ratio), ctx.needs_input_grad, strict=False)
+    return (*(x if needed else None for x, needed in gradients), None)
+
+
+def _by_series(noise: Tensor) -> Tensor:
+    return noise.new_empty((*noise.shape[:-2], noise.shape[-1]))
 
 
 _INPUTS = "Tensor mu, Tensor phi, Tensor sigma, Tensor shift, Tensor precision, Tensor noise"
 
 _forward = define(
     f"path_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
-    lambda mu, phi, sigma, shift, *_: (*empty(shift, 1), *empty(mu, 1), *empty(shift, 4)),
+    lambda *inputs: (*empty(inputs[5], 1), _by_series(inputs[5]), *empty(inputs[5], 4)),
     twin=_twin,
     setup=_setup,
     backward=_gradient,
@@ -113,7 +122,7 @@ _forward = define(
 _backward = define(
     f"path_backward({_INPUTS}, Tensor path, Tensor message_shift, Tensor message_precision, "
     "Tensor grad_path, Tensor grad_log_ratio) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    lambda mu, phi, sigma, shift, *_: (*empty(mu, 3), *empty(shift, 2)),
+    lambda *inputs: (*empty(_by_series(inputs[5]), 3), *empty(inputs[5], 2)),
     twin=None,
 )
 

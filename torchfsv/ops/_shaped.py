@@ -71,6 +71,6 @@ def _twin(
 _operator = define(
     "shaped_density(Tensor returns, Tensor design, Tensor log_variance, Tensor shape, "
     "Tensor shock, Tensor factor_draws) -> Tensor[]",
-    lambda returns, *rest: [returns.new_empty(rest[-1].shape[:2])],
+    lambda returns, rows, h, *rest: [_factors.empty_days(h, rest[-1].shape[-2])],
     twin=_twin,
 )

@@ -12,7 +12,8 @@ from torchfsv.ops._registry import Outputs, define, empty
 def step_sites(
     shift: Tensor, precision: Tensor, draw: PathDraw, slope: Tensor, curvature: Tensor, rate: float
 ) -> Outputs:
-    """New sites, a share `rate` of the way to the likelihood's slope and curvature at the draw."""
+    """New sites, after a step for each of a batch of draws. A step goes a share `rate` of the way
+    to the likelihood's slope and curvature at the draw."""
     function = _operator if has_kernel(shift.device) else _twin
     return function(shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, rate)
 
@@ -28,12 +29,14 @@ def _twin(
     rate: float,
 ) -> Outputs:
     """See csrc/core/sites.hpp."""
-    control = precision * (mean - path - variance / 2).expm1()
-    slope_gap = slope - control - (shift - precision * mean)
-    curvature_gap = curvature - control - precision
-    step = rate / (rate * variance * slope_gap.abs().maximum(curvature_gap.abs())).clamp(min=1)
-    new = (precision + step * curvature_gap).clamp(min=0)
-    return shift + step * slope_gap + (new - precision) * mean, new
+    for h, m, v, first, second in zip(path, mean, variance, slope, curvature, strict=True):
+        control = precision * (m - h - v / 2).expm1()
+        slope_gap = first - control - (shift - precision * m)
+        curvature_gap = second - control - precision
+        step = rate / (rate * v * slope_gap.abs().maximum(curvature_gap.abs())).clamp(min=1)
+        new = (precision + step * curvature_gap).clamp(min=0)
+        shift, precision = shift + step * slope_gap + (new - precision) * m, new
+    return shift, precision
 
 
 _operator = define(

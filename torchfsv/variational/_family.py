@@ -1,7 +1,7 @@
 """What every variational family shares: the model's log joint, on standardised returns."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -42,13 +42,13 @@ class Parameters(NamedTuple):
 
 
 class Days(NamedTuple):
-    """One draw of the paths."""
+    """The paths of a batch of draws: (draws, days, ...)."""
 
     path: PathDraw
     shock: Tensor | None
     """With leverage, each day's shock to the next log-variance."""
     y: Tensor
-    """The returns less their means, then the observed factors."""
+    """The returns less their means, then the observed factors. The draws may share it."""
     likelihood: Likelihood
 
 
@@ -57,7 +57,11 @@ class Batch(NamedTuple):
 
     elbo: Tensor
     parameters: Parameters
-    days: list[Days]
+    days: Days
+
+    @property
+    def size(self) -> int:
+        return len(self.parameters.x)
 
 
 class Posed(NamedTuple):
@@ -166,7 +170,7 @@ class Family(nn.Module):
     def elbo(self, draws: int = 100) -> float:
         """A finer estimate, from `draws` draws. The family does not change."""
         count = whole_number("draws", draws, 1)
-        return math.fsum(float(x.elbo) * len(x.days) for x in self._batches(count)) / count
+        return math.fsum(float(x.elbo) * x.size for x in self._batches(count)) / count
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"seed": self._seed, "calls": self._calls}
@@ -225,12 +229,12 @@ class Family(nn.Module):
         return None if mean is None else mean.to(self.y) / self.scale
 
     def _errors(self, known: Tensor | None, coefficients: Tensor | None) -> Tensor:
-        """`y` less the mean, under one draw."""
+        """`y` less the mean, with an axis of draws if there are `coefficients`."""
         if coefficients is not None:
-            slopes, lags = coefficients.tensor_split([self.regressors.shape[1]], 1)
-            mean = self.regressors @ slopes.T
-            for slope, values in zip(lags.T, self.lags, strict=True):
-                mean = mean.addcmul(slope, values[:-1])
+            slopes, lags = coefficients.tensor_split([self.regressors.shape[1]], 2)
+            mean = self.regressors @ slopes.mT
+            for slope, values in zip(lags.unbind(2), self.lags, strict=True):
+                mean = mean.addcmul(slope[:, None], values[:-1])
             known = mean if known is None else known + mean
         return (
             self.y if known is None else self.y - pad(known, (0, self.y.shape[1] - len(self.scale)))
@@ -245,18 +249,24 @@ class Family(nn.Module):
         shock: Tensor | None,
         noise: Tensor,
     ) -> Likelihood:
-        """`h` and `shock` are by process. Columns of `y` beyond the assets load on nothing."""
+        """Of a batch of draws. `h` and `shock` are by process. Columns of `y` beyond the assets
+        load on nothing."""
         h, count = self._by_component(h), len(self.observed)
-        if y.shape[1] > len(loadings):
-            loadings = pad(loadings, (0, 0, 0, y.shape[1] - len(loadings)))
-        if len(value) == 3:
+        if extra := y.shape[-1] - loadings.shape[1]:
+            loadings = pad(loadings, (0, 0, 0, extra))
+        if value.shape[1] == 3:
             return gaussian_likelihood(y, loadings, h)
-        nu, *rest = value[3:, :count]
-        if not rest:
-            return heavy_likelihood(y, loadings, h, nu, self.observed, noise)
-        rho, shock = (None, None) if shock is None else (rest[0], shock[:, :count])
-        skew = rest[1] if len(rest) > 1 else None
-        return shaped_likelihood(y, loadings, h, nu, rho, skew, shock, self.observed, noise)
+        if value.shape[1] == 4:
+            return heavy_likelihood(y, loadings, h, value[:, 3, :count], self.observed, noise)
+        each = []
+        for i, (z, columns, x) in enumerate(
+            zip(y.expand(len(h), -1, -1), loadings, h, strict=True)
+        ):
+            nu, rho, *skew = value[i, 3:, :count]
+            shape = nu, None if shock is None else rho, skew[0] if skew else None
+            given = None if shock is None else shock[i, :, :count]
+            each.append(shaped_likelihood(z, columns, x, *shape, given, self.observed, noise[i]))
+        return stacked(each)
 
     def _weights(self, parameters: Parameters) -> dict[str, Tensor]:
         """The model's loadings and coefficients."""
@@ -283,8 +293,8 @@ class Family(nn.Module):
         """Adds any common log-variance, the last column, to the residuals'."""
         if not self._common:
             return paths
-        own, factors, common = paths.tensor_split([self._factors.start, self._factors.stop], 1)
-        return torch.cat([own + common, factors], 1)
+        own, factors, common = paths.tensor_split([self._factors.start, self._factors.stop], -1)
+        return torch.cat([own + common, factors], -1)
 
     @torch.no_grad()
     def _needs_double(self) -> bool:
@@ -324,6 +334,15 @@ class Family(nn.Module):
             f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
             "Use fewer factors, or a shorter period",
         )
+
+
+def stacked(draws: Sequence[Any]) -> Any:
+    """A batch from single draws, which are tensors, `None`, or tuples of those."""
+    if (first := draws[0]) is None:
+        return None
+    if isinstance(first, Tensor):
+        return torch.stack(list(draws)) if len(draws) > 1 else first[None]
+    return getattr(first, "_make", tuple)(map(stacked, zip(*draws, strict=True)))
 
 
 @torch.no_grad()

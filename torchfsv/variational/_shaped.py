@@ -11,7 +11,7 @@ from torchfsv.distributions._skew_t import standardise
 from torchfsv.ops._factors import components, design
 from torchfsv.ops._shaped import shaped, shaped_density
 from torchfsv.ops._student import student_proposal
-from torchfsv.variational._heavy import ROUNDS, draw_factors, log_normaliser
+from torchfsv.variational._heavy import log_normaliser
 
 PICKS = 2
 """Gradients come from this many draws a day, resampled by their weights."""
@@ -96,8 +96,9 @@ def _sample(
     centre = (h / 2).exp() * (shock * (s * rho * (1 - 2 / nu).sqrt()) - 2 * s * b / nu)
     own, common = centre.tensor_split([assets], 1)
     width = h + (s**2 * (1 - rho**2)).log()
-    mean, root = student_proposal(y - own - common @ loadings.T, loadings, width, nu, ROUNDS)
-    f, log_proposal = draw_factors(mean + common, root, noise[:, PICKS:])
+    centred = y - own - common @ loadings.T
+    f, log_proposal = student_proposal(centred, loadings, width, nu, noise[:, PICKS:])
+    f += common[:, None]
     log_weight = shaped_density(y, design(loadings), h, shape, shock, f) - log_proposal
     share, draws = log_weight.softmax(1), f.shape[1]
     uniform = torch.special.ndtr(noise[:, :PICKS, :1])

@@ -9,7 +9,7 @@ from torchfsv.models._model import Model
 from torchfsv.ops import PathDraw, draw_path
 from torchfsv.ops._path import path_end
 from torchfsv.ops._sites import step_sites
-from torchfsv.variational._family import Batch, Days, Family, Parameters
+from torchfsv.variational._family import Batch, Days, Family, Parameters, stacked
 from torchfsv.variational._gaussians import BlockGaussian, LowRankGaussian
 from torchfsv.variational._shaped import ShapedLikelihood
 from torchfsv.variational._transitions import Transitions, step_hints
@@ -102,28 +102,24 @@ class GaussianSites(Family):
             (count, len(self.y) + self._varying, len(self.offset)),
             self._factor_noise(count, self._loadings.start.shape[1]),
         )
-        parameters, known = (
-            self._parameters_from(torch.cat([half, -half])[:count]),
-            self._known_mean(),
-        )
-        days, means = [], parameters.coefficients
-        for i, (value, loadings) in enumerate(zip(*parameters[1:3], strict=True)):
-            path, shock = self._path(value, path_noise[i])
-            y = self._errors(known, None if means is None else means[i])
-            likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise[i])
-            days.append(Days(path, shock, y, likelihood))
-        terms = [x.likelihood.total for x in days] + [x.path.log_ratio.sum() for x in days]
+        parameters = self._parameters_from(torch.cat([half, -half])[:count])
+        _, value, loadings, coefficients = parameters
+        path, shock = self._paths(value, path_noise)
+        y = self._errors(self._known_mean(), coefficients)
+        likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise)
+        terms = [likelihood.total.sum(), path.log_ratio.sum()]
         entropy = self._process.log_volume() + self._columns.log_volume()
-        return Batch(self._bound(parameters, terms, entropy), parameters, days)
+        elbo = self._bound(parameters, terms, entropy)
+        return Batch(elbo, parameters, Days(path, shock, y, likelihood))
 
-    def _path(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
+    def _paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
+        sites = self.shift, self.precision
         if self._varying:
-            path, shock = self._transitions(value).draw(
-                self.shift, self.precision, self.hints, noise
-            )
+            pairs = zip(map(self._transitions, value), noise, strict=True)
+            path, shock = stacked([chain.draw(*sites, self.hints, x) for chain, x in pairs])
             return path, shock if self._has("rho") else None
-        mu, phi, sigma, *_ = value.unbind()
-        return draw_path(mu - self.offset, phi, sigma, self.shift, self.precision, noise), None
+        mu, phi, sigma, *_ = value.unbind(1)
+        return draw_path(mu - self.offset, phi, sigma, *sites, noise), None
 
     def _transitions(self, value: Tensor) -> Transitions:
         mu, phi, sigma, *rest = value.unbind(-2)
@@ -132,28 +128,28 @@ class GaussianSites(Family):
 
     @torch.no_grad()
     def _learn(self, batch: Batch) -> None:
-        for value, (path, shock, _, likelihood) in zip(
-            batch.parameters.value, batch.days, strict=True
-        ):
-            scores = [self._by_process(x) for x in (likelihood.slope, likelihood.curvature)]
-            # New days' sites start from nothing, so they keep an average of their first targets.
-            first, steps = self._young or (len(self.y), 0)
-            quick = max(self.rate, 2 / (steps + 3))
-            if shock is not None and isinstance(likelihood, ShapedLikelihood):
-                rates, extra = torch.full_like(shock[:, :1], self.rate), (0, int(self._common))
-                rates[first:] = quick
-                given = tuple(torch.nn.functional.pad(x, extra) for x in likelihood.shock_scores)
-                self.hints, stood_for = step_hints(self.hints, value[4], path, shock, given, rates)
-                scores[0] = scores[0] - stood_for
-            sites = step_sites(self.shift, self.precision, path, scores[0], scores[1], self.rate)
-            if self._young:
-                new = [x[first:] for x in (self.shift, self.precision, *scores)]
-                end = PathDraw(*(x[first:] for x in path))
-                sites[0][first:], sites[1][first:] = step_sites(
-                    new[0], new[1], end, new[2], new[3], quick
-                )
-                self._young = first, steps + 1
-            self.shift, self.precision = sites
+        path, shock, _, likelihood = batch.days
+        slope, curvature = map(self._by_process, (likelihood.slope, likelihood.curvature))
+        # New days' sites start from nothing, so they keep an average of their first targets.
+        first, steps = self._young or (len(self.y), 0)
+        quick = max(self.rate, 2 / (steps + 3))
+        if shock is not None and isinstance(likelihood, ShapedLikelihood):
+            rates, extra = torch.full_like(shock[0, :, :1], self.rate), (0, int(self._common))
+            rates[first:], slope = quick, slope.clone()
+            for i, rho in enumerate(batch.parameters.value[:, 4]):
+                given = tuple(torch.nn.functional.pad(x[i], extra) for x in likelihood.shock_scores)
+                one = PathDraw(*(x[i] for x in path))
+                self.hints, stood_for = step_hints(self.hints, rho, one, shock[i], given, rates)
+                slope[i] -= stood_for
+        sites = step_sites(self.shift, self.precision, path, slope, curvature, self.rate)
+        if self._young:
+            old = self.shift[first:], self.precision[first:]
+            end = PathDraw(*(x[:, first:] for x in path))
+            sites[0][first:], sites[1][first:] = step_sites(
+                *old, end, slope[:, first:], curvature[:, first:], quick
+            )
+            self._young = first, steps + batch.size
+        self.shift, self.precision = sites
 
     def _centre(self) -> Parameters:
         return self._parameters_from(self.y.new_zeros(1, self._noise_size()))
@@ -178,7 +174,7 @@ class GaussianSites(Family):
         """The adjoint of `_by_component`."""
         if not self._common:
             return scores
-        return torch.cat([scores, scores[:, : self._factors.start].sum(1, keepdim=True)], 1)
+        return torch.cat([scores, scores[..., : self._factors.start].sum(-1, keepdim=True)], -1)
 
     def _noise_size(self) -> int:
         means = 0 if self._means is None else self._means.start.numel()

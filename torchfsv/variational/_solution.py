@@ -102,19 +102,19 @@ def _draws(family: Family, count: int) -> tuple[dict[str, Tensor], Tensor]:
 
 
 class _Moments:
-    """The mean and variance of a mixture of Gaussians, from one component at a time."""
+    """The mean and variance of a mixture of Gaussians, from a batch of components at a time."""
 
     def __init__(self) -> None:
         self.count = 0
 
-    def add(self, mean: Tensor, variance: Tensor) -> None:
+    def add(self, means: Tensor, variances: Tensor) -> None:
         if self.count == 0:
             # Sums of deviations from the first mean do not cancel.
-            self.origin, self.first, self.second = mean, 0 * mean, 0 * mean
-        deviation = mean - self.origin
-        self.count += 1
-        self.first += deviation
-        self.second.add_(variance).addcmul_(deviation, deviation)
+            self.origin, self.first, self.second = means[0].clone(), 0 * means[0], 0 * means[0]
+        self.count += len(means)
+        for mean, variance in zip(means, variances, strict=True):
+            self.first += (deviation := mean - self.origin)
+            self.second.add_(variance).addcmul_(deviation, deviation)
 
     def result(self) -> tuple[Tensor, Tensor]:
         first, second = _host(self.first) / self.count, _host(self.second) / self.count
@@ -127,16 +127,18 @@ def _moments(family: Family, unit: Tensor, count: int) -> tuple[dict[str, Tensor
     own, factor_h, factors, elbo = _Moments(), _Moments(), torch.zeros(()), 0.0
     residuals = torch.zeros_like(family.y[:, :assets])
     for batch in family._batches(count, moments=True):
-        elbo += float(batch.elbo) * len(batch.days) / count
-        for i, (path, _, y, likelihood) in enumerate(batch.days):
-            own.add(path.mean, path.variance)
-            error = y[:, :assets] - likelihood.factor_mean @ batch.parameters.loadings[i].T
-            inverse_sd = family._by_component(path.variance / 8 - path.mean / 2)[:, :assets].exp()
-            residuals.addcmul_(error, inverse_sd, value=1 / count)
-            log_units = _log_units(family, batch.parameters.x[i])[part]
-            factor_h.add(_host(path.mean[:, part]) + log_units, _host(path.variance[:, part]))
-            values = _host(torch.cat([y[:, assets:], likelihood.factor_mean], 1))
-            factors = factors + values * (log_units / 2).exp() / count
+        elbo += float(batch.elbo) * batch.size / count
+        (path, _, y, likelihood), loadings = batch.days, batch.parameters.loadings
+        own.add(path.mean, path.variance)
+        errors = y[..., :assets].baddbmm(likelihood.factor_mean, loadings.mT, alpha=-1)
+        for error, mean, variance in zip(errors, path.mean, path.variance, strict=True):
+            log_inverse_sd = family._by_component(mean.add(variance, alpha=-0.25).mul_(-0.5))
+            residuals.addcmul_(error, log_inverse_sd.exp_()[:, :assets], value=1 / count)
+        log_units = _log_units(family, batch.parameters.x)[:, None, part]
+        factor_h.add(_host(path.mean[..., part]) + log_units, _host(path.variance[..., part]))
+        known = y[..., assets:].expand(batch.size, -1, -1)
+        values = _host(torch.cat([known, likelihood.factor_mean], 2))
+        factors = factors + (values * (log_units / 2).exp()).sum(0) / count
 
     # exp(h) is averaged as a lognormal. An average over the draws would be ruled by the rare one
     # with phi near 1 wherever a series has long been missing.

@@ -14,7 +14,7 @@ from torchfsv.ops._ar1 import standard_ar1
 from torchfsv.variational._conditional import ConditionalGaussian
 from torchfsv.variational._copula import YeoJohnsonCopula
 from torchfsv.variational._diagonal import DiagonalGaussian, DiagonalPaths
-from torchfsv.variational._family import Batch, Days, Family, Parameters
+from torchfsv.variational._family import Batch, Days, Family, Parameters, stacked
 
 KINDS = ("q1", "q2", "q3", "mean-field")
 _RANK = 4
@@ -102,25 +102,24 @@ class StructuredFamily(Family):
         outer, means, *linear = (torch.cat([x, -x])[:count] if count > 1 else x for x in halves)
         draws = [self._process(torch.cat(pair)) for pair in zip(outer, path_noise, strict=True)]
         loadings, factors, log_q = self._linear(linear, count)
-        parameters = self._parameters_at(
-            torch.stack([x.parameters for x in draws]), loadings, means
+        drawn = stacked(draws)
+        parameters = self._parameters_at(drawn.parameters, loadings, means)
+        path, shock = stacked(
+            [
+                self._path(value, x.path, x.parameters if moments else None)
+                for value, x in zip(parameters.value, draws, strict=True)
+            ]
         )
-        known, days, terms = self._known_mean(), [], [-log_q]
-        for i, (value, draw) in enumerate(zip(parameters.value, draws, strict=True)):
-            path, shock = self._path(value, draw.path, draw.parameters if moments else None)
-            y = self._errors(
-                known, None if parameters.coefficients is None else parameters.coefficients[i]
-            )
-            z, columns = y, loadings[i]
-            if factors is not None:
-                fitted = pad(factors[i] @ columns.T, (0, y.shape[1] - len(columns)))
-                z, columns = torch.cat([y - fitted, factors[i]], 1), columns[:, :0]
-            likelihood = self._likelihood(z, columns, path.path, value, shock, factor_noise[i])
-            if factors is not None:
-                likelihood = likelihood._replace(factor_mean=factors[i])
-            days.append(Days(path, shock, y, likelihood))
-            terms += [likelihood.total, (path.log_ratio - draw.log_prob).sum()]
-        return Batch(self._bound(parameters, terms, self.y.new_zeros(())), parameters, days)
+        z = y = self._errors(self._known_mean(), parameters.coefficients)
+        if factors is not None:
+            fitted = pad(factors @ loadings.mT, (0, y.shape[-1] - loadings.shape[1]))
+            z, loadings = torch.cat([y - fitted, factors], 2), loadings[..., :0]
+        likelihood = self._likelihood(z, loadings, path.path, parameters.value, shock, factor_noise)
+        if factors is not None:
+            likelihood = likelihood._replace(factor_mean=factors)
+        terms = [-log_q, likelihood.total.sum(), (path.log_ratio - drawn.log_prob).sum()]
+        elbo = self._bound(parameters, terms, self.y.new_zeros(()))
+        return Batch(elbo, parameters, Days(path, shock, y, likelihood))
 
     def _path(
         self, value: Tensor, x: Tensor, given: Tensor | None

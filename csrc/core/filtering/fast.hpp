@@ -205,8 +205,7 @@ class FastUpdate {
       length = V{};
       for (Index k = 0; k < dimensions; ++k) length += square(noise[k] *= size);
       const V gap = wide_odds + T(0.5) * length * (1 - 1 / (wide * wide));
-      const V log_proposal =
-          T(std::log(0.75)) - T(0.5) * length + at_least(gap, V{}) + log1p(exp(-abs(gap)));
+      const V log_proposal = T(std::log(0.75)) - T(0.5) * length + softplus(gap);
       const V log_weight = usable_log_weight(weigh() - log_proposal);
       const V higher = at_least(peak, log_weight);
       const V old = peak - higher > T(-80) ? exp(peak - higher) : V{}, w = exp(log_weight - higher);

@@ -28,12 +28,17 @@ struct FactorStep : Chains<T> {
     T* own = s.regressors + chain * s.days * s.shared;
     const T* rows = design + chain * count * s.width();
 
-    for (Index j = 0; j < s.shared; ++j) x[j] = days.gather(own + j, s.shared);
+    days.read_rows(own, s.shared, s.shared, x);
+    days.read_rows(s.returns + chain * count, s.lanes(), count, y);
+    if (s.shifted()) {
+      days.read_rows(s.offset + chain * count, s.lanes(), count, precision);
+      for (Index i = 0; i < count; ++i) y[i] -= precision[i];
+    }
+    days.read_rows(s.weight + chain * count, s.lanes(), count, precision);
     for (Index i = 0; i < count; ++i) {
       const Index lane = chain * count + i;
       const T* row = rows + i * s.width();
-      V value = days.gather(s.returns + lane, s.lanes());
-      if (s.shifted()) value -= days.gather(s.offset + lane, s.lanes());
+      V value = y[i];
       for (Index j = 0; j < s.observed; ++j) value -= row[j] * x[j];
       for (Index j = s.factors; j < s.shared; ++j) value -= row[j] * x[j];
       for (Index lag = 1; lag <= s.lags; ++lag) {
@@ -45,7 +50,6 @@ struct FactorStep : Chains<T> {
         value -= row[s.shared + lag - 1] * past;
       }
       y[i] = value == value ? value : V{};
-      precision[i] = days.gather(s.weight + lane, s.lanes());
     }
     f.solve(rows + s.observed, s.width(), count, y, precision);
 
@@ -54,7 +58,7 @@ struct FactorStep : Chains<T> {
       const V noise = random.normal();
       for (Index l = 0; l <= k; ++l) f.mean[l] += f.root[f.at(k, l)] * noise;
     }
-    for (Index k = 0; k < latent(); ++k) days.scatter(own + s.observed + k, s.shared, f.mean[k]);
+    days.write_rows(own + s.observed, s.shared, latent(), f.mean);
   }
 };
 
