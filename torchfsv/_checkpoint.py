@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsv import _files
 from torchfsv._checks import whole_number
+from torchfsv._errors import FormatError
 from torchfsv._paths import PathLike, writable
 from torchfsv._random import resolve_seed
 
@@ -26,9 +27,18 @@ class RunFile:
         self.path, self._format, self._identity = path, (kind, version), identity
         self._saved = _files.read(path, kind, version) if Path(path).exists() else None
         if self._saved is not None:
+            header = self._saved[0]
+            if not isinstance(header, dict) or "seed" not in header:
+                raise FormatError(f"{path} is not a valid {kind}: it has no seed")
             given = {} if seed is None else {"seed": whole_number("seed", seed, 0)}
-            _files.require_same_run(path, self._saved[0], identity | given)
-            seed = self._saved[0]["seed"]
+            if different := [
+                x for x, value in (identity | given).items() if header.get(x) != value
+            ]:
+                raise ValueError(
+                    f"the checkpoint {path} belongs to a run with other {', '.join(different)}. "
+                    "Repeat that run's arguments to resume it, or choose another file"
+                )
+            seed = header["seed"]
         self.seed = resolve_seed(seed)
 
     def take(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:

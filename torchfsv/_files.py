@@ -51,14 +51,6 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]
         raise FormatError(f"{path} is cut short, or is not a saved {kind}: {error}") from None
 
 
-def require_same_run(path: PathLike, header: dict[str, Any], expected: dict[str, Any]) -> None:
-    if different := [name for name, value in expected.items() if header.get(name) != value]:
-        raise ValueError(
-            f"the checkpoint {path} belongs to a run with other {', '.join(different)}. "
-            "Repeat that run's arguments to resume it, or choose another file"
-        )
-
-
 def digest(text: str, tensors: dict[str, Tensor]) -> str:
     result = hashlib.sha256(text.encode())
     for name, x in sorted(tensors.items()):

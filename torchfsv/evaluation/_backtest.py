@@ -91,9 +91,7 @@ def backtest(
         f"Keeping the portfolios of {days:,} days and {len(study.horizons):,} horizons",
         "Use fewer horizons, or a later start",
     )
-    ledger = Ledger(
-        study, data, None if seed is None else whole_number("seed", seed, 0), checkpoint
-    )
+    ledger = Ledger(study, data, seed, checkpoint)
     if log_dir is not None:
         Path(log_dir).mkdir(parents=True, exist_ok=True)
     refits = range(first, len(dates), study.refit_every)

@@ -3,14 +3,14 @@
 import json
 import time
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from torchfsv import _files, _warnings
+from torchfsv._checkpoint import RunFile
 from torchfsv._errors import FormatError
-from torchfsv._paths import PathLike, writable
+from torchfsv._paths import PathLike
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import Notice, collecting
 from torchfsv.evaluation._baselines import Baseline
@@ -34,13 +34,12 @@ class Ledger:
         self.rows = Rows.blank(study, days - study.start, assets)
         self.notices: dict[int, list[Notice]] = {}
         """By the first forecast day of each window that has ended."""
-        self._start, self._path, self._due, self._saved = study.start, path, 0.0, 0
+        self._start, self._due, self._saved = study.start, 0.0, 0
+        self._file = None
         if path is not None:
-            writable(path)
-            self._identity = _identity(study, data)
-            if Path(path).exists():
-                seed = self._restore(path, seed)
-        self.seed = resolve_seed(seed)
+            self._file = RunFile(path, _KIND, FORMAT_VERSION, _identity(study, data), seed)
+            self._restore(self._file)
+        self.seed = self._file.seed if self._file else resolve_seed(seed)
 
     def add(self, day: int, rows: Rows, notices: list[Notice]) -> None:
         for whole, part in zip(self.rows, rows, strict=True):
@@ -52,31 +51,28 @@ class Ledger:
             self._due = now + 10 * (time.monotonic() - now)
 
     def save(self) -> None:
-        if self._path is None or self._saved == len(self.notices):
+        if self._file is None or self._saved == len(self.notices):
             return
         windows = [
             [day, [[message, category.__name__] for message, category in notices]]
             for day, notices in self.notices.items()
         ]
-        header = self._identity | {"seed": self.seed, "windows": windows}
         tensors = {name: torch.from_numpy(x) for name, x in self.rows._asdict().items()}
-        _files.write(self._path, _KIND, FORMAT_VERSION, header, tensors)
+        self._file.write({"windows": windows}, tensors)
         self._saved = len(self.notices)
 
-    def _restore(self, path: PathLike, seed: int | None) -> int:
-        header, tensors = _files.read(path, _KIND, FORMAT_VERSION)
-        _files.require_same_run(
-            path, header, self._identity | ({} if seed is None else {"seed": seed})
-        )
+    def _restore(self, file: RunFile) -> None:
+        if (saved := file.take()) is None:
+            return
+        header, tensors = saved
         try:
             for name, whole in self.rows._asdict().items():
                 whole[:] = tensors[name].numpy()
             for day, notices in header["windows"]:
                 self.notices[day] = [(message, _CATEGORIES[name]) for message, name in notices]
             self._saved = len(self.notices)
-            return header["seed"]
         except (LookupError, TypeError, ValueError) as error:
-            raise FormatError(f"{path} is not a valid {_KIND}: {error!r}") from None
+            raise FormatError(f"{file.path} is not a valid {_KIND}: {error!r}") from None
 
 
 def _identity(study: Study, data: Data) -> dict[str, Any]:
