@@ -92,11 +92,9 @@ def _assets_and_fields(
                 several = len({asset for asset, _ in pairs.values()}) > 1
                 if (labelled or several) and _is_crossed(list(pairs.values())):
                     return pairs
-    if not all(split_field(head[-1][j]) for j in places):
-        return {}
     split = {j: pair for j in places if (pair := split_field(head[-1][j]))}
     known = any(word(field) in CLOSES + RETURNS for _, field in split.values())
-    return split if known else {}
+    return split if known and len(split) == len(places) else {}
 
 
 def _carried(row: list[str], places: list[int]) -> list[str]:
