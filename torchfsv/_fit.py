@@ -28,7 +28,7 @@ from torchfsv.variational._family import Posed
 from torchfsv.variational._train import make_family, seeded, train, warm_up
 
 Method = VB | MCMC | PMMH
-_DEFAULTS: dict[str, Method] = {"vb": VB(), "mcmc": MCMC()}
+_DEFAULTS: dict[str, Method] = {"vb": VB(), "mcmc": MCMC(), "pmmh": PMMH()}
 
 
 def settings_of(method: object, model: object) -> Method:
@@ -37,7 +37,8 @@ def settings_of(method: object, model: object) -> Method:
     settings = named.get(method) if isinstance(method, str) else method
     if not isinstance(settings, Method):
         raise ValueError(
-            f"method must be 'vb', 'mcmc', a VB(...), an MCMC(...) or a PMMH(...), not {method!r}"
+            "method must be 'vb', 'mcmc', 'pmmh', a VB(...), an MCMC(...) or a PMMH(...), "
+            f"not {method!r}"
         )
     if panics and not isinstance(settings, PMMH):
         raise ValueError("only PMMH fits a PanicFSV: pass method='mcmc', or a PMMH(...)")
@@ -62,8 +63,8 @@ def fit(
         model: an `SV`, a `FactorSV` or a `PanicFSV`.
         returns: (days, assets) in any unit, oldest first, with NaN where missing: a DataFrame, a
             Series, a Polars frame, an array, a tensor or a `Simulation`.
-        method: `"vb"` or `"mcmc"`, or a `VB`, an `MCMC` or a `PMMH` with its settings. For a
-            `PanicFSV`, `"mcmc"` means `PMMH()`.
+        method: `"vb"`, `"mcmc"` or `"pmmh"`, or a `VB`, an `MCMC` or a `PMMH` with its settings.
+            For a `PanicFSV`, `"mcmc"` means `PMMH()`.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
         covariates: (days, covariates), for a `Regression` or a network as the mean.
             Tables are matched by date.

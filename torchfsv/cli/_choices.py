@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 import torchfsv as fsv
+from torchfsv._fit import settings_of
 from torchfsv.models._default import default_model
 
 _PROCESS = ("tails", "leverage", "select", "mean", "lags")
@@ -16,7 +17,6 @@ _MODEL_OPTIONS = (*_PROCESS, *_LOADINGS, "max_panic")
 _CHAINS = ("warmup", "chains", "thin", "states", "particles", "filters")
 _ENGINE_OPTIONS = ("family", "steps", "refine", "draws", *_CHAINS)
 _BASELINES = {"ewma": fsv.EWMA, "ledoit-wolf": fsv.LedoitWolf, "ckl": fsv.CKL}
-_ENGINES = {"vb": fsv.VB, "mcmc": fsv.MCMC, "pmmh": fsv.PMMH}
 
 
 def _given(arguments: Namespace, names: tuple[str, ...], usable: Any, whose: str) -> dict[str, Any]:
@@ -82,6 +82,6 @@ def method_of(arguments: Namespace, model: Any, **more: Any) -> Any:
         isinstance(x, fsv.SpikeSlab) for x in model.modules()
     )
     name = arguments.method or ("mcmc" if panics or selecting else "vb")
-    engine = _ENGINES["pmmh" if panics and name == "mcmc" else name]
+    engine = type(settings_of(name, model))
     usable = [x.name for x in fields(engine)]
     return engine(**_given(arguments, _ENGINE_OPTIONS, usable, f"--method {name}"), **more)
