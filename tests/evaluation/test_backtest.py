@@ -28,12 +28,12 @@ def test_the_baselines_agree_with_other_programs():
     x = FACTORS.assign(constant=1)
     slopes, squares, *_ = np.linalg.lstsq(x, DATA)
     expected = slopes[:2].T @ FACTORS.cov().to_numpy() @ slopes[:2] + np.diag(squares / 109)
-    np.testing.assert_allclose(fsv.CKL().covariance(DATA, FACTORS), expected)
+    np.testing.assert_allclose(fsv.CKL().covariance(DATA, observed_factors=FACTORS), expected)
 
 
 def test_the_baselines_keep_the_variance_of_a_series_with_gaps():
     holed = DATA.mask(noise(112, 4).numpy() > 0.5)
-    matrices = fsv.EWMA(1).covariance(holed), fsv.CKL().covariance(holed, FACTORS)
+    matrices = fsv.EWMA(1).covariance(holed), fsv.CKL().covariance(holed, observed_factors=FACTORS)
     np.testing.assert_allclose(np.diag(matrices[0]), (holed**2).mean())
     np.testing.assert_allclose(np.diag(matrices[1]), holed.var(), rtol=0.05)
     for matrix in (*matrices, fsv.LedoitWolf().covariance(holed)):
@@ -209,7 +209,7 @@ def test_ways_to_give_the_start(returns, start, first):
         ({"start": "soon"}, "start is 'soon'"),
         ({"horizon": 13}, "between 1 and 12"),
         ({"horizon": []}, "horizon is empty"),
-        ({"levels": 0.99}, "pass 0.01"),
+        ({"level": 0.99}, "pass 0.01"),
         ({"window": 3}, "window must be at least 20"),
         ({"model": fsv.EWMA}, "baseline such as"),
         ({"model": fsv.CKL()}, "needs observed_factors"),

@@ -141,7 +141,7 @@ def test_one_series_agrees_with_its_particle_filter(variant):
     found = posterior.update(future)
     gap = found.volatility()[-100:] / expected.volatility[-100:].numpy() - 1
     assert abs(gap).max(axis=None) < 0.03
-    loss = found.log_scores()["log_score"][-100:] - expected.log_density[-100:, 0].numpy()
+    loss = found.log_scores()["log_score"][-100:] - expected.log_score[-100:, 0].numpy()
     assert abs(loss.mean()) < 0.003
 
 

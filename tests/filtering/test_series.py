@@ -69,7 +69,7 @@ def test_daily_densities_and_moments(kernel, name):
     error = np.abs(found.mean(1) - exact)
     assert (error < 5 * found.std(1) / count**0.5 + 1e-5).all()
     torch.testing.assert_close(
-        result.log_likelihood, result.log_density.double().sum(1), atol=1e-5, rtol=0
+        result.log_likelihood, result.log_score.double().sum(1), atol=1e-5, rtol=0
     )
 
 
@@ -130,7 +130,7 @@ def test_no_return_gives_nan(kernel, dtype, name, proposal):
     y[3] = torch.tensor([30, -1e3, 1e8, -1e19, 3e38, 1e-44])
     result = fsv.particle_filter(y, **MODELS[name], particles=50, proposal=proposal, seed=0)
     assert all(x.isfinite().all() for x in result)
-    assert (result.effective_size >= 1).all()
+    assert (result.effective_draws >= 1).all()
 
 
 @pytest.mark.parametrize(

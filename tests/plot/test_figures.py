@@ -51,6 +51,11 @@ def test_paths_of_few_assets_and_of_many(approximate):
     near(heights(drawn(plot.volatility, p, ["s2", BAD]), 1), p.volatility()[BAD])
     near(heights(drawn(plot.volatility, p)), p.volatility().median(axis=1))
     near(heights(drawn(plot.log_variance, p, BAD)), p.log_variance()[BAD])
+    of_factors = p.moments("factor_log_variance").mean
+    near(heights(drawn(plot.log_variance, p, factors="factor_1")), of_factors["factor_1"])
+    assert len(drawn(plot.log_variance, p, factors=True).lines) == of_factors.shape[1]
+    with pytest.raises(ValueError, match="not both"):
+        plot.log_variance(p, BAD, factors=True)
     assert heights(drawn(plot.correlation_over_time, p, [(BAD, "s3")]))[5] == pytest.approx(
         p.correlation(Y.index[5]).loc[BAD, "s3"]
     )
@@ -105,9 +110,9 @@ def test_draws_priors_and_selection(exact):
 
 
 def test_backtests_and_panics():
-    result = fsv.backtest(fsv.LedoitWolf(), Y, 30, levels=0.2, progress=False)
+    result = fsv.backtest(fsv.LedoitWolf(), Y, 30, level=0.2, progress=False)
     assert len(heights(drawn(plot.exceedances, result), 2)) == result.summary().loc["hits_0.2", 1]
-    final = heights(drawn(plot.wealth, result, unit=100))[-1]
+    final = heights(drawn(plot.wealth, result, scale=100))[-1]
     assert final == pytest.approx(np.exp(Y[30:].mean(axis=1).sum() / 100))
     posterior = pmmh(fsv.PanicFSV(), panic_market(20, 3))
     cells = drawn(plot.panic_probability, posterior).collections[0].get_array()

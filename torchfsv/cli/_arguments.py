@@ -96,7 +96,12 @@ def _model(parser: Parser, kinds: tuple[str, ...]) -> None:
 def _risk(parser: Parser, horizon: Any = int) -> None:
     add = parser.add_argument_group("the risk").add_argument
     add("--horizon", type=horizon, default="1", help="how many rows ahead (default: 1)")
-    add("--levels", type=numbers, default="0.01,0.05", help="of VaR (default: %(default)s)")
+    add(
+        "--level",
+        type=numbers,
+        default="0.01,0.05",
+        help="of VaR, one or more (default: %(default)s)",
+    )
     add(
         "--weights",
         metavar="A=0.6,B=0.4",
@@ -117,7 +122,9 @@ def _tables(parser: Parser, *names: str) -> None:
 
 def parser() -> Parser:
     root = _OneLineParser(
-        prog="torchfsv", description="Factor stochastic volatility: fit, forecast and measure risk."
+        prog="torchfsv",
+        allow_abbrev=False,
+        description="Factor stochastic volatility: fit, forecast and measure risk.",
     )
     root.add_argument("--version", action="version", version=f"torchfsv {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -174,7 +181,7 @@ def parser() -> Parser:
     add("--window", type=int, metavar="DAYS", help="the most that a fit sees (default: all)")
     add("--long-only", action="store_true", help="for the minimum-variance portfolio")
     add("--target-return", type=float, help="add the portfolio with this expected return a day")
-    add("--jobs", type=int, help="how many processes share the fits")
+    add("--n-jobs", type=int, help="how many processes share the fits")
     _risk(backtest, whole_numbers)
     _regressors(backtest)
     _model(backtest, MODELS + BASELINES)

@@ -147,7 +147,7 @@ def risk_tables(forecast: fsv.Forecast, arguments: Namespace) -> dict[str, pd.Da
     rows: dict[str, dict[str, float]] = {}
     for name, w in portfolios.items():
         rows[name] = {}
-        for level in arguments.levels:
+        for level in arguments.level:
             rows[name][f"value_at_risk_{level:g}"] = forecast.value_at_risk(w, level)
             rows[name][f"expected_shortfall_{level:g}"] = forecast.expected_shortfall(w, level)
     held = pd.Series(1 / len(names), names) if given is None else given.reindex(names, fill_value=0)
@@ -173,14 +173,14 @@ def forecast(arguments: Namespace) -> None:
 def backtest(arguments: Namespace) -> None:
     returns, others = usable(returns_of(arguments, arguments.files).returns), regressors(arguments)
     model = model_of(arguments, returns.shape[1], others.get("observed_factors"))
-    passed = ("refit_every", "window", "horizon", "seed", "levels", "target_return", "long_only")
+    passed = ("refit_every", "window", "horizon", "seed", "level", "target_return", "long_only")
     result = fsv.backtest(
         model,
         returns,
         arguments.start,
         method_of(arguments, model),
         weights=weights_of(arguments.weights, returns.columns),
-        n_jobs=arguments.jobs,
+        n_jobs=arguments.n_jobs,
         checkpoint=arguments.checkpoint,
         log_dir=arguments.log_dir,
         progress=sys.stderr.isatty(),

@@ -92,7 +92,7 @@ def _risk(posterior: fsv.Posterior, arguments: Namespace, percent: bool) -> Iter
     forecast = forecast_of(posterior, arguments)
     assets, risk = risk_tables(forecast, arguments).values()
     titles = {}
-    for level in arguments.levels:
+    for level in arguments.level:
         titles[f"value_at_risk_{level:g}"] = f"{100 * level:g}% value at risk"
         titles[f"expected_shortfall_{level:g}"] = f"{100 * level:g}% expected shortfall"
     risk, horizon = risk.rename(columns=titles), arguments.horizon

@@ -38,7 +38,7 @@ def backtest(
     window: int | None = None,
     horizon: int | Sequence[int] = 1,
     seed: int | None = None,
-    levels: float | Sequence[float] = (0.01, 0.05),
+    level: float | Sequence[float] = (0.01, 0.05),
     weights: Any = None,
     target_return: float | None = None,
     long_only: bool = False,
@@ -60,7 +60,7 @@ def backtest(
             default there is one fit.
         window: the most days that a fit sees. By default it sees all earlier ones.
         horizon: how many days ahead, or a list of those.
-        levels: the tail probabilities of value at risk and expected shortfall.
+        level: the tail probability of value at risk and expected shortfall, or a list of those.
         weights: the portfolio whose risk is forecast, as in `Forecast.value_at_risk`.
         target_return: adds the portfolio of least variance with this expected return a day.
         long_only: whether the minimum-variance portfolio may not sell short.
@@ -81,7 +81,7 @@ def backtest(
         days if refit_every is None else whole_number("refit_every", refit_every, 1),
         None if window is None else whole_number("window", window, FEWEST_RETURNS),
         tuple(sorted({whole_number("horizon", x, 1, days) for x in several("horizon", horizon)})),
-        tuple(sorted({_risk.as_level(x) for x in several("levels", levels)})),
+        tuple(sorted({_risk.as_level(x) for x in several("level", level)})),
         None if weights is None else tuple(_risk.as_weights(weights, assets).tolist()),
         None if target_return is None else _risk.as_target(target_return),
         flag("long_only", long_only),

@@ -15,7 +15,7 @@ from torchfsv.data._table import as_regressors, as_table, label
 
 
 class Baseline(ABC):
-    def covariance(self, returns: Any, observed_factors: Any = None) -> pd.DataFrame:
+    def covariance(self, returns: Any, *, observed_factors: Any = None) -> pd.DataFrame:
         """The estimate for the day after these returns, assets × assets."""
         table = as_table(returns, "returns")
         for name in table.columns[table.count() < 2][:1]:

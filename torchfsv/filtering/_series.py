@@ -27,10 +27,10 @@ class Filtered(NamedTuple):
 
     log_likelihood: Tensor
     """(..., series), in float64. Its exponential is an unbiased estimate."""
-    effective_size: Tensor
+    effective_draws: Tensor
     """(..., days, series): of the weights behind `log_likelihood`."""
-    log_density: Tensor | None
-    """Of each return given the earlier ones; 0 where it is missing."""
+    log_score: Tensor | None
+    """The log density of each return given the earlier ones; 0 where it is missing."""
     log_variance: Tensor | None
     """The mean of h."""
     log_variance_sd: Tensor | None

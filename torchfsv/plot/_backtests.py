@@ -27,16 +27,16 @@ def exceedances(backtest: Backtest, level: float | None = None, *, ax: Axes | No
 
 
 def wealth(
-    backtest: Backtest, *, unit: float = 1, log: bool = True, ax: Axes | None = None
+    backtest: Backtest, *, scale: float = 1, log: bool = True, ax: Axes | None = None
 ) -> Axes:
     """What 1 grows to in each portfolio, without costs, over periods that do not overlap.
 
-    `unit` is 100 for returns in percent. `log` says that they are log returns, and not simple ones.
+    `scale` is 100 for returns in percent. `log` says that they are log returns, and not simple ones.
     """
     names, step = backtest._study.portfolios, backtest.horizons[0]
     gains = backtest.scores[[f"{x}_return" for x in names]][::step].fillna(0)
     gains = gains.set_axis([x.replace("_", " ") for x in names], axis=1) / positive_number(
-        "unit", unit
+        "scale", scale
     )
     growth = np.exp(gains) if flag("log", log) else 1 + gains
     lines(ax := axes(ax), time_axis(ax, gains.index), growth.cumprod())

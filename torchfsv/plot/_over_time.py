@@ -31,10 +31,17 @@ def volatility(posterior: Posterior, assets: Any = None, *, ax: Axes | None = No
 
 
 def log_variance(
-    posterior: Posterior, names: Any = None, *, factors: bool = False, ax: Axes | None = None
+    posterior: Posterior, assets: Any = None, *, factors: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Of the assets' own parts, or with `factors` of the factors. Up to three get a band."""
-    mean, sd = posterior.moments("factor_log_variance" if factors else "log_variance")
+    """Of the own parts of the named assets, or of all. Up to three get a band.
+
+    With `factors`, it is of the named factors, or for `True` of all.
+    """
+    of_factors = factors is not None and factors is not False
+    if of_factors and assets is not None:
+        raise ValueError("give assets or factors, not both")
+    names = factors if of_factors and factors is not True else assets
+    mean, sd = posterior.moments("factor_log_variance" if of_factors else "log_variance")
     if mean.empty:
         raise ValueError("the model has no factors")
     mean, sd = (x.iloc[:, places(x.columns, names)] for x in (mean, sd))

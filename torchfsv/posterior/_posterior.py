@@ -55,7 +55,7 @@ _MOMENTS = {
 
 
 _MEASURES = pd.Index(
-    ["factor_share", "correlation", "factor_share_given_mixing", "correlation_given_mixing"]
+    ["communality", "correlation", "communality_given_mixing", "correlation_given_mixing"]
 )
 
 
