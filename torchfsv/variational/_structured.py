@@ -28,7 +28,7 @@ class StructuredFamily(Family):
     """A family of Gunawan, Kohn and Nott (2021). It is called and trained as `GaussianSites` is.
 
     Args:
-        kind: in all but `"mean-field"`, each process and its path are a `ConditionalGaussian`.
+        family: in all but `"mean-field"`, each process and its path are a `ConditionalGaussian`.
             `"q1"` has a `YeoJohnsonCopula` for the loadings and one for the factors. `"q2"` has one
             for each factor together with its loadings. `"q3"` integrates the factors out.
             `"mean-field"` is a Gaussian with a diagonal covariance.
@@ -40,13 +40,13 @@ class StructuredFamily(Family):
         self,
         model: Model,
         returns: Any,
-        kind: str = "q3",
+        family: str = "q3",
         *,
         seed: int | None = None,
         covariates: Any = None,
         observed_factors: Any = None,
     ) -> None:
-        self._kind = one_of("kind", kind, KINDS)
+        self._kind = one_of("family", family, KINDS)
         super().__init__(model, returns, seed, covariates, observed_factors)
 
     @property
