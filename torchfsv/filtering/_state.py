@@ -23,6 +23,8 @@ _CPU = torch.device("cpu")
 
 
 class Estimate(NamedTuple):
+    """Log densities with their Monte Carlo errors, from `Forecast.log_prob`."""
+
     value: Tensor
     standard_error: Tensor
 
