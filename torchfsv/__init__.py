@@ -25,13 +25,16 @@ __all__ = [
     "SV",
     "VB",
     "Backtest",
+    "ConditionalDraw",
     "ConditionalGaussian",
     "Constant",
     "ConvergenceWarning",
+    "CopulaDraw",
     "CovarianceLoss",
     "DataError",
     "DataWarning",
     "DegeneracyWarning",
+    "Estimate",
     "FSVWarning",
     "FactorSV",
     "FactorSelection",
@@ -45,8 +48,10 @@ __all__ = [
     "Loadings",
     "MarginalLikelihood",
     "MixingWarning",
+    "Moments",
     "NormalGamma",
     "PanicFSV",
+    "PanicProbability",
     "Posterior",
     "Regression",
     "Simulation",
@@ -89,7 +94,7 @@ if TYPE_CHECKING:
         marginal_likelihood,
         select_factors,
     )
-    from torchfsv.filtering import Filtered, particle_filter
+    from torchfsv.filtering import Estimate, Filtered, particle_filter
     from torchfsv.integrations import CovarianceLoss, pyro_model
     from torchfsv.mcmc import MCMC, PMMH
     from torchfsv.models import (
@@ -107,10 +112,12 @@ if TYPE_CHECKING:
         ledermann_bound,
         order_assets,
     )
-    from torchfsv.posterior import Forecast, Posterior, load
+    from torchfsv.posterior import Forecast, Moments, PanicProbability, Posterior, load
     from torchfsv.variational import (
         VB,
+        ConditionalDraw,
         ConditionalGaussian,
+        CopulaDraw,
         GaussianSites,
         StructuredFamily,
         YeoJohnsonCopula,
@@ -133,7 +140,7 @@ _HOMES = {
         "marginal_likelihood",
         "select_factors",
     ),
-    "filtering": ("Filtered", "particle_filter"),
+    "filtering": ("Estimate", "Filtered", "particle_filter"),
     "integrations": ("CovarianceLoss", "pyro_model"),
     "mcmc": ("MCMC", "PMMH"),
     "models": (
@@ -153,10 +160,12 @@ _HOMES = {
     ),
     "ops": (),
     "plot": (),
-    "posterior": ("Forecast", "Posterior", "load"),
+    "posterior": ("Forecast", "Moments", "PanicProbability", "Posterior", "load"),
     "variational": (
         "VB",
+        "ConditionalDraw",
         "ConditionalGaussian",
+        "CopulaDraw",
         "GaussianSites",
         "StructuredFamily",
         "YeoJohnsonCopula",
@@ -166,7 +175,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     for home, names in _HOMES.items():
-        if name == home or name in names:
+        if name in names or (name == home and name in __all__):
             module = import_module(f"torchfsv.{home}")
             globals()[name] = module if name == home else getattr(module, name)
             return globals()[name]

@@ -2,8 +2,8 @@
 
 import math
 from contextlib import closing
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +25,8 @@ from torchfsv.variational import VB
 _FEWEST_EFFECTIVE = 20
 
 
-class MarginalLikelihood(NamedTuple):
+@dataclass(frozen=True)
+class MarginalLikelihood:
     """The result of `marginal_likelihood`."""
 
     value: float

@@ -27,6 +27,7 @@ class Backtest:
         assets: pd.Index,
         rows: Rows,
         notices: list[tuple[int, str, type[FSVWarning]]],
+        /,
     ) -> None:
         self._study, self._dates, self._assets = study, dates, assets
         self._rows, self._notices, self._horizons = rows, notices, study.horizons

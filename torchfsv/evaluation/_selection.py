@@ -118,6 +118,6 @@ def _measure(
     if "marginal-likelihood" in criteria:
         exact = method if isinstance(method, MCMC) else MCMC()
         found = marginal_likelihood(model, data.returns, exact, **options, **data.regressors())
-        names = ("marginal_likelihood", "standard_error", "effective_draws")
-        row |= dict(zip(names, found, strict=True))
+        row["marginal_likelihood"] = found.value
+        row |= {"standard_error": found.standard_error, "effective_draws": found.effective_draws}
     return row

@@ -1,7 +1,8 @@
 """The particle filter of independent series with known parameters."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 import torch
@@ -19,7 +20,8 @@ from torchfsv.ops._student import GAUSSIAN_NU
 _FEWEST_EFFECTIVE = 5
 
 
-class Filtered(NamedTuple):
+@dataclass(frozen=True)
+class Filtered:
     """The result of `particle_filter`. `...` stands for the parameters' leading axes.
 
     The last four are (..., days, series), use no later day, and are `None` without `moments`.

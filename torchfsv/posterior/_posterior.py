@@ -78,7 +78,9 @@ class PanicProbability(NamedTuple):
 class Posterior:
     """A fitted model, from `fit`, `load` or `from_family`. All is in the units of the returns."""
 
-    def __init__(self, solution: Solution, track: Track | None = None) -> None:
+    def __init__(self, solution: Solution, track: Track | None = None, /) -> None:
+        if not isinstance(solution, Solution):
+            raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
         self._solution, self._fitted, self._track = solution, FittedDays(solution), track
 
     @classmethod
