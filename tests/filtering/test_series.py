@@ -84,7 +84,8 @@ def test_moments_use_no_later_day(proposal):
     changed = y.copy()
     changed.iloc[200:] *= 1.5
     a, b = (fsv.particle_filter(x, **truth, proposal=proposal, seed=1) for x in (y, changed))
-    assert all(torch.equal(p[:200], q[:200]) for p, q in zip(a[2:], b[2:], strict=True))
+    for name in ("log_score", "log_variance", "log_variance_sd", "volatility"):
+        assert torch.equal(getattr(a, name)[:200], getattr(b, name)[:200])
     assert not torch.equal(a.volatility[200:], b.volatility[200:])
 
 
@@ -129,7 +130,7 @@ def test_no_return_gives_nan(kernel, dtype, name, proposal):
     y = torch.tensor(RETURNS, dtype=dtype)[:, None].repeat(1, 6)
     y[3] = torch.tensor([30, -1e3, 1e8, -1e19, 3e38, 1e-44])
     result = fsv.particle_filter(y, **MODELS[name], particles=50, proposal=proposal, seed=0)
-    assert all(x.isfinite().all() for x in result)
+    assert all(x.isfinite().all() for x in vars(result).values())
     assert (result.effective_draws >= 1).all()
 
 
