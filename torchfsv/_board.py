@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -13,8 +13,10 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchfsv import plot
 from torchfsv._paths import PathLike
-from torchfsv.evaluation import Backtest
 from torchfsv.posterior import Posterior
+
+if TYPE_CHECKING:
+    from torchfsv.evaluation import Backtest
 
 _MOST_HISTOGRAMS = 100
 
@@ -31,7 +33,7 @@ def log_fit(log_dir: PathLike, posterior: Posterior, method: Any, seconds: float
         _add_figures(writer, posterior, figures)
 
 
-def log_backtest(log_dir: PathLike, backtest: Backtest) -> None:
+def log_backtest(log_dir: PathLike, backtest: "Backtest") -> None:
     study, summary = backtest._study, backtest.summary().iloc[:, 0].dropna()
     settings = _settings(study.model, study.method if hasattr(study.model, "simulate") else None)
     settings |= {x: str(getattr(study, x)) for x in ("refit_every", "window", "horizons")}

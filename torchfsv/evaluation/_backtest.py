@@ -114,7 +114,7 @@ def backtest(
     _repeat_warnings(ledger.notices, dates)
     result = Backtest(study, dates, assets, ledger.rows, found)
     if log_dir is not None:
-        from torchfsv._board import log_backtest  # it imports this package
+        from torchfsv._board import log_backtest  # matplotlib is slow to import
 
         log_backtest(log_dir, result)
     return result

@@ -1,14 +1,20 @@
 """Figures of a backtest, for its shortest horizon."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 
 from torchfsv._checks import flag, listed, positive_number
-from torchfsv.evaluation import Backtest
 from torchfsv.plot._axes import axes, legend, lines, time_axis
 
+if TYPE_CHECKING:
+    from torchfsv.evaluation import Backtest
 
-def exceedances(backtest: Backtest, level: float | None = None, *, ax: Axes | None = None) -> Axes:
+
+def exceedances(
+    backtest: "Backtest", level: float | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The portfolio's returns, its value at risk, and the days beyond it. The default level is the
     backtest's lowest."""
     levels, scores = backtest._study.levels, backtest.scores
@@ -27,11 +33,11 @@ def exceedances(backtest: Backtest, level: float | None = None, *, ax: Axes | No
 
 
 def wealth(
-    backtest: Backtest, *, scale: float = 1, log: bool = True, ax: Axes | None = None
+    backtest: "Backtest", *, scale: float = 1, log: bool = True, ax: Axes | None = None
 ) -> Axes:
     """What 1 grows to in each portfolio, without costs, over periods that do not overlap.
 
-    `scale` is 100 for returns in percent. `log` says that they are log returns, and not simple ones.
+    `scale` is 100 for returns in percent. `log` says that they are log returns, not simple ones.
     """
     names, step = backtest._study.portfolios, backtest.horizons[0]
     gains = backtest.scores[[f"{x}_return" for x in names]][::step].fillna(0)
