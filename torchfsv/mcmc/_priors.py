@@ -131,5 +131,6 @@ def require_samplable(problem: Problem) -> None:
         ):
             raise ValueError(
                 f"MCMC cannot use {belief.title}. It takes a Normal; for loadings also a "
-                "NormalGamma, and for an AR or Regression mean a MultivariateNormal"
+                "NormalGamma, and for an AR or Regression mean a MultivariateNormal. "
+                "method='vb' takes any on the whole real line"
             )

@@ -36,7 +36,7 @@ def target_of(problem: Problem, device: torch.device) -> Target:
         return PanicTarget(problem, problem.model.max_panic, device)
     if isinstance(problem.model, SV):
         return SeriesTarget(problem, device)
-    raise ValueError("PMMH fits an SV or a PanicFSV. For a FactorSV, use method='mcmc'")
+    raise ValueError("PMMH fits an SV or a PanicFSV. For a FactorSV, use method='vb' or 'mcmc'")
 
 
 class _Record:
