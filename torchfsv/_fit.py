@@ -103,7 +103,10 @@ def _solve(
     if isinstance(settings, PMMH):
         return pmmh.run(problem, settings, seed, device, progress, log_dir, file)
     if settings.refine:
-        Design(problem)  # raises now if the chains cannot run later
+        try:
+            Design(problem)  # raises now if the chains cannot run later
+        except ValueError as error:
+            raise ValueError(f"refine=True runs MCMC, so leave it out. {error}") from None
     warm_up(problem, settings, seed)
     with seeded(network_of(problem.model.mean), seed, "start"):
         family = make_family(Posed(problem), settings.family, seed).to(device)

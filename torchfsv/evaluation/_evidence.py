@@ -17,6 +17,7 @@ from torchfsv.evaluation._importance import propose
 from torchfsv.filtering._sets import Sets
 from torchfsv.filtering._state import SETS, State, log_mean
 from torchfsv.mcmc import MCMC
+from torchfsv.mcmc._design import Design
 from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.models._beliefs import Shrinkage
 from torchfsv.models._problem import Problem, pose
@@ -54,7 +55,7 @@ def marginal_likelihood(
     the weights degenerate, and it warns. The other arguments are those of `fit`.
     """
     if isinstance(model, PanicFSV):
-        raise TypeError("a PanicFSV has no marginal_likelihood: compare log scores in a backtest")
+        raise ValueError("a PanicFSV has no marginal_likelihood: compare log scores in a backtest")
     count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
     particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method, model)
     whole_number("the method's draws", settings.draws or 10, 10)
@@ -97,12 +98,21 @@ def check_model(problem: Problem) -> None:
         "a NormalGamma prior": isinstance(structure.beliefs.get("loadings"), Shrinkage),
         "an AR mean": structure.terms.lags,
         "a network as the mean": structure.inputs,
+        "factors and a prior that MCMC does not take": not _alignable(problem),
     }.items():
         if present:
             raise ValueError(
                 f"there is no marginal likelihood with {feature}: compare the log scores of "
                 "backtest, or use select_factors(by='predictive')"
             )
+
+
+def _alignable(problem: Problem) -> bool:
+    """The copies of a factor model's posterior are counted from MCMC's view of its priors."""
+    try:
+        return not problem.structure.zeros.shape[1] or bool(Design(problem))
+    except ValueError:
+        return False
 
 
 def _log_likelihood(

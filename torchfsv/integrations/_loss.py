@@ -5,8 +5,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchfsv.models import AR
 from torchfsv.models._model import Model
-from torchfsv.models._network import checked_mean
+from torchfsv.models._network import checked_mean, network_of
 from torchfsv.posterior import Posterior
 from torchfsv.variational import GaussianSites
 
@@ -16,18 +17,34 @@ class CovarianceLoss(nn.Module):
 
     It takes the place of a squared error. Its own parameters describe the covariance, so give them
     to the optimiser too, at a learning rate near 0.03. Each call needs a prediction for all days.
-    The arguments are those of `GaussianSites`.
+    The arguments are those of `GaussianSites`, and `family` is that family.
     """
 
     def __init__(
-        self, model: Model, returns: Any, *, seed: int | None = None, rate: float = 0.1
+        self,
+        model: Model,
+        returns: Any,
+        *,
+        seed: int | None = None,
+        rate: float = 0.1,
+        covariates: Any = None,
+        observed_factors: Any = None,
     ) -> None:
         super().__init__()
-        self.family = GaussianSites(model, returns, seed=seed, rate=rate)
-        if self.family._network is not None or len(self.family.lags):
+        mean = model.mean if isinstance(model, Model) else None
+        if network_of(mean) is not None or (isinstance(mean, AR) and mean.p):
             raise ValueError(
-                "the prediction is the mean, so the model cannot have a network or an AR mean too"
+                "the prediction is the mean, so the model cannot have a network or an AR mean too. "
+                "Leave it out, or use fit(..., method='vb')"
             )
+        self.family = GaussianSites(
+            model,
+            returns,
+            seed=seed,
+            rate=rate,
+            covariates=covariates,
+            observed_factors=observed_factors,
+        )
         self._cells = float(self.family.observed[: len(self.family.scale)].sum())
 
     def forward(self, predicted: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class Layout:
 
     def __init__(self, problem: Problem) -> None:
         if isinstance(problem.model, PanicFSV):
-            raise ValueError("a PanicFSV works only through fit(..., method='mcmc')")
+            raise ValueError("a PanicFSV works only through fit(..., method='mcmc'), which is PMMH")
         self.problem, self.structure = problem, problem.structure
         structure, scale = problem.structure, problem.scale
         self.assets, self.factors = structure.zeros.shape

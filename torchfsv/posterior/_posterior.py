@@ -301,7 +301,8 @@ class Posterior:
 
     def log_scores(self) -> pd.DataFrame:
         """For each day filtered since the fit: its log density given the days before it, that
-        figure's Monte Carlo error, and the effective draws of the average parameter set."""
+        figure's Monte Carlo error, and the effective draws of the average parameter set. Those
+        are infinite where the filter integrates without drawing, as for an `SV`."""
         columns = ["log_score", "standard_error", "effective_draws"]
         values = self._track.rows("scores").numpy() if self._track else None
         return pd.DataFrame(values, self.dates[self._fitted.days :], columns, float, copy=True)
