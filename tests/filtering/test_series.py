@@ -65,7 +65,8 @@ def test_the_likelihood_is_unbiased_with_few_particles(name, proposal):
 def test_daily_densities_and_moments(kernel, name):
     count, exact = 24, integrated(RETURNS, **MODELS[name])
     result = fsv.particle_filter(RETURNS, **repeated(MODELS[name], count), particles=20_000, seed=0)
-    found = torch.stack(result[2:])[..., 0].double().numpy()
+    daily = result.log_score, result.log_variance, result.log_variance_sd, result.volatility
+    found = torch.stack(daily)[..., 0].double().numpy()
     error = np.abs(found.mean(1) - exact)
     assert (error < 5 * found.std(1) / count**0.5 + 1e-5).all()
     torch.testing.assert_close(
