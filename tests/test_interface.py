@@ -10,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from support import market
 
 import torchfsv as fsv
 from torchfsv.cli._arguments import parser
@@ -84,8 +85,7 @@ def options(command):
 def labels():
     """The names inside results."""
     posterior = fsv.load(HERE / "posterior" / "format-1-mcmc.safetensors")
-    returns = fsv.FactorSV(1).simulate(40, 3, seed=0, mu=0, sigma=0.2, factor_sigma=0.2).returns
-    returns += [0, 1, 2]
+    returns = market(40).returns
     backtest = fsv.backtest(fsv.EWMA(), returns, 38, level=0.01, target_return=1, progress=False)
     for name, index in {
         "Posterior.summary": posterior.summary().reset_index().columns,
@@ -99,9 +99,18 @@ def labels():
         yield from (f"torchfsv.{name} has {label}" for label in index)
 
 
+def attributes():
+    """Those that only an instance has. A model's are also the names under which it is saved."""
+    parts = fsv.Loadings(), fsv.NormalGamma(), fsv.SpikeSlab(), fsv.AR(1), fsv.Constant()
+    loss = fsv.CovarianceLoss(fsv.SV(), market(30).returns)
+    for x in (fsv.SV(), fsv.FactorSV(1), fsv.PanicFSV(), *parts, fsv.Regression(), loss):
+        names = sorted(set(dir(x)) - set(dir(type(x))) - {"training"})
+        yield from (f"torchfsv.{type(x).__name__}.{name}" for name in names if name[0] != "_")
+
+
 def listing():
     names = [line for name, value in public() for line in described(name, value)]
-    return [*names, *labels(), *options(parser())]
+    return [*names, *attributes(), *labels(), *options(parser())]
 
 
 def test_the_interface_is_the_listed_one():
