@@ -1,4 +1,4 @@
-"""The table of docs/input.md, a row at a time."""
+"""The table of checks in docs/input.md, a row at a time."""
 
 import itertools
 import warnings

@@ -17,7 +17,7 @@ def pyro_model(
 
     `mean`, (days, assets), is added to the model's own, and may come from other sites. The function
     returns the parameters and the paths, named as in `Posterior.draws`, in float64.
-    docs/pytorch.md lists the sites. The arguments are those of `fit`.
+    docs/integrations.md lists the sites. The arguments are those of `fit`.
     """
     from torchfsv.integrations._program import Program  # Pyro is slow to import
 

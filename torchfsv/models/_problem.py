@@ -67,7 +67,7 @@ class Solution:
     draws: dict[str, Tensor]
     """name -> (chain, draw, ...)"""
     paths: dict[str, Tensor]
-    """Posterior moments by day. docs/results.md lists them.
+    """Posterior moments by day. docs/file-format.md lists them.
 
     `variance` is that of the residuals. The rest of a day's covariance is the mean, over the
     first axis, of `snapshot_loadings` scaled by `snapshot_variance`; or, under VB, of the draws of

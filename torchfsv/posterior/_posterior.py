@@ -129,8 +129,8 @@ class Posterior:
 
         `mu`, `phi`, `sigma`, `h_last`, and `nu`, `rho` and `skew` if the model has them, have one
         entry for each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`,
-        (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the
-        rest. The tensors are the posterior's own: copy one before changing it.
+        (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/forecasting.md has
+        the rest. The tensors are the posterior's own: copy one before changing it.
 
         After `update`, there is one chain: the filter's parameter sets, each with several states.
         """
@@ -272,7 +272,7 @@ class Posterior:
                 missing. The rows must come after the last of `dates`.
             method: `"filter"`, or `"exact"` for the joint particle filter, which suits only a few
                 assets; both keep the parameters. `"vb"` continues a variational fit from its last
-                optimum, so that they move too. docs/filtering.md describes all three.
+                optimum, so that they move too. docs/forecasting.md describes all three.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.

@@ -1,4 +1,4 @@
-"""The file format of a fit. docs/results.md describes it."""
+"""The file format of a fit. docs/file-format.md describes it."""
 
 import copy
 from typing import Any

@@ -1,1 +1,1 @@
-"""From files as people have them to a table of returns. docs/files.md states the rules."""
+"""From files as people have them to a table of returns. docs/input.md states the rules."""

@@ -51,7 +51,7 @@ def read_returns(
     """Returns from a file as it was downloaded or saved: dates × assets, oldest first.
 
     It reads delimited text, Parquet and xlsx, also inside gzip or zip. Whatever a file leaves
-    ambiguous is a `DataError` that names the option to pass. docs/files.md has the rules.
+    ambiguous is a `DataError` that names the option to pass. docs/input.md has the rules.
 
     Args:
         path: a file, a directory of files, or a list of either. Their assets are joined by date.
