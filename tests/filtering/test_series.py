@@ -65,11 +65,12 @@ def test_the_likelihood_is_unbiased_with_few_particles(name, proposal):
 def test_daily_densities_and_moments(kernel, name):
     count, exact = 24, integrated(RETURNS, **MODELS[name])
     result = fsv.particle_filter(RETURNS, **repeated(MODELS[name], count), particles=20_000, seed=0)
-    found = torch.stack(result[2:])[..., 0].double().numpy()
+    daily = result.log_score, result.log_variance, result.log_variance_sd, result.volatility
+    found = torch.stack(daily)[..., 0].double().numpy()
     error = np.abs(found.mean(1) - exact)
     assert (error < 5 * found.std(1) / count**0.5 + 1e-5).all()
     torch.testing.assert_close(
-        result.log_likelihood, result.log_density.double().sum(1), atol=1e-5, rtol=0
+        result.log_likelihood, result.log_score.double().sum(1), atol=1e-5, rtol=0
     )
 
 
@@ -84,7 +85,8 @@ def test_moments_use_no_later_day(proposal):
     changed = y.copy()
     changed.iloc[200:] *= 1.5
     a, b = (fsv.particle_filter(x, **truth, proposal=proposal, seed=1) for x in (y, changed))
-    assert all(torch.equal(p[:200], q[:200]) for p, q in zip(a[2:], b[2:], strict=True))
+    for name in ("log_score", "log_variance", "log_variance_sd", "volatility"):
+        assert torch.equal(getattr(a, name)[:200], getattr(b, name)[:200])
     assert not torch.equal(a.volatility[200:], b.volatility[200:])
 
 
@@ -129,8 +131,8 @@ def test_no_return_gives_nan(kernel, dtype, name, proposal):
     y = torch.tensor(RETURNS, dtype=dtype)[:, None].repeat(1, 6)
     y[3] = torch.tensor([30, -1e3, 1e8, -1e19, 3e38, 1e-44])
     result = fsv.particle_filter(y, **MODELS[name], particles=50, proposal=proposal, seed=0)
-    assert all(x.isfinite().all() for x in result)
-    assert (result.effective_size >= 1).all()
+    assert all(x.isfinite().all() for x in vars(result).values())
+    assert (result.effective_draws >= 1).all()
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """The particle filter of independent series with known parameters."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 import torch
@@ -19,7 +20,8 @@ from torchfsv.ops._student import GAUSSIAN_NU
 _FEWEST_EFFECTIVE = 5
 
 
-class Filtered(NamedTuple):
+@dataclass(frozen=True)
+class Filtered:
     """The result of `particle_filter`. `...` stands for the parameters' leading axes.
 
     The last four are (..., days, series), use no later day, and are `None` without `moments`.
@@ -27,10 +29,10 @@ class Filtered(NamedTuple):
 
     log_likelihood: Tensor
     """(..., series), in float64. Its exponential is an unbiased estimate."""
-    effective_size: Tensor
+    effective_draws: Tensor
     """(..., days, series): of the weights behind `log_likelihood`."""
-    log_density: Tensor | None
-    """Of each return given the earlier ones; 0 where it is missing."""
+    log_score: Tensor | None
+    """The log density of each return given the earlier ones; 0 where it is missing."""
     log_variance: Tensor | None
     """The mean of h."""
     log_variance_sd: Tensor | None

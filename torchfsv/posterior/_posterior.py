@@ -55,7 +55,7 @@ _MOMENTS = {
 
 
 _MEASURES = pd.Index(
-    ["factor_share", "correlation", "factor_share_given_mixing", "correlation_given_mixing"]
+    ["communality", "correlation", "communality_given_mixing", "correlation_given_mixing"]
 )
 
 
@@ -78,7 +78,9 @@ class PanicProbability(NamedTuple):
 class Posterior:
     """A fitted model, from `fit`, `load` or `from_family`. All is in the units of the returns."""
 
-    def __init__(self, solution: Solution, track: Track | None = None) -> None:
+    def __init__(self, solution: Solution, track: Track | None = None, /) -> None:
+        if not isinstance(solution, Solution):
+            raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
         self._solution, self._fitted, self._track = solution, FittedDays(solution), track
 
     @classmethod
@@ -127,8 +129,8 @@ class Posterior:
 
         `mu`, `phi`, `sigma`, `h_last`, and `nu`, `rho` and `skew` if the model has them, have one
         entry for each asset. A `FactorSV` adds the same with the prefix `factor_`, and `loadings`,
-        (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/results.md has the
-        rest. The tensors are the posterior's own: copy one before changing it.
+        (assets, factors). A mean adds `coefficients`, (assets, regressors). docs/forecasting.md has
+        the rest. The tensors are the posterior's own: copy one before changing it.
 
         After `update`, there is one chain: the filter's parameter sets, each with several states.
         """
@@ -270,7 +272,7 @@ class Posterior:
                 missing. The rows must come after the last of `dates`.
             method: `"filter"`, or `"exact"` for the joint particle filter, which suits only a few
                 assets; both keep the parameters. `"vb"` continues a variational fit from its last
-                optimum, so that they move too. docs/filtering.md describes all three.
+                optimum, so that they move too. docs/forecasting.md describes all three.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.
@@ -299,7 +301,8 @@ class Posterior:
 
     def log_scores(self) -> pd.DataFrame:
         """For each day filtered since the fit: its log density given the days before it, that
-        figure's Monte Carlo error, and the effective draws of the average parameter set."""
+        figure's Monte Carlo error, and the effective draws of the average parameter set. Those
+        are infinite where the filter integrates without drawing, as for an `SV`."""
         columns = ["log_score", "standard_error", "effective_draws"]
         values = self._track.rows("scores").numpy() if self._track else None
         return pd.DataFrame(values, self.dates[self._fitted.days :], columns, float, copy=True)
