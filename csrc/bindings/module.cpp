@@ -6,6 +6,7 @@
 #include "bindings/call.hpp"
 #include "bindings/families.hpp"
 #include "bindings/filtering.hpp"
+#include "bindings/parameters.hpp"
 #include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
 
@@ -51,10 +52,12 @@ void path_backward(Call<T>& call) {
   const PathInputs<T> in = path_inputs(call);
   const auto grid = [&](const char* name) { return call.next(name, {in.days, in.series}); };
   const auto row = [&](const char* name) { return call.next(name, {in.series}); };
-  call.run(PathBackward<T>{in, grid("path"), grid("message_shift"), grid("message_precision"),
-                           grid("grad_path"), row("grad_log_ratio"), row("grad_mu"),
-                           row("grad_phi"), row("grad_sigma"), grid("grad_shift"),
-                           grid("grad_precision")});
+  const bool sites = call.number(0);
+  const auto site = [&](const char* name) { return call.next(name, {sites * in.days, in.series}); };
+  call.run(PathBackward<T>{in, sites, grid("path"), grid("message_shift"),
+                           grid("message_precision"), grid("grad_path"), row("grad_log_ratio"),
+                           row("grad_mu"), row("grad_phi"), row("grad_sigma"), site("grad_shift"),
+                           site("grad_precision")});
 }
 
 template <class T>
@@ -123,7 +126,7 @@ void student_likelihood(Call<T>& call) {
                                   call.next("log_proposal", {p.days, draws}),
                                   call.next("log_density", {p.days}),
                                   call.next("share", {p.days, draws}),
- call.next("factor_mean", {p.days, p.factors})};
+                                  call.next("factor_mean", {p.days, p.factors})};
   const StudentBackward<T> backward{
       score_outputs(call, p),
       draws,
@@ -153,7 +156,8 @@ void site_step(Call<T>& call) {
   const auto drawn = [&](const char* name) { return call.next(name, {draws, days, series}); };
   call.run(SiteStep<T>{days * series, draws, static_cast<T>(call.number(0)), grid("shift"),
                        grid("precision"), drawn("path"), drawn("mean"), drawn("variance"),
-                       drawn("slope"), drawn("curvature"), grid("new_shift"), grid("new_precision")});
+                       drawn("slope"), drawn("curvature"), grid("new_shift"),
+                       grid("new_precision")});
 }
 
 void define(nb::module_& module, const char* name, void (*single)(Call<float>&),
@@ -190,6 +194,10 @@ NB_MODULE(_C, module) {
 #define FSV_DEFINE(name) define(module, #name, name<float>, name<double>)
   FSV_DEFINE(elementary);
   FSV_DEFINE(normal);
+  FSV_DEFINE(process_forward);
+  FSV_DEFINE(process_backward);
+  FSV_DEFINE(low_rank_forward);
+  FSV_DEFINE(low_rank_backward);
   FSV_DEFINE(path_forward);
   FSV_DEFINE(path_backward);
   FSV_DEFINE(path_end);

@@ -76,7 +76,8 @@ struct GaussianBackward : Scores<T> {
       for (Index l = 0; l <= k; ++l) {
         for (int j = 0; j < Count; ++j) sum[j] += root[j * area + k * rank + l] * tile.row[l];
       }
-      for (int j = 0; j < Count; ++j) rotated[k * Count + j] = sum[j], variance[j] += square(sum[j]);
+      for (int j = 0; j < Count; ++j)
+        rotated[k * Count + j] = sum[j], variance[j] += square(sum[j]);
     }
     for (Index l = 0; l < rank; ++l) {
       V moment[Count], total{};  // becomes E[z f_l]

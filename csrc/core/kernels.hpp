@@ -18,6 +18,7 @@
 #include "core/mcmc/inclusion.hpp"
 #include "core/mcmc/marginal.hpp"
 #include "core/mcmc/processes.hpp"
+#include "core/parameters.hpp"
 #include "core/particles/conditional.hpp"
 #include "core/particles/filter.hpp"
 #include "core/particles/panic.hpp"
@@ -35,6 +36,10 @@
 #define FSV_EACH_LANE_KERNEL(X)       \
   FSV_BOTH_TYPES(X, Elementary)       \
   FSV_BOTH_TYPES(X, Normal)           \
+  FSV_BOTH_TYPES(X, ProcessForward)   \
+  FSV_BOTH_TYPES(X, ProcessBackward)  \
+  FSV_BOTH_TYPES(X, LowRankForward)   \
+  FSV_BOTH_TYPES(X, LowRankBackward)  \
   FSV_BOTH_TYPES(X, PathForward)      \
   FSV_BOTH_TYPES(X, PathBackward)     \
   FSV_BOTH_TYPES(X, PathEnd)          \

@@ -111,8 +111,11 @@ struct PathForward : PathInputs<T> {
   }
 };
 
+// The filter runs in the same direction as the adjoint of the draw. So its derivatives in the three
+// parameters are carried along in that pass, and only the sites' gradients need a second.
 template <class T>
 struct PathBackward : PathInputs<T> {
+  bool sites;  // whether to give grad_shift and grad_precision
   const T *path, *message_shift, *message_precision;  // from the forward kernel
   const T *grad_path, *grad_log_ratio;
   T *grad_mu, *grad_phi, *grad_sigma, *grad_shift, *grad_precision;
@@ -120,6 +123,7 @@ struct PathBackward : PathInputs<T> {
   template <class V>
   struct State : Process<V> {
     V d_x, d_B, d_C;
+    V B_mu, B_phi, B_sigma, C_phi, C_sigma;  // derivatives of the messages
     Sum<V> d_mu, d_phi, d_sigma;
   };
 
@@ -129,7 +133,7 @@ struct PathBackward : PathInputs<T> {
     for (Index t = this->days - 1; t >= 0; --t) {
       for (Index j = 0; j < strip.count; ++j) undo_draw(t, strip.lanes(j), strip.states[j]);
     }
-    for (Index t = 0; t < this->days; ++t) {
+    for (Index t = 0; sites && t < this->days; ++t) {
       for (Index j = 0; j < strip.count; ++j) undo_filter(t, strip.lanes(j), strip.states[j]);
     }
     for (Index j = 0; j < strip.count; ++j) {
@@ -154,12 +158,21 @@ struct PathBackward : PathInputs<T> {
     const V d_log_keep = d_eta * (w * pull + T(0.5) * spread) + T(0.5) * d_ratio;
     const V d_w = d_x * eta + d_eta * pull - T(2) * d_log_keep * keep * w * C;
     const V d_prediction = d_x - d_B * C;  // of phi x_{t-1}
-    lanes.store(grad_shift + row, d_B);
-    lanes.store(grad_precision + row, -d_B * s.phi * before - d_log_keep * keep * w * w);
-    s.d_mu.add(d_h);
-    s.d_phi.add(t ? d_prediction * before : d_w * w * s.gain * s.gain * s.phi);
-    s.d_sigma.add(t ? d_w : d_w * s.gain);
+    const V d_C = -d_B * s.phi * before - d_log_keep * keep * w * w;
+    if (sites) lanes.store(grad_shift + row, d_B), lanes.store(grad_precision + row, d_C);
+    s.B_mu -= lanes.load(this->precision + row);
+    s.d_mu.add(d_h + d_B * s.B_mu);
+    s.d_phi.add((t ? d_prediction * before : d_w * w * s.gain * s.gain * s.phi) + d_B * s.B_phi +
+                d_C * s.C_phi);
+    s.d_sigma.add((t ? d_w : d_w * s.gain) + d_B * s.B_sigma + d_C * s.C_sigma);
     s.d_x = s.phi * d_prediction;
+
+    const V pass = s.phi * keep, kept = keep * B, stiffening = T(2) * w * C;
+    s.B_mu *= pass;
+    s.B_phi = kept + pass * (s.B_phi - kept * w * w * s.C_phi);
+    s.B_sigma = pass * (s.B_sigma - kept * (w * w * s.C_sigma + stiffening));
+    s.C_phi = pass * (T(2) * C + pass * s.C_phi);
+    s.C_sigma = pass * pass * (s.C_sigma - stiffening * C);
   }
 
   // On entry, d_B and d_C are those of the day before.
@@ -168,12 +181,8 @@ struct PathBackward : PathInputs<T> {
     const Index row = t * this->series;
     const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
     const V square = s.sigma * s.sigma, keep = T(1) / (T(1) + square * C), pass = s.phi * keep;
-    const V d_log_keep = pass * (s.d_B * B + s.d_C * s.phi * C);
-    s.d_phi.add(keep * (s.d_B * B + T(2) * s.d_C * s.phi * C));
-    s.d_sigma.add(T(-2) * d_log_keep * keep * s.sigma * C);
     s.d_C = lanes.load(grad_precision + row) + pass * (pass * s.d_C - s.d_B * B * keep * square);
     s.d_B = lanes.load(grad_shift + row) + pass * s.d_B;
-    s.d_mu.add(-s.d_B * lanes.load(this->precision + row));
     lanes.store(grad_shift + row, s.d_B);
     lanes.store(grad_precision + row, s.d_C - s.d_B * s.mu);
   }

@@ -55,7 +55,7 @@ def test_the_log_joint_is_the_one_in_our_elbo(model, inputs):
     ours -= slope[family._coordinates.free].log().sum() + (1 - phi**2).log().sum() / 2
     ours -= family._loadings.constant
     if family._means is not None:
-        ours -= family._means.constant + family._means.q.log_volume()
+        ours -= family._means.constant + family._means(0 * family._means.start[None])[1]
 
     structure, program = family._problem.structure, fsv.pyro_model(model, y, **inputs)
     named, sites = named_parameters(family, batch.parameters), {}

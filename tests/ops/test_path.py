@@ -80,3 +80,11 @@ def test_end_kernel_equals_twin(kernel, dtype):
 def test_noise_that_wants_a_gradient_is_refused():
     with pytest.raises(ValueError, match="noise"):
         ops.draw_path(*leaves(path_inputs(3, 2)))
+
+
+def test_the_parameters_gradients_are_the_same_when_the_sites_take_none(kernel):
+    inputs = path_inputs(20, 7)
+    parameters = leaves(inputs[:3])
+    draw = ops.draw_path(*parameters, *inputs[3:])[:2]
+    found = torch.autograd.grad(draw, parameters, [noise(*x.shape, seed=7) for x in draw])
+    assert_near(found, values_and_gradients(inputs, torch.float64)[4:7])

@@ -28,7 +28,9 @@ def test_the_mean_step_goes_to_the_expected_slope_and_curvature(kernel):
     h = mean + variance.sqrt() * nodes
     slope, curvature, rate = -h.tanh(), h.cosh() ** -2, 1e-4
     draw = ops.PathDraw(h[None], nodes, mean[None], variance[None])
-    new_shift, new_precision = step_sites(shift, precision, draw, slope[None], curvature[None], rate)
+    new_shift, new_precision = step_sites(
+        shift, precision, draw, slope[None], curvature[None], rate
+    )
     target = curvature[0] @ weights
     torch.testing.assert_close((new_precision - precision)[0] @ weights / rate, target - 0.7)
     torch.testing.assert_close(

@@ -45,10 +45,11 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
     cells = family.shift.numel()
 
     def variables(epsilon):
-        draw = family._parameters_from(epsilon[None, cells:])
+        # Only the twins are differentiable in their noise.
+        with fsv.ops.use_backend("torch"):
+            draw = family._parameters_from(epsilon[None, cells:])
         level, phi, sigma = draw.value[0]
         sites = family.shift, family.precision, epsilon[:cells].view(days, -1)
-        # Only the twin is differentiable in its noise.
         h = fsv.ops._path._twin(level - family.offset, phi, sigma, *sites)[0] + family.offset
         moved = level * (torch.arange(assets + 2) >= levelled)
         loadings, mean = (x[0] for x in family._weights(draw).values())

@@ -1,15 +1,16 @@
 """Unconstrained coordinates for the parameters of every component's process."""
 
 import math
+from collections.abc import Iterator
 from itertools import product
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Beta
-from torch.nn.functional import softplus
 
 from torchfsv.distributions._prior import Prior
 from torchfsv.models._structure import PROCESS_PARAMETERS, Structure
+from torchfsv.ops._parameters import Table
 from torchfsv.ops._student import GAUSSIAN_NU
 
 # Beyond this, float32 cannot tell phi from 1, or nu from 2.
@@ -33,14 +34,8 @@ class Coordinates(nn.Module):
     the matrix the family uses for the scale of their loadings.
     """
 
-    base: Tensor
-    linear: Tensor
-    grow: Tensor
-    span: Tensor
-    limit: Tensor
-    weights: Tensor
-    centre: Tensor
-    width: Tensor
+    table: Tensor
+    """A stacked `Table`."""
     varies: Tensor
 
     def __init__(self, structure: Structure, offset: Tensor, levels: Tensor) -> None:
@@ -95,35 +90,36 @@ class Coordinates(nn.Module):
                 self._others.append((row, part, prior))
             self.constant += float(constant[self.free[row, part]].sum())
 
-        for name, value in {
-            "base": lower.where(floor, upper.where(ceiling, origin)),
-            "linear": ~floor & ~ceiling,
-            "grow": floor.double() - ceiling.double(),
-            "span": span,
-            "limit": torch.where((floor | ceiling) & ((lower != 0) | ceiling), _LIMIT, 80.0),
-            "weights": weights * self.free,
-            "varies": self.free,
-            "centre": centre,
-            "width": width,
-        }.items():
-            self.register_buffer(name, value.double(), persistent=False)
+        table = Table(
+            lower.where(floor, upper.where(ceiling, origin)),
+            ~floor & ~ceiling,
+            floor.double() - ceiling.double(),
+            span,
+            torch.where((floor | ceiling) & ((lower != 0) | ceiling), _LIMIT, 80.0),
+            centre,
+            width,
+            *(weights * self.free),
+        )
+        self.register_buffer("table", torch.stack([x.double() for x in table]), persistent=False)
+        self.register_buffer("varies", self.free.double(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.clamp(-self.limit, self.limit)
-        value = torch.addcmul(self.base, self.linear, x)
-        return value.addcmul(self.grow, x.exp()).addcmul(self.span, x.sigmoid())
+        return Table(*self.table).value(x)
 
     def log_prior(self, x: Tensor, value: Tensor) -> Tensor:
         """The log density of each entry of x, whose image is `value`, less `self.constant`."""
-        standard = (value - self.centre) / self.width
-        terms = torch.stack([x, softplus(x), value, standard * standard], -3)
-        density = (self.weights * terms).sum(-3)
+        density = Table(*self.table).log_prior(x, value)
+        for (row, part, _), other in zip(self._others, self.other_priors(value), strict=True):
+            density[..., row, part] += other
+        return density
+
+    def other_priors(self, value: Tensor) -> Iterator[Tensor]:
+        """The terms of `log_prior` that the table does not hold."""
         for row, part, prior in self._others:
             # An entry that is pinned at 0 may lie outside the prior's support.
             varies = self.varies[row, part]
             inside = value[..., row, part].where(varies > 0, value[..., row, part].detach() + 1)
-            density[..., row, part] += prior.log_prob(inside).where(varies > 0, 0)
-        return density
+            yield prior.log_prob(inside).where(varies > 0, 0)
 
     def start(
         self, log_variance: Tensor, level_precision: Tensor | None = None
@@ -143,11 +139,12 @@ class Coordinates(nn.Module):
             )
         for row, part, prior in self.priors:
             guess[row, part] = guess[row, part].clamp(*prior.rough_range())
-        inside = (guess - self.base) / self.span
+        base, linear, grow, span, *_ = self.table
+        inside = (guess - base) / span
         share = inside.where((inside > 0) & (inside < 1), inside.clamp(0.02, 0.98))
-        distance = (guess - self.base) * self.grow
-        x = share.logit().where(self.span > 0, distance.where(distance > 0, 0.05).log())
-        x = (guess - self.base).where(self.linear > 0, x).where(self.free, 0)
+        distance = (guess - base) * grow
+        x = share.logit().where(span > 0, distance.where(distance > 0, 0.05).log())
+        x = (guess - base).where(linear > 0, x).where(self.free, 0)
 
         step = torch.ones_like(x)
         step[0] = (1e-3 / (self(x + 1e-3) - self(x))[0].abs()).clamp(max=1)

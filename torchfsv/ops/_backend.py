@@ -100,7 +100,7 @@ def launch(
 
     stream = torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0
     # Samplers have no twins, so they run on the fastest kernels when the twins are chosen.
-    vectors = backends()[0] if backend() == _TWIN else backend()
+    vectors = backends()[0] if (chosen := backend()) == _TWIN else chosen
     target = extension.Target(vectors, torch.get_num_threads(), _parallel_for(), stream, allocate)
     arrays = [to_dlpack(x.contiguous()) for x in inputs] + [to_dlpack(x) for x in outputs]
     getattr(extension, name)(target, arrays, numbers)

@@ -11,6 +11,7 @@ from torchfsv.ops import (  # noqa: F401
     _filters,
     _normal,
     _panic,
+    _parameters,
     _particles,
     _shaped,
     _sites,
@@ -21,6 +22,8 @@ from torchfsv.ops._factors import design
 from torchfsv.ops._registry import TWINS
 
 DIFFERENTIABLE = {
+    "process_forward": 3,
+    "low_rank_forward": 5,
     "path_forward": 5,
     "gaussian_likelihood": 3,
     "student_likelihood": 4,
@@ -63,7 +66,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     found: dict[str, list[Any]] = {
         "normal": [noise(), days * assets, 1, 2],
         "path_forward": path,
-        "path_backward": [*path, grid, grid, grid, grid, mu],
+        "path_backward": [*path, grid, grid, grid, grid, mu, True],
         "path_end": [*(x[:, None].repeat(1, 3) for x in path[:3]), *path[3:5]],
         "gaussian_likelihood": [y, loadings, h],
         "student_proposal": [y, design(loadings), h, nu, noise(days, 4, 2), 2],
@@ -95,6 +98,18 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     )
     panic = [y[:, :3], members, table, process, sigma, torch.zeros(0, 11, 21)]
     found["panic_filter"] = [*panic, 0.5, 1, 2]
+    below = torch.ones(3, 3).tril(-1)[..., None] * noise(3, 3, assets)
+    block = [*noise(2, 3, assets), noise(3, 3, assets), noise(3, assets), below, noise(3, assets)]
+    terms, drawn = noise(len(_parameters.Table._fields), 3, assets), noise(4, 2, 3, assets)
+    terms[4], terms[6] = 2, 1 + terms[6].abs()  # the limit and the width
+    sizes = [noise(days, assets), grid, noise(3, days, assets) / days, noise(3, assets)]
+    low_rank = [*noise(2, days, assets) / 2, *block, *sizes, noise(2, days, assets)]
+    found |= {
+        "process_forward": [*block, terms, drawn[0]],
+        "process_backward": [*block, terms, *drawn[:3], drawn[3, :, 0]],
+        "low_rank_forward": [*low_rank, 2.0],
+        "low_rank_backward": [*low_rank, noise(2, days, assets), noise(2, assets), 2.0],
+    }
     return {name: moved(moved(x, torch.float32), torch.float64) for name, x in found.items()}
 
 
@@ -111,13 +126,13 @@ def largest_error(name: str, device: torch.device) -> float:
     arguments, errors = everything[name], [0.0]
     if name.endswith("_backward"):
         forward = name.replace("_backward", "_forward")
-        given, weights = everything[forward], arguments[-2:]
+        given, weights = everything[forward], [x for x in arguments if isinstance(x, Tensor)]
         inputs = [x.requires_grad_() for x in given[: DIFFERENTIABLE[forward]]]
 
         def gradients(function: Any, place: Any) -> tuple[Tensor, ...]:
             with torch.enable_grad():
-                outputs = function(*moved(given, place))[:2]
-                return torch.autograd.grad(outputs, inputs, moved(weights, place))
+                outputs = [x for x in function(*moved(given, place)) if x.requires_grad]
+                return torch.autograd.grad(outputs, inputs, moved(weights[-len(outputs) :], place))
 
         actual = gradients(getattr(torch.ops.torchfsv, forward), device)
         expected = gradients(TWINS[forward], "cpu")

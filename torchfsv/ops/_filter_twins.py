@@ -86,7 +86,7 @@ def _proposal(
     for turn in range(5):
         centre, root = _condition(design, y, weight * seen)
         z = (y - (design @ centre[..., None])[..., 0])[..., None]
-        variance, unit = spread(design, root)[..., None], (-shared * g / 2).exp()[..., None]
+        variance, unit = spread(design, root[:, None]).mT, (-shared * g / 2).exp()[..., None]
         s = z**2 + variance + 1e-24
         if turn == 3:
             margin, stretch = 3 * variance.sqrt(), (shared * g_sd).exp()[..., None]

@@ -101,8 +101,9 @@ def _gradient(
     if grad_log_ratio is None:
         grad_log_ratio = _by_series(saved[5]).zero_()
     # Autograd sums the gradient of an argument that the draws share.
-    gradients = zip(_backward(*saved, grad_path, grad_log_ratio), ctx.needs_input_grad, strict=False)
-    return (*(x if needed else None for x, needed in gradients), None)
+    needs = ctx.needs_input_grad
+    gradients = _backward(*saved, grad_path, grad_log_ratio, any(needs[3:5]))
+    return (*(x if needed else None for x, needed in zip(gradients, needs, strict=False)), None)
 
 
 def _by_series(noise: Tensor) -> Tensor:
@@ -121,8 +122,9 @@ _forward = define(
 
 _backward = define(
     f"path_backward({_INPUTS}, Tensor path, Tensor message_shift, Tensor message_precision, "
-    "Tensor grad_path, Tensor grad_log_ratio) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
-    lambda *inputs: (*empty(_by_series(inputs[5]), 3), *empty(inputs[5], 2)),
+    "Tensor grad_path, Tensor grad_log_ratio, bool sites)"
+    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    lambda *x: (*empty(_by_series(x[5]), 3), *empty(x[5] if x[-1] else x[5][..., :0, :], 2)),
     twin=None,
 )
 

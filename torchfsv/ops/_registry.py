@@ -1,6 +1,8 @@
 """Registers a kernel as a torch operator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -22,6 +24,19 @@ TWINS: dict[str, Callable[..., Outputs]] = {}
 # freed. This is that block; it is never touched.
 torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
+_DIRECT = ContextVar("direct", default=False)
+
+
+@contextmanager
+def undispatched() -> Iterator[None]:
+    """Operators go straight to their kernels, past torch's dispatcher, which would take a tenth of
+    a fit. It is for the package's own loops: a tracer or a fake tensor would not see the calls."""
+    token = _DIRECT.set(True)
+    try:
+        yield
+    finally:
+        _DIRECT.reset(token)
+
 
 def define(
     schema: str,
@@ -32,7 +47,7 @@ def define(
     setup: Callable[..., None] | None = None,
     backward: Callable[..., Any] | None = None,
 ) -> Callable[..., Outputs]:
-    """Define `torch.ops.torchfsv.<name>`, and return it.
+    """Define `torch.ops.torchfsv.<name>`, and return a function that calls it.
 
     `allocate` maps the arguments to empty outputs, and doubles as the fake implementation. By
     default the extension's function of the same name fills them. Without `backward`, the operator
@@ -48,16 +63,42 @@ def define(
         launch(name, tensors, outputs, arguments[len(tensors) :])
         return outputs
 
+    run = kernel or fill
     _LIBRARY.define(schema)
     for key in ("CPU", "CUDA"):
-        _LIBRARY.impl(name, kernel or fill, key)
+        _LIBRARY.impl(name, run, key)
     qualified = f"torchfsv::{name}"
     torch.library.register_fake(qualified, allocate, lib=_LIBRARY)
     if backward is None:
         _LIBRARY.impl(name, torch.library.fallthrough_kernel, "Autograd")
     else:
         torch.library.register_autograd(qualified, backward, setup_context=setup, lib=_LIBRARY)
-    return getattr(torch.ops.torchfsv, name).default
+    operator = getattr(torch.ops.torchfsv, name).default
+
+    class Direct(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *arguments: Any) -> Outputs:
+            outputs = tuple(run(*arguments))
+            assert setup is not None
+            setup(ctx, arguments, outputs)
+            return outputs
+
+        @staticmethod
+        def backward(ctx: Any, *gradients: Tensor) -> Any:
+            assert backward is not None
+            return backward(ctx, *([list(gradients)] if schema.endswith("[]") else gradients))
+
+    def call(*arguments: Any) -> Outputs:
+        if torch.compiler.is_compiling() or not _DIRECT.get():
+            return operator(*arguments)
+        if not torch.is_grad_enabled():
+            return tuple(run(*arguments))
+        if backward is not None:
+            return Direct.apply(*arguments)
+        with torch.no_grad():
+            return tuple(run(*arguments))
+
+    return call
 
 
 def empty(like: Tensor, count: int) -> Outputs:

@@ -39,6 +39,8 @@ class Parameters(NamedTuple):
     """(assets, latent factors), standardised: see `LoadingsMap`."""
     coefficients: Tensor | None
     """See `Coefficients`."""
+    terms: list[Tensor]
+    """Sums over the batch, for the ELBO: the log prior of x, and the Gaussians' log volumes."""
 
 
 class Days(NamedTuple):
@@ -277,17 +279,23 @@ class Family(nn.Module):
         observed, rest = (parameters.coefficients * self._means.unit).tensor_split([known], 2)
         return {"loadings": torch.cat([observed, loadings], 2), "coefficients": rest}
 
-    def _bound(self, parameters: Parameters, terms: list[Tensor], entropy: Tensor) -> Tensor:
-        """The ELBO, from sums over the draws of all else in it, and a term that they share."""
-        terms = [*terms, self._coordinates.log_prior(parameters.x, parameters.value).sum()]
+    def _with_means(
+        self, x: Tensor, value: Tensor, loadings: Tensor, noise: Tensor, terms: list[Tensor]
+    ) -> Parameters:
+        if self._means is None:
+            return Parameters(x, value, loadings, None, terms)
+        coefficients, log_volume = self._means(noise)
+        return Parameters(x, value, loadings, coefficients, [*terms, log_volume])
+
+    def _bound(self, parameters: Parameters, terms: list[Tensor]) -> Tensor:
+        """The ELBO, from sums over the draws of all else in it."""
+        terms = [*terms, *parameters.terms]
         if self._priors:
             weights = self._weights(parameters)
             terms += [prior(weights[name]) for name, prior in self._priors.items()]
         if self._anchored:
             terms.append(self._loadings.log_jacobian(parameters.x[:, 0, self._latent]))
-        if self._means is not None:
-            entropy = entropy + self._means.q.log_volume()
-        return entropy.add(torch.stack(terms).sum(), alpha=1 / len(parameters.x)) + self._constant
+        return torch.stack(terms).sum() / len(parameters.x) + self._constant
 
     def _by_component(self, paths: Tensor) -> Tensor:
         """Adds any common log-variance, the last column, to the residuals'."""

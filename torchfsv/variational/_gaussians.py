@@ -1,13 +1,15 @@
 """Gaussians with learned means and structured covariances.
 
 Each is an affine map of standard normal noise, whose leading axes are a batch. The entropy of the
-free entries is `log_volume()` plus `constant`.
+free entries is the log volume plus `constant`.
 """
 
 import math
 
 import torch
 from torch import Tensor, nn
+
+from torchfsv.ops._parameters import Block, draw_low_rank
 
 _UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
 GAIN = 10.0
@@ -52,12 +54,15 @@ class BlockGaussian(nn.Module):
     def parameter_count(self) -> int:
         return 2 * int(self.free.count_nonzero()) + int(self.below.count_nonzero())
 
+    @property
+    def block(self) -> Block:
+        return Block(self.loc, self.log_sd, self.coupling, self.gain, self.below, self.free)
+
     def forward(self, noise: Tensor) -> Tensor:
-        return self.deviation(noise).addcmul(self.gain, self.loc)
+        return self.block.draw(noise)
 
     def deviation(self, noise: Tensor) -> Tensor:
-        scaled = self.log_sd.exp() * noise
-        return scaled + (self.coupling * self.below * scaled.unsqueeze(-3)).sum(-2)
+        return self.block.deviation(noise)
 
     def noise_of(self, deviation: Tensor) -> Tensor:
         lower = (self.coupling * self.below).permute(2, 0, 1)
@@ -67,7 +72,7 @@ class BlockGaussian(nn.Module):
         return scaled[..., 0].mT / self.log_sd.exp()
 
     def log_volume(self) -> Tensor:
-        return (self.log_sd * self.free).sum()
+        return self.block.log_volume().sum()
 
 
 class LowRankGaussian(nn.Module):
@@ -111,12 +116,7 @@ class LowRankGaussian(nn.Module):
         self.constant = float((sd[free].log() + _UNIT_ENTROPY).sum() + stretch.log().sum())
         self.parameter_count = 2 * int(free.sum()) + self.common.parameter_count
 
-    def forward(self, noise: Tensor) -> Tensor:
-        own = self.log_sd.exp() * noise
-        along = (self.axes * own.unsqueeze(-3)).sum(-2)
-        change = self.stretch * self.common(along) - along
-        standard = own + (self.axes * change.unsqueeze(-2)).sum(-3)
-        return self.start.addcmul(self.sd, standard.add(self.shift, alpha=GAIN))
-
-    def log_volume(self) -> Tensor:
-        return (self.log_sd * self.free).sum() + self.common.log_volume()
+    def forward(self, noise: Tensor) -> tuple[Tensor, ...]:
+        """For noise of (draws, rows, columns): the draws, and by draw and column the log volume."""
+        constants = self.start, self.sd, self.axes, self.stretch
+        return draw_low_rank((self.shift, self.log_sd), self.common.block, constants, noise, GAIN)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchfsv.ops._student import student_likelihood, student_proposal

@@ -91,5 +91,7 @@ class Coefficients(nn.Module):
         volume = (self.root.diagonal(0, 1, 2) * self.unit)[free].log().sum()
         self.constant, self.free = self.q.constant + float(volume), free
 
-    def forward(self, noise: Tensor) -> Tensor:
-        return self.start + (self.root * self.q(noise).unsqueeze(-2)).sum(-1)
+    def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """The draws, and the sum of their log volumes."""
+        standard, log_volume = self.q(noise)
+        return self.start + (self.root * standard.unsqueeze(-2)).sum(-1), log_volume.sum()

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.optim.adam import adam
 
+from torchfsv.ops._registry import undispatched
 from torchfsv.variational._family import Family
 from torchfsv.variational._schedule import Rates
 from torchfsv.variational._sites import GaussianSites
@@ -81,6 +83,7 @@ class Stepper:
                 squares[block] += float(gradient.square().sum())
         return {f"gradient_norm/{block}": square**0.5 for block, square in squares.items()}
 
+    @undispatched()
     def _gradient(self) -> tuple[float, Sequence[Tensor]]:
         """A draw that overflows is discarded, sites and all."""
         before = dict(self.family.named_buffers(recurse=False))
@@ -89,9 +92,10 @@ class Stepper:
             gradients = torch.autograd.grad(estimate, self.parameters, materialize_grads=True)
             # Whatever overflows in a path's weights also reaches its parameters, which are few.
             named = zip(self._names, gradients, strict=True)
-            flat = (g.flatten() for name, g in named if name != "_process.weights")
-            if math.isfinite(estimate.item() + float(torch.stack([g @ g for g in flat]).sum())):
-                return estimate.item(), gradients
+            norms = (vector_norm(g) for name, g in named if name != "_process.weights")
+            elbo, *sizes = torch.stack([estimate.detach(), *norms]).tolist()
+            if math.isfinite(elbo) and sum(sizes) < torch.finfo(estimate.dtype).max ** 0.5:
+                return elbo, gradients
             for name, x in before.items():
                 setattr(self.family, name, x)
         raise FloatingPointError(

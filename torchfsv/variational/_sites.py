@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsv.models._model import Model
 from torchfsv.ops import PathDraw, draw_path
+from torchfsv.ops._parameters import draw_processes
 from torchfsv.ops._path import path_end
 from torchfsv.ops._sites import step_sites
 from torchfsv.variational._family import Batch, Days, Family, Parameters, stacked
@@ -103,13 +104,11 @@ class GaussianSites(Family):
             self._factor_noise(count, self._loadings.start.shape[1]),
         )
         parameters = self._parameters_from(torch.cat([half, -half])[:count])
-        _, value, loadings, coefficients = parameters
+        _, value, loadings, coefficients, _ = parameters
         path, shock = self._paths(value, path_noise)
         y = self._errors(self._known_mean(), coefficients)
         likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise)
-        terms = [likelihood.total.sum(), path.log_ratio.sum()]
-        entropy = self._process.log_volume() + self._columns.log_volume()
-        elbo = self._bound(parameters, terms, entropy)
+        elbo = self._bound(parameters, [likelihood.total.sum(), path.log_ratio.sum()])
         return Batch(elbo, parameters, Days(path, shock, y, likelihood))
 
     def _paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
@@ -183,11 +182,14 @@ class GaussianSites(Family):
     def _parameters_from(self, noise: Tensor) -> Parameters:
         """`noise` is standard normal, (draws, `_noise_size()`)."""
         process, (assets, factors) = self._process.loc, self._loadings.start.shape
-        x = self._process(noise[:, : process.numel()].unflatten(1, process.shape))
-        linear = noise[:, process.numel() :]
-        linear = linear.unflatten(1, (assets, linear.shape[1] // assets))
-        loadings = linear[..., :factors]
-        means = None if self._means is None else self._means(linear[..., factors:])
-        return Parameters(
-            x, self._coordinates(x), self._columns(loadings) if factors else loadings, means
+        own, linear = noise.tensor_split([process.numel()], 1)
+        x, value, bound = draw_processes(
+            self._process.block, self._coordinates.table, own.unflatten(1, process.shape)
         )
+        linear = linear.unflatten(1, (assets, linear.shape[1] // assets))
+        loadings, means = linear.tensor_split([factors], 2)
+        terms = [bound, *self._coordinates.other_priors(value)]
+        if factors:
+            loadings, log_volume = self._columns(loadings)
+            terms.append(log_volume)
+        return self._with_means(x, value, loadings, means, [term.sum() for term in terms])

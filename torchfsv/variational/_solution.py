@@ -10,6 +10,7 @@ from torchfsv._checks import require_memory
 from torchfsv.models._network import network_of
 from torchfsv.models._problem import Memory, Solution
 from torchfsv.models._structure import PROCESS_PARAMETERS, split_name
+from torchfsv.ops._registry import undispatched
 from torchfsv.variational._family import Family, Parameters
 from torchfsv.variational._settings import VB
 
@@ -21,7 +22,7 @@ def require_room(family: Family, draws: int) -> None:
     structure = family._problem.structure
     assets, factors = structure.zeros.shape
     require_memory(
-        8 * draws * (assets + factors) * (40 + factors * (factors + 8)),
+        8 * draws * (assets + factors) * (40 + 12 * factors),
         f"Making {draws:,} draws for {assets:,} assets",
         "Lower it with VB(draws=...)",
     )
@@ -121,6 +122,7 @@ class _Moments:
         return _host(self.origin) + first, (second - first**2).clamp(min=0)
 
 
+@undispatched()
 def _moments(family: Family, unit: Tensor, count: int) -> tuple[dict[str, Tensor], float]:
     """The daily moments, and the ELBO from the same draws."""
     assets, part = family._factors.start, family._factors

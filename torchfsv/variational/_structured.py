@@ -118,7 +118,7 @@ class StructuredFamily(Family):
         if factors is not None:
             likelihood = likelihood._replace(factor_mean=factors)
         terms = [-log_q, likelihood.total.sum(), (path.log_ratio - drawn.log_prob).sum()]
-        elbo = self._bound(parameters, terms, self.y.new_zeros(()))
+        elbo = self._bound(parameters, terms)
         return Batch(elbo, parameters, Days(path, shock, y, likelihood))
 
     def _path(
@@ -153,8 +153,9 @@ class StructuredFamily(Family):
         return draws[0].value.view(count, assets, -1), draws[1].value if draws[1:] else None, log_q
 
     def _parameters_at(self, x: Tensor, loadings: Tensor, noise: Tensor) -> Parameters:
-        means = None if self._means is None else self._means(noise)
-        return Parameters(x, self._coordinates(x), loadings, means)
+        value = self._coordinates(x)
+        prior = self._coordinates.log_prior(x, value).sum()
+        return self._with_means(x, value, loadings, noise, [prior])
 
     def _parameters_from(self, noise: list[Tensor]) -> Parameters:
         centre, gap = self._process._outer(noise[0])
