@@ -189,3 +189,11 @@ def test_target_return_weights_solve_their_problem(fitted):
     for expected in (None, 1e-17 * mean):
         with pytest.raises(ValueError, match="same expected return"):
             forecast.target_return_weights(0.2, expected=expected)
+
+
+def test_scoring_a_day_first_changes_no_update(fitted):
+    expected = fitted.update(NEW[:1]).update(NEW[1:2])
+    for scored in (NEW[1:2], 2 * NEW[1:2], NEW[1:2].assign(s0=np.nan)):
+        posterior = fitted.update(NEW[:1])
+        posterior.forecast().log_prob(scored)
+        assert_same(posterior.update(NEW[1:2]), expected)

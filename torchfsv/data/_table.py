@@ -45,7 +45,7 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
     if table.empty:
         raise DataError(f"the {what} are empty: {len(table)} rows and {table.shape[1]} columns")
     _check_labels(table, what)
-    if all(dtype.kind in "fiu" for dtype in table.dtypes):
+    if all(dtype.kind in "fiu" for dtype in set(table.dtypes.to_numpy())):
         values = table.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
         values = np.column_stack([_numbers(table, i, what) for i in range(table.shape[1])])
@@ -124,7 +124,7 @@ def _check_labels(table: pd.DataFrame, what: str) -> None:
         return
     for place in np.flatnonzero(dates.isna())[:1]:
         raise DataError(f"the {what} have no date in the row at position {place}")
-    for place in np.flatnonzero(dates[1:] <= dates[:-1])[:1]:
+    for place in np.flatnonzero(dates[1:] <= dates[:-1])[:1] if len(dates) > 1 else ():
         raise DataError(
             f"the {what} must run from oldest to newest, but row {label(table.index[place + 1])}"
             f" follows {label(table.index[place])}. Call .sort_index() first"

@@ -1,8 +1,8 @@
 """What the panel filters know after a day, and how the next day changes it."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchfsv.distributions._process import standard_normal
 from torchfsv.filtering._sets import Sets
 from torchfsv.models._problem import Solution
 from torchfsv.models._structure import spaced_parameters
+from torchfsv.ops import backend
 from torchfsv.ops._filters import fast_filter, joint_filter
 
 SETS = 128
@@ -59,6 +60,8 @@ class State:
     """How many days have been filtered."""
     particles: Tensor | None = None
     """After the exact filter, (2, sets, processes, particles): for the last day and the next."""
+    _scored: list[tuple[Any, Tensor, Day]] = field(default_factory=list, init=False, repr=False)
+    """The last day that `_fast` was asked for. A day is often scored and then taken in."""
 
     def mean(self, regressors: Tensor) -> Tensor:
         """(sets, assets): of the next day's returns, given the regressors that assets share."""
@@ -71,7 +74,7 @@ class State:
         for _ in range(step - 1):
             mean, variance = mu + phi * (mean - mu), phi**2 * variance + sigma**2
         later = replace(self, next=torch.stack([mean, variance]), day=self.day + step - 1)
-        return later._fast(errors, None, seed, _CPU).log_density
+        return (self if step == 1 else later)._fast(errors, None, seed, _CPU).log_density
 
     def advance(
         self,
@@ -132,6 +135,19 @@ class State:
         )
 
     def _fast(
+        self, errors: Tensor, observed: Tensor | None, seed: int, device: torch.device
+    ) -> Day:
+        if errors.requires_grad or (observed is not None and len(observed)):
+            return self._filtered(errors, observed, seed, device)
+        settings, returns = (seed, device, backend()), errors.nan_to_num(math.inf)
+        for old_settings, old_returns, day in self._scored[:]:
+            if old_settings == settings and torch.equal(old_returns, returns):
+                return day
+        day = self._filtered(errors, observed, seed, device)
+        self._scored[:] = [(settings, returns, day)]
+        return day
+
+    def _filtered(
         self, errors: Tensor, observed: Tensor | None, seed: int, device: torch.device
     ) -> Day:
         sets, dtype = self.sets, self._dtype()
