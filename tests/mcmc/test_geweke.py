@@ -124,11 +124,13 @@ for states, particles in STATES.items():
         CASES[f"{states}, mixed tails"] = panel(process=LEVERAGE | constant, factor=T, **sampler)
 for name in (
     "fixed sigma and rho",
+    "not stationary",
     "autoregression",
     "factors and regression",
     "common volatility with everything",
 ):
     CASES[f"multi-move, {name}"] = replace(CASES[name], states="multi-move")
+CASES["pgas-eis, not stationary"] = replace(CASES["not stationary"], states="pgas-eis", particles=3)
 
 
 @pytest.fixture

@@ -96,7 +96,7 @@ def _describe(day: Day, returns: Tensor) -> dict[str, Tensor]:
         own = with_common(cloud).exp().mean(2) * with_common(sets.log_unit).exp()
     residuals = day.values[assets] * with_common(variance / 8 - mean / 2).exp()
     return rows | {
-        "variance": capped(own.T).mean(0),
+        "variance": capped(own.T, sd=with_common(variance).sqrt().T).mean(0),
         "set_variance": expected.T,
         "factor_mean": (day.values * sets.size)[factors].mean(1),
         "residual_mean": residuals.mean(1).masked_fill(returns.isnan(), torch.nan),

@@ -52,8 +52,10 @@ class Plan(NamedTuple):
 
     def opening(self, sweep: int) -> "Plan":
         """For the first sweeps. The starting paths are too smooth and hug the returns, so they
-        would drive sigma, nu and skew far out. The mixture forgets them soonest."""
-        return self._replace(kind=_MIXTURE, tail_steps=self.tail_steps * (sweep >= 6))
+        would drive sigma, nu and skew far out. The mixture forgets them soonest. Interweaving
+        waits: it could reach a path's true level only by inflating sigma."""
+        tail_steps = self.tail_steps * (sweep >= 6)
+        return self._replace(kind=_MIXTURE, transport_steps=0, tail_steps=tail_steps)
 
 
 def plan_sweep(

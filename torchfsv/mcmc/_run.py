@@ -12,6 +12,7 @@ from torchfsv._parallel import worker_count
 from torchfsv._paths import PathLike
 from torchfsv._random import resolve_seed
 from torchfsv.data._table import position
+from torchfsv.distributions._process import LARGEST_VARIANCE
 from torchfsv.mcmc._checkpoint import Checkpoint
 from torchfsv.mcmc._design import Design
 from torchfsv.mcmc._diagnostics import check_mixing, check_renewals, report_interrupt
@@ -89,8 +90,16 @@ def run(
     )
     converged &= check_renewals(sampler, labels)
     paths = record.paths() | {"scale": problem.scale}
+    paths["variance"] = _capped_where_missing(paths, design.values.isnan())
     trace = torch.zeros(0, dtype=torch.float64)
     return Solution(problem.model, "mcmc", labels, draws, paths, seed, converged, None, trace)
+
+
+def _capped_where_missing(paths: dict[str, Tensor], missing: Tensor) -> Tensor:
+    """Years from a series' returns, one draw would decide the mean of exp(h). `capped` needs the
+    draws, which are not kept, so this puts its limit on their mean."""
+    limit = LARGEST_VARIANCE * (paths["h_mean"] + paths.get("common_h_mean", 0)).exp()
+    return paths["variance"].minimum(limit).where(missing, paths["variance"])
 
 
 def _review(sampler: Sampler, monitor: Monitor) -> None:

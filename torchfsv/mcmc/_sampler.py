@@ -146,11 +146,6 @@ class Sampler:
             return by_lane(pad(x, (0, factors)))
 
         history, lagged = filled(design.values), days if design.lags else 0
-        walk = torch.tensor([6.0, 4.0, 4.0]).diag().flatten()
-        steps = (
-            torch.cat([walk, 2 * walk, torch.tensor([10.0, 0, 0, 5, 0])]).double()
-            / (days + 30) ** 0.5
-        )
         own = pad(-torch.eye(factors, dtype=torch.float64), (0, width - factors))
         coefficients = torch.cat([start.coefficients, own.expand(chains, -1, -1)], 1)
         precision = design.prior_precision.diagonal(dim1=1, dim2=2)[:, :factors]
@@ -174,7 +169,7 @@ class Sampler:
             "selection": by_lane(design.selection),
             "settings": by_lane(design.settings),
             "parameters": parameters.transpose(0, 1).flatten(1),
-            "tuning": steps[:, None].expand(-1, lanes),
+            "tuning": by_lane(_first_tuning(design)),
             "log_variance": h,
             "mixing": zeros(days if self.plan.heavy else 0, lanes) + 1,
             "residuals": zeros(days, lanes),
@@ -196,3 +191,12 @@ class Sampler:
             "common_parameters": common_parameters.mT.flatten(0, 1),
             "common_work": zeros(chains * self.plan.common, 6, days),
         }
+
+
+def _first_tuning(design: Design) -> Tensor:
+    """(rows of `tuning`, components): steps that suit the coordinates of the walks."""
+    walk = design.values.new_tensor([6, 4, 4]).diag().view(-1, 1).repeat(1, len(design.size))
+    # A phi without bounds has no logit, in which a step near 0.9 counts for a tenth.
+    walk[0] *= torch.where(design.priors[1, :2].isinf().all(0), 0.1, 1)
+    rest = walk.new_tensor([10, 0, 0, 5, 0])[:, None].expand(-1, walk.shape[1])
+    return torch.cat([walk, 2 * walk, rest]) / (len(design.values) + 30) ** 0.5

@@ -99,6 +99,8 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     smooth = avg_pool1d(ratio.T[None], 9, 1, 4, count_include_pad=False)[0].T
     shape = pad(smooth.clamp(min=0.1).log(), (0, len(log_variance) - z.shape[1]))
     mu, sigma = parameters[:, None, 0], parameters[:, None, 2]
+    # Nor every day, where the prior holds mu far below the data.
+    shape = shape + (log_variance - 1 - mu).clamp(min=0)
     return Start(parameters, coefficients, mu + shape * (3 * sigma).clamp(max=1), delicate)
 
 

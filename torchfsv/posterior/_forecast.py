@@ -237,7 +237,7 @@ class Forecast:
         size = (
             self._draws["loadings"].square().sum(1).clamp(min=1e-300) if prefix == "factor_" else 1
         )
-        return capped(variance, size)
+        return capped(variance, size, process.phi.abs() ** ahead * sd)
 
     def _moments(self, steps: range) -> tuple[Tensor, Tensor]:
         """The covariance of the returns summed over `steps`, as `_matrices.covariance` takes it."""
