@@ -239,15 +239,18 @@ def test_heavy_shrinkage_does_not_underflow(returns, prior):
     assert torch.equal((posterior.draws["loadings"] == 0).any(1).any(0), zeros)
 
 
-def test_ragged_stale_and_nearly_duplicated_series(returns):
+@pytest.mark.parametrize("states", ["mixture", "multi-move"])
+def test_ragged_stale_and_nearly_duplicated_series(returns, states):
     returns.iloc[:150, 0] = returns.iloc[-150:, 1] = returns.iloc[200] = np.nan
     returns.iloc[50:120, 2] = 0
     returns["copy"] = returns["s3"].round(3)
     for model in (MODEL, RICH):
         with pytest.warns(fsv.DataWarning, match="stale"):
-            posterior = sample(model, returns, 200, 300)
+            posterior = sample(model, returns, 200, 300, states=states)
         assert_usable(posterior)
         assert (posterior.volatility().median() / returns.std()).between(0.5, 1.5).all()
+        # A chain that has run away has a sigma of 3 to 8 for the two copies.
+        assert posterior.draws["sigma"].mean((0, 1)).max() < 2
 
 
 def test_alignment_undoes_swaps_and_sign_changes_that_the_model_allows(returns):
@@ -275,7 +278,7 @@ def test_alignment_makes_chains_agree_and_changes_no_covariance():
     for name, x in one.draws.items():
         if name.startswith("factor_") or name == "loadings":
             x[:, 0] = x[:, 1].flip(-1) * (-1 if name in ("loadings", "factor_rho") else 1)
-    raw, aligned = (sample(model, truth, 300, 100, 2, start=one, align=x) for x in (False, True))
+    raw, aligned = (sample(model, truth, 1500, 100, 2, start=one, align=x) for x in (False, True))
     gaps = [x.draws["loadings"].mean(1).diff(dim=0).abs().max() for x in (raw, aligned)]
     assert gaps[1] < 0.2 * gaps[0]
     assert aligned.draws["factor_phi"].mean(1).diff(dim=0).abs().max() < 0.1

@@ -175,7 +175,7 @@ def test_a_file_can_name_distributions_and_nothing_else(posterior, path, library
     ("name", "variance", "score"),
     [
         ("vb", 9.84849761, -11.28477506),
-        ("mcmc", 12.29062202, -9.69158925),
+        ("mcmc", 12.25973615, -9.69158925),
         ("panic", 5.29573787, -9.41693042),
     ],
 )

@@ -1,11 +1,13 @@
 """Which moves a sweep makes, and how many of each."""
 
+import math
 from typing import NamedTuple
 
 from torchfsv.mcmc._design import Design
 
 _MIXTURE, _MULTI_MOVE, _PARTICLES = range(3)
 _FEW_ASSETS = 30
+_DAYS_PER_DEFAULT = 2000
 
 
 class StateSampler(NamedTuple):
@@ -64,8 +66,12 @@ def plan_sweep(
     structure = design.structure
     present = {name.removeprefix("factor_") for name in structure.beliefs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
-    # Only multi-move rivals the mixture's speed, and it is less robust: see docs/performance.md.
+    # Only multi-move rivals the mixture's speed: see docs/performance.md.
     sampler = STATE_SAMPLERS["mixture" if states == "auto" else states]
+    if sampler.particles and not sampler.ancestor_sampling:
+        # Its paths coalesce, so the early days of a long series would keep their old states.
+        stretches = math.ceil(len(design.values) / _DAYS_PER_DEFAULT)
+        sampler = sampler._replace(particles=sampler.particles * min(stretches, 16))
     tied = bool(structure.anchors) or design.assets <= _FEW_ASSETS
     return Plan(
         "nu" in present,

@@ -23,6 +23,7 @@ class MCMC:
         states: how the log-variances are drawn: `"auto"`, `"mixture"`, `"pgas-eis"`, `"pg-eis"`,
             `"pgas-bootstrap"` or `"multi-move"`. All are exact. docs/mcmc.md compares them.
         particles: for the three particle samplers. By default 16, or 256 for the bootstrap.
+            `"pg-eis"` takes 16 for each 2,000 days.
         loadings: `"conditional"` draws them given the factors. `"marginal"` also draws them with
             the factors integrated out. `"auto"` does that where a loading is fixed at 1, or there
             are at most 30 assets.
