@@ -3,6 +3,7 @@ project(torchfsv LANGUAGES CXX)
 
 set(TORCHFSV_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (when nvcc is found), ON or OFF")
 option(TORCHFSV_WERROR "Treat compiler warnings as errors" OFF)
+option(TORCHFSV_SANITISE "Build for the address and undefined-behaviour sanitisers" OFF)
 
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -26,6 +27,13 @@ if(TORCHFSV_CUDA AND (CMAKE_CUDA_COMPILER OR NOT TORCHFSV_CUDA STREQUAL "AUTO"))
   set(CMAKE_CUDA_STANDARD 17)
   enable_language(CUDA)
   set(with_cuda ON)
+endif()
+
+if(TORCHFSV_SANITISE)
+  # The kernels are inlined whole, and take too long to optimise with the checks in them.
+  set(CMAKE_CXX_FLAGS_RELEASE "-O0 -g1")
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all)
+  add_link_options(-fsanitize=address,undefined)
 endif()
 
 nanobind_add_module(_C NOMINSIZE csrc/bindings/module.cpp)

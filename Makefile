@@ -2,13 +2,32 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find csrc -type f)
 
-.PHONY: demo test lint format
+.PHONY: demo test statistics sanitise lint format
 
 demo: .venv/installed
 	$(BIN)/torchfsv demo
 
 test: .venv/installed
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8
+
+# The long statistical runs.
+statistics: .venv/installed
+	$(BIN)/pytest --numprocesses auto tests/mcmc/test_geweke.py --geweke-chains 40000
+	$(BIN)/python experiments/calibration.py
+
+# With -S and -P, Python finds the sanitised build and not the editable one.
+SANITISED = LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 PYTHONPATH="build/sanitised:$$(echo .venv/lib/python3*/site-packages)" \
+	$(BIN)/python -S -P
+
+build/sanitised: .venv/installed $(shell find torchfsv -name '*.py')
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ . --config-settings=install.strip=false \
+		--config-settings=cmake.define.TORCHFSV_SANITISE=ON \
+		--config-settings=cmake.define.TORCHFSV_CUDA=OFF
+
+sanitise: build/sanitised
+	$(SANITISED) -m pytest --capture=sys tests/native/sanitised.py
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from support import dated, fit, market
@@ -7,6 +9,13 @@ import torchfsv as fsv
 
 def pytest_addoption(parser):
     parser.addoption("--geweke-chains", type=int, default=4000, help="raise it for more power")
+
+
+def pytest_configure(config):
+    # There is a worker for each core, and threads that wait for a busy core are very slow.
+    if hasattr(config, "workerinput"):
+        os.environ["OMP_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
 
 
 def pytest_collection_modifyitems(items):

@@ -25,7 +25,9 @@ def test_the_twin_serves_the_public_filter():
     options = {"mu": 0, "phi": 0.9, "sigma": 0.3, "nu": 6, "proposal": "eis", "seed": 0}
     expected = fsv.particle_filter(noise(20, 2), **options)
     with fsv.ops.use_backend("torch"):
-        torch.testing.assert_close(vars(fsv.particle_filter(noise(20, 2), **options)), vars(expected))
+        torch.testing.assert_close(
+            vars(fsv.particle_filter(noise(20, 2), **options)), vars(expected)
+        )
 
 
 @pytest.mark.parametrize("ancestor_sampling", [True, False])
