@@ -10,6 +10,7 @@ import torch
 from torchfsv._checkpoint import RunFile
 from torchfsv._devices import usable_device
 from torchfsv._files import digest
+from torchfsv._memory import reusing_memory
 from torchfsv._paths import PathLike
 from torchfsv._random import resolve_seed
 from torchfsv._warnings import collecting
@@ -78,7 +79,8 @@ def fit(
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = pose(model, returns, covariates, observed_factors)
-        posterior = Posterior(_solve(problem, settings, seed, target, progress, log_dir))
+        with reusing_memory(problem.panel.values.size):
+            posterior = Posterior(_solve(problem, settings, seed, target, progress, log_dir))
     if log_dir is not None:
         from torchfsv._board import log_fit  # matplotlib is slow to import
 

@@ -23,7 +23,7 @@ def require_room(
     design: Design, method: MCMC, plan: Plan, chains: int, kept_days: int, device: torch.device
 ) -> None:
     days, components = len(design.values), design.assets + design.factors
-    state = 8 * 40 * days * chains * components
+    state = 8 * (40 * chains + 12) * days * components
     require_memory(state, f"Running {chains:,} chains", "Lower MCMC(chains=...)")
     teams = min(chains * components, concurrent_teams(device))
     require_memory(

@@ -27,7 +27,9 @@ def separate(loadings: Tensor, scores: Tensor, root: Tensor) -> Tensor:
     window = (-lags.abs()).exp()[None, None]
     # The scores' own uncertainty keeps the local variances positive across missing days.
     second = scores[:, :, None] * scores[:, None] + (root.mT @ root).mean(0)
-    smooth = conv1d(second.flatten(1).T[:, None], window, padding="same")[:, 0]
+    # A few at a time, since conv1d copies its input once for each lag.
+    parts = second.flatten(1).T[:, None].split(4)
+    smooth = torch.cat([conv1d(x, window, padding="same")[:, 0] for x in parts])
     smooth = smooth / conv1d(torch.ones_like(smooth[:1, None]), window, padding="same")[0]
     unmix = identity = torch.eye(factors, dtype=scores.dtype)
     for _ in range(_SEPARATION_ROUNDS):

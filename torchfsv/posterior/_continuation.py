@@ -4,6 +4,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchfsv._memory import reusing_memory
 from torchfsv.filtering._track import Track, data_so_far
 from torchfsv.mcmc._refine import refined
 from torchfsv.models._problem import Solution
@@ -27,7 +28,7 @@ def continued_fit(
     with torch.inference_mode(False), torch.enable_grad():
         rows = {name: torch.cat([data_so_far(old, track, name), x]) for name, x in new.items()}
         problem = extended(old, dates, rows)
-        solution = continued(old, problem, device)
-        return (
-            refined(problem, solution, device, False) if old.memory.settings["refine"] else solution
-        )
+        with reusing_memory(problem.panel.values.size):
+            solution = continued(old, problem, device)
+            refine = old.memory.settings["refine"]
+            return refined(problem, solution, device, False) if refine else solution
