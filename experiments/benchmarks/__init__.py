@@ -1,1 +1,1 @@
-"""Speed and accuracy against other software. docs/performance.md has the commands and results."""
+"""Speed and accuracy against other software. docs/performance.md has the method and the results."""

@@ -1,40 +1,36 @@
 """Twenty years of forecasts with refits: value at risk, and minimum-variance portfolios."""
 
 import importlib.util
-import warnings
-from pathlib import Path
+from argparse import Namespace
 
 import pandas as pd
 
 import torchfsv as fsv
 from benchmarks import common, peers
-from benchmarks.forecasts import BASELINES, risk
+from benchmarks.common import Tables
+from benchmarks.forecasts import BASELINES, DCC, risk
 
 START, END, WINDOW, REFIT_EVERY = "2004", "2023", 1000, 250
+OURS = "The recommended model"
 
 
-def describe(scores: pd.DataFrame) -> dict[str, float]:
-    row = {"log score": scores["log_score"].mean()}
+def describe(scores: pd.DataFrame) -> dict[str, str]:
+    row = {"Log score": f"{scores['log_score'].mean():.1f}"}
     for level in (0.01, 0.05):
         hits = -scores["portfolio_return"] > scores[f"value_at_risk_{level}"]
-        tests = fsv.coverage_tests(hits, level).iloc[2:]
-        row |= {f"{level:.0%} {name}": value for name, value in tests.items()}
-    return row | {"minimum-variance risk": risk(scores["minimum_variance_return"])}
+        p = fsv.coverage_tests(hits, level)["christoffersen_p"]
+        row[f"Hits at {level:.0%} (p)"] = f"{hits.mean():.1%} ({p:.2f})"
+    return row | {"Risk": f"{risk(scores['minimum_variance_return']):.1f}"}
 
 
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--checkpoints", type=Path, help="a directory to resume from")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", fsv.DataWarning)
-    returns = common.read_returns(arguments.data / "us100.csv.gz").loc[:END]
-    factors = pd.read_csv(arguments.data / "ff3.csv.gz", index_col=0, parse_dates=True)
-    runs: dict[str, tuple] = BASELINES | {
+def tables(options: Namespace) -> Tables:
+    returns = common.read_returns(options.data / "us100.csv.gz").loc[:END]
+    factors = pd.read_csv(options.data / "ff3.csv.gz", index_col=0, parse_dates=True)
+    runs: dict[str, tuple] = {
+        OURS: (common.recommended_model(), WINDOW),
+        "The benchmark model": (common.benchmark_model(), WINDOW),
         "CKL": (fsv.CKL(), 500),
-        "benchmark": (common.benchmark_model(), WINDOW),
-        "recommended": (common.recommended_model(), WINDOW),
-    }
+    } | BASELINES
     results = {
         name: fsv.backtest(
             model,
@@ -44,30 +40,25 @@ def main() -> None:
             window=window,
             seed=0,
             observed_factors=factors[["Mkt-RF", "SMB", "HML"]] if name == "CKL" else None,
-            n_jobs=arguments.jobs,
-            checkpoint=arguments.checkpoints and arguments.checkpoints / name,
+            progress=False,
         )
         for name, (model, window) in runs.items()
     }
-    tables = {name: result.scores for name, result in results.items()}
+    scores = {name: result.scores for name, result in results.items()}
     if importlib.util.find_spec("multiarch"):
-        refits = returns.index.get_indexer(results["benchmark"].refit_dates)
-        tables["GJR-DCC, t"] = pd.concat(
+        scores[DCC] = pd.concat(
             peers.dcc_scores(returns[day - WINDOW : day], returns[day : day + REFIT_EVERY])
-            for day in refits
+            for day in returns.index.get_indexer(results[OURS].refit_dates)
         )
-    table = pd.DataFrame({name: describe(scores) for name, scores in tables.items()})
-    table.loc["its turnover"] = {
+    table = pd.DataFrame({name: describe(x) for name, x in scores.items()}).T
+    table["Turnover"] = {
         name: x.summary().loc["minimum_variance_turnover", 1] for name, x in results.items()
     }
-    print(f"{len(tables['benchmark'])} days\n{table.round(4).to_string()}")
+    yield "backtests", table
 
-    gains = pd.DataFrame({name: x["minimum_variance_return"] for name, x in tables.items()})
-    gains["half with Ledoit-Wolf"] = gains[["recommended", "Ledoit-Wolf"]].mean(axis=1)
-    parts = gains.groupby((gains.index.year - int(START)) // 5 * 5 + int(START)).agg(risk)
-    parts.loc["all"] = gains.agg(risk)
-    print(f"\nMinimum-variance risk, five years at a time\n{parts.round(2).to_string()}")
-
-
-if __name__ == "__main__":
-    main()
+    gains = pd.DataFrame({x: scores[x]["minimum_variance_return"] for x in (OURS, "Ledoit-Wolf")})
+    gains["Half of each"] = gains.mean(axis=1)
+    first = (gains.index.year - int(START)) // 5 * 5 + int(START)
+    parts = gains.groupby([f"{x} to {x + 4}" for x in first]).agg(risk)
+    parts.loc["All"] = gains.agg(risk)
+    yield "portfolios", parts.T.map("{:.1f}".format).rename_axis("Risk")

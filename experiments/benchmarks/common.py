@@ -1,10 +1,13 @@
 """The benchmark panel and model."""
 
 import argparse
+import os
 import platform
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +19,10 @@ from torchfsv.data._ecb import ecb_rates
 from torchfsv.variational._family import Family
 from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import Schedule
+
+T = TypeVar("T")
+Tables = Iterator[tuple[str, pd.DataFrame]]
+"""Each with the name of its block in docs/performance.md."""
 
 FACTORS = 4
 # The stocks, the first and last day to fit, and how many days to forecast. The last two periods
@@ -63,23 +70,17 @@ def single_series(data: Path) -> dict[str, pd.Series]:
     return {name: y - y.mean() for name, y in series.items()}
 
 
-def stochvol_models(heavy: str = "t") -> dict[str, fsv.SV]:
-    """The model of each of stochvol's samplers, with its default priors. Any skew is 0."""
-    names = {
-        ("normal", False): "sv",
-        (heavy, False): "svt",
-        ("normal", True): "svl",
-        (heavy, True): "svtl",
+def stochvol_models() -> dict[str, fsv.SV]:
+    """The model of each of stochvol's samplers, with its default priors."""
+    kinds = {
+        "sv": ("normal", False),
+        "svt": ("t", False),
+        "svl": ("normal", True),
+        "svtl": ("t", True),
     }
     return {
-        f"{name}sample": fsv.SV(
-            tails,
-            leverage,
-            mu=Normal(0, 100),
-            phi=Beta(5, 1.5),
-            skew=0 if tails == "skew-t" else None,
-        )
-        for (tails, leverage), name in names.items()
+        f"{name}sample": fsv.SV(tails, leverage, mu=Normal(0, 100), phi=Beta(5, 1.5))
+        for name, (tails, leverage) in kinds.items()
     }
 
 
@@ -133,8 +134,32 @@ def seconds_each(function: Callable[[], object], calls: int) -> float:
     return (time.perf_counter() - start) / calls
 
 
+def timed(work: Callable[..., T], *arguments: Any, **more: Any) -> tuple[T, float]:
+    start = time.perf_counter()
+    return work(*arguments, **more), time.perf_counter() - start
+
+
+def fit(model: Any, returns: Any, method: Any = "vb", seed: int = 0, **more: Any) -> fsv.Posterior:
+    return fsv.fit(model, returns, method, seed=seed, progress=False, **more)
+
+
+def seconds_a_day(posterior: fsv.Posterior, future: pd.DataFrame) -> float:
+    """Of a forecast's score and covariance, and then the update."""
+    start = time.perf_counter()
+    for day in range(len(future)):
+        forecast, row = posterior.forecast(), future.iloc[day : day + 1]
+        forecast.log_prob(row)
+        forecast.covariance()
+        posterior = posterior.update(row)
+    return (time.perf_counter() - start) / len(future)
+
+
 def machine() -> str:
+    text = path.read_text() if (path := Path("/proc/cpuinfo")).exists() else ""
+    found = dict(re.findall(r"^(model name|cpu family|model)\s*: (.*)", text, re.MULTILINE))
+    name = "{model name} (family {cpu family}, model {model})"
+    name = name.format_map(found) if len(found) == 3 else platform.machine()
     return (
-        f"{platform.machine()}, {fsv.ops.backend()}, {torch.get_num_threads()} threads, "
-        f"torch {torch.__version__}"
+        f"{torch.get_num_threads()} of {os.cpu_count()} cores of {name}, with "
+        f"`{fsv.ops.backend()}` and torch {torch.__version__}"
     )

@@ -1,7 +1,6 @@
 """Effective draws a second, warm-up included, beside factorstochvol and stochvol if installed."""
 
-import time
-import warnings
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +11,13 @@ from torch import Tensor
 
 import torchfsv as fsv
 from benchmarks import common, peers
+from benchmarks.common import Tables
 from torchfsv.mcmc._alignment import Alignment
 from torchfsv.mcmc._design import Design
 from torchfsv.models._problem import pose
 
-WARMUP = 500
+WARMUP, DRAWS, STOCHVOL_DRAWS = 500, 4000, 30_000
+_TITLES = ("Plain", "t", "Leverage", "Both")
 
 
 def ess(x: Tensor) -> np.ndarray:
@@ -28,82 +29,66 @@ def timed_fit(
     model: fsv.SV | fsv.FactorSV, y: pd.DataFrame | pd.Series, method: fsv.MCMC, threads: int
 ) -> tuple[float, dict[str, Tensor]]:
     torch.set_num_threads(threads)
-    start = time.perf_counter()
-    posterior = fsv.fit(model, y, method, seed=0, progress=False)
-    return time.perf_counter() - start, posterior.draws
+    posterior, seconds = common.timed(common.fit, model, y, method)
+    return seconds, posterior.draws
 
 
 def panel_row(seconds: float, draws: dict[str, Tensor], alignment: Alignment) -> dict[str, float]:
     """Medians over assets. An inefficiency factor (IF) is the sweeps for one effective draw."""
     count = draws["phi"].shape[1]
-    row = {"seconds": seconds, "ms a sweep": 1e3 * seconds / (count + WARMUP)}
+    row = {"Milliseconds a sweep": 1e3 * seconds / (count + WARMUP)}
     for name in ("phi", "sigma"):
         size = np.median(ess(draws[name]))
-        row |= {f"{name}: IF": count / size, f"{name}: ESS a second": size / seconds}
+        row |= {f"`{name}`: IF": count / size, f"`{name}`: ESS a second": size / seconds}
     # Both samplers' draws get the same alignment.
     loadings = draws["loadings"][0]
     order, sign = alignment.match(loadings, loadings[-1])
     aligned = loadings.take_along_dim(order[:, None], 2) * sign[:, None]
     factors = (count / ess(aligned[None])).reshape(loadings.shape[1:])
     for k, value in enumerate(np.sort(np.median(factors, 0))):
-        row[f"loadings: IF of column {k + 1}, best first"] = value
+        row[f"Loadings: IF of the column that ranks {k + 1}"] = value
     # Every variance, and each asset's covariance with the next three.
     columns = loadings * (draws["factor_h_last"][0, :, None] / 2).exp()
     entries = torch.stack([(columns * columns.roll(shift, 1)).sum(2) for shift in range(4)], 2)
     entries[..., 0] += draws["h_last"][0].exp()
     factors = count / ess(entries[None])
     return row | {
-        "last covariance: IF": np.median(factors),
-        "last covariance: worst IF": factors.max(),
+        "Last-day covariances: IF": np.median(factors),
+        "Last-day covariances: worst IF": factors.max(),
     }
 
 
-def panel(data: Path, draws: int, versions: dict[str, str | None]) -> None:
+def panel(data: Path) -> pd.DataFrame:
     returns, model = common.benchmark_panel(data), common.benchmark_model()
-    method = fsv.MCMC(draws, WARMUP, chains=1)
-    runs = {"1 thread": timed_fit(model, returns, method, 1)}
-    if versions["factorstochvol"]:
-        runs["factorstochvol"] = peers.factorstochvol_draws(returns, draws, WARMUP)
-    runs["2 threads"] = timed_fit(model, returns, method, 2)
+    method = fsv.MCMC(DRAWS, WARMUP, chains=1)
+    runs = {"One thread": timed_fit(model, returns, method, 1)}
+    if peers.r_version("factorstochvol"):
+        runs["factorstochvol"] = peers.factorstochvol_draws(returns, DRAWS, WARMUP)
+    runs["Two threads"] = timed_fit(model, returns, method, 2)
     alignment = Alignment(Design(pose(model, returns)), True)
     table = pd.DataFrame({name: panel_row(*run, alignment) for name, run in runs.items()})
-    if versions["factorstochvol"]:
-        for name in ("phi", "sigma"):
-            speeds = table.loc[f"{name}: ESS a second"]
-            table.loc[f"{name}: times factorstochvol"] = speeds / speeds["factorstochvol"]
-    print(f"\nThe benchmark panel\n{table.round(1).to_string()}")
+    table = table.reindex(columns=["One thread", "Two threads", "factorstochvol"])
+    for name in ("phi", "sigma"):
+        speeds = table.loc[f"`{name}`: ESS a second"]
+        table.loc[f"**`{name}`: times factorstochvol**"] = speeds / speeds["factorstochvol"]
+    return table
 
 
-def series(data: Path, versions: dict[str, str | None]) -> None:
+def series(data: Path) -> pd.DataFrame:
     y, rows = common.single_series(data)["usd"], {}
-    for sampler, sv in common.stochvol_models().items():
+    for title, (sampler, sv) in zip(_TITLES, common.stochvol_models().items(), strict=True):
         seconds, draws = timed_fit(sv, y, fsv.MCMC(), 2)
         worst = min(ess(x).min() for name, x in draws.items() if not name.startswith("h_"))
-        row = {
-            "seconds": seconds,
-            "IF": draws["mu"].numel() / worst,
-            "ESS a second": worst / seconds,
-        }
-        if versions["stochvol"]:
-            seconds, theirs = peers.stochvol_draws(y, sampler, 30_000, WARMUP)
+        row = {"IF": draws["mu"].numel() / worst, "ESS a second": worst / seconds}
+        if peers.r_version("stochvol"):
+            seconds, theirs = peers.stochvol_draws(y, sampler, STOCHVOL_DRAWS, WARMUP)
             worst = ess(theirs).min()
-            row |= {"stochvol: IF": 30_000 / worst, "stochvol: ESS a second": worst / seconds}
-            row["ratio"] = row["ESS a second"] * seconds / worst
-        rows[sampler] = row
-    print(f"\nOne series: the worst parameter\n{pd.DataFrame(rows).T.round(1).to_string()}")
+            row |= {"stochvol's IF": STOCHVOL_DRAWS / worst, "Its ESS a second": worst / seconds}
+            row["Ratio"] = row["ESS a second"] * seconds / worst
+        rows[title] = row
+    return pd.DataFrame(rows).T.rename_axis("Model")
 
 
-def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--draws", type=int, default=6000, help="on the panel; 0 leaves it out")
-    arguments = parser.parse_args()
-    warnings.simplefilter("ignore", fsv.MixingWarning)
-    versions = {name: peers.r_version(name) for name in ("factorstochvol", "stochvol")}
-    print(common.machine(), versions)
-    if arguments.draws:
-        panel(arguments.data, arguments.draws, versions)
-    series(arguments.data, versions)
-
-
-if __name__ == "__main__":
-    main()
+def tables(options: Namespace) -> Tables:
+    yield "mcmc", panel(options.data)
+    yield "series", series(options.data)

@@ -1,37 +1,36 @@
 """An iteration of PMMH at the size of Brown (2022), on the kernel and on its twin."""
 
+from argparse import Namespace
 from itertools import count
 
+import numpy as np
+import pandas as pd
 import torch
 from brown import LAST_FITTED, papers_model, read
 
 import torchfsv as fsv
 from benchmarks import common
+from benchmarks.common import Tables
 from torchfsv.mcmc._pmmh._chains import Chains
 from torchfsv.mcmc._pmmh._run import target_of
 from torchfsv.mcmc._pmmh._space import Space
 from torchfsv.models._problem import pose
 
 
-def main() -> None:
-    problem = pose(papers_model(), read(common.parser(__doc__).parse_args().data).loc[:LAST_FITTED])
+def tables(options: Namespace) -> Tables:
+    problem = pose(papers_model(), read(options.data).loc[:LAST_FITTED])
     target, method = target_of(problem, torch.device("cpu")), fsv.PMMH(1, 0, 50, 28, chains=1)
     chains, iterations = Chains(target, Space(problem.structure, 1), method, 0), count()
 
     def iterate() -> None:
         chains.advance(next(iterations))
 
-    print(common.machine())
-    iterate()
-    for _ in range(3):
-        ours = common.seconds_each(iterate, 300)
+    def both() -> tuple[float, float]:
+        ours = common.seconds_each(iterate, 200)
         with fsv.ops.use_backend("torch"):
-            twin = common.seconds_each(iterate, 3)
-        print(
-            f"{1e3 * ours:.1f} ms, or {ours * 1e5 / 60:.0f} minutes for 100,000. "
-            f"The twin takes {1e3 * twin:.0f} ms: {twin / ours:.0f} times that"
-        )
+            return ours, common.seconds_each(iterate, 1)
 
-
-if __name__ == "__main__":
-    main()
+    iterate()
+    seconds = pd.Series(np.median([both() for _ in range(3)], 0), ["The kernel", "Its twin"])
+    table = {"Milliseconds an iteration": 1e3 * seconds, "Hours for 100,000": seconds * 1e5 / 3600}
+    yield "pmmh", pd.DataFrame(table)

@@ -1,8 +1,10 @@
 """The benchmark model in other software."""
 
+import functools
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -27,12 +29,26 @@ invisible(run(2))
 """
 
 
+@functools.cache
 def r_version(package: str) -> str | None:
     """None if R or the package is not installed."""
     if shutil.which("Rscript") is None:
         return None
     command = ["Rscript", "-e", f'cat(format(packageVersion("{package}")))']
     return subprocess.run(command, capture_output=True, text=True, check=False).stdout or None
+
+
+def python_version(package: str, python: str = sys.executable) -> str | None:
+    command = [python, "-c", f"from importlib.metadata import *; print(version('{package}'))"]
+    return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
+
+
+def versions(python: str) -> str:
+    """`python` is the one for `particles`."""
+    found = {name: r_version(name) for name in ("factorstochvol", "stochvol")}
+    found["particles"] = python_version("particles", python)
+    found |= {name: python_version(name) for name in ("pyro-ppl", "multiarch", "pandas")}
+    return ", ".join(f"{name} {version or '(not installed)'}" for name, version in found.items())
 
 
 def _run_r(returns: pd.DataFrame, code: str) -> np.ndarray:
@@ -49,7 +65,9 @@ timed <- function(work) system.time(work)[["elapsed"]]"""
 
 
 def factorstochvol_sweep(returns: pd.DataFrame, sweeps: int) -> float:
-    """Seconds a sweep, without the time to start R or to set the sampler up."""
+    """Seconds a sweep, without the time to start R or to set the sampler up. NaN without it."""
+    if not r_version("factorstochvol"):
+        return np.nan
     code = f"result <- (timed(run({sweeps} + 2)) - timed(run(2))) / {sweeps}"
     return float(_run_r(returns, _FACTOR_MODEL + code)[0])
 
@@ -89,10 +107,10 @@ result <- c(seconds, as.matrix(stochvol::para(fit))[, stochvol::sampled_paramete
 
 def particles_filter(
     python: str, y: np.ndarray, phi: float, sigma: float, particles: int
-) -> tuple[float, float] | None:
+) -> tuple[float, float]:
     """The least seconds of three bootstrap filters of `particles`, and their mean log-likelihood.
 
-    The package needs an older NumPy, so it runs in its own Python. None if that lacks it.
+    The package needs an older NumPy, so it runs in its own Python. NaN if that lacks it.
     """
     code = f"""import sys, time, numpy, particles
 from particles import state_space_models as models
@@ -102,8 +120,8 @@ for _ in range(4):
     start = time.perf_counter()
     run.run()
     print(time.perf_counter() - start, run.logLt)"""
-    if subprocess.run([python, "-c", "import particles"], capture_output=True).returncode:
-        return None
+    if not python_version("particles", python):
+        return np.nan, np.nan
     text, options = "\n".join(map(str, y)), os.environ | {"OMP_NUM_THREADS": "1"}
     # -I keeps this directory's modules from hiding the package.
     output = subprocess.check_output([python, "-I", "-c", code], input=text, text=True, env=options)

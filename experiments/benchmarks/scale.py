@@ -1,52 +1,74 @@
-"""Measures how a step's cost grows with the panel, and the memory of a large fit."""
+"""The time and the peak memory of each engine, as the panel grows. Each run has its own process."""
 
+import multiprocessing
 import resource
 import sys
 import time
 import warnings
-from statistics import median
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import torch
 
 import torchfsv as fsv
 from benchmarks import common
+from benchmarks.common import Tables
+from benchmarks.page import cell
+from torchfsv._monitor import Monitor
 
-SIZES = [(1000, 100), (1000, 1000), (10_000, 100)]
+ASSETS, DAYS, FACTORS = (100, 1000), (1000, 10_000), (4, 20)
+ITERATIONS = 6
+ENGINES: dict[str, fsv.VB | fsv.MCMC | fsv.PMMH] = {
+    "VB": fsv.VB(steps=ITERATIONS),
+    '`"q3"`': fsv.VB("q3", ITERATIONS),
+    "MCMC": fsv.MCMC(ITERATIONS, 0, 1),
+    '`"pgas-eis"`': fsv.MCMC(ITERATIONS, 0, 1, states="pgas-eis"),
+    "PMMH": fsv.PMMH(ITERATIONS, 0, 16, chains=1),
+}
 
 
-def main() -> None:
-    arguments = common.parser(__doc__).parse_args()
+def panel(assets: int, days: int, factors: int) -> pd.DataFrame:
+    truth: dict = {"mu": 0, "phi": 0.9, "sigma": 0.3, "factor_phi": 0.97, "factor_sigma": 0.2}
+    return common.benchmark_model(factors).simulate(days, assets, seed=0, **truth).returns
+
+
+def measure(engine: str, returns: pd.DataFrame, factors: int) -> dict[str, float]:
+    """Seconds for an iteration, for all else up to a forecast, and for a new day; and the peak."""
+    warnings.simplefilter("ignore", fsv.FSVWarning)
     torch.set_num_threads(2)
-    warnings.simplefilter("ignore", fsv.DataWarning)
-    print(common.machine())
-
-    # First, so that the peak is this fit's. It includes Python and torch themselves.
-    returns = common.read_returns(arguments.data / "sp471.csv.gz")
-    start = time.perf_counter()
-    posterior = fsv.fit(fsv.FactorSV(12), returns, seed=0, progress=False)
-    elapsed = time.perf_counter() - start
-    posterior.covariance()
-    posterior.forecast(5).value_at_risk()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(
-        f"{posterior}: {elapsed:.1f} s, converged {posterior.converged}, "
-        f"peak memory {peak / (1e9 if sys.platform == 'darwin' else 1e9 / 1024):.2f} GB"
-    )
-
-    for tails in ("normal", "t"):
-        model, steps = common.benchmark_model(tails=tails), []
-        for days, assets in SIZES:
-            truth = {"mu": 0, "phi": 0.9, "sigma": 0.3, "factor_phi": 0.97, "factor_sigma": 0.2}
-            simulation = model.simulate(days, assets, seed=0, **truth)
-            steps.append(common.stepper(fsv.GaussianSites(model, simulation, seed=0)))
-        rounds = np.array([[common.seconds_each(step, 10) for step in steps] for _ in range(9)])
-        for (days, assets), times in zip(SIZES, rounds.T, strict=True):
-            print(
-                f"{tails} tails, {days:,} days, {assets:,} assets: {1e3 * median(times):.1f} ms a "
-                f"step, {median(times / rounds[:, 0]):.1f} times the first"
-            )
+    model = fsv.SV() if engine == "PMMH" else common.benchmark_model(factors)
+    times, start = [], time.perf_counter()
+    with patch.object(Monitor, "advance", lambda *_: times.append(time.perf_counter())):
+        posterior = common.fit(model, returns[:-ITERATIONS], ENGINES[engine])
+    posterior.forecast().covariance()
+    each = float(np.median(np.diff(times)))
+    found = {"each": each, "rest": time.perf_counter() - start - ITERATIONS * each}
+    if engine == "VB":
+        posterior = posterior.update(returns[-ITERATIONS:][:1])
+        found["day"] = common.seconds_a_day(posterior, returns[1 - ITERATIONS :])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return found | {"peak": unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
 
 
-if __name__ == "__main__":
-    main()
+def tables(options: Namespace) -> Tables:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "arviz_stats.base"])
+    rows: dict[str, dict[str, str]] = {}
+    for assets, days, factors in product(ASSETS, DAYS, FACTORS):
+        returns = panel(assets, days + ITERATIONS, factors)
+        row = rows[f"{assets:,} × {days:,} × {factors}"] = dict.fromkeys(
+            [*ENGINES, "A new day"], ""
+        )
+        for engine in ENGINES:
+            if engine == "PMMH" and factors != FACTORS[0]:
+                continue
+            with ProcessPoolExecutor(1, context) as pool:
+                x = pool.submit(measure, engine, returns, factors).result()
+            row[engine] = " / ".join(map(cell, (1e3 * x["each"], x["rest"], x["peak"] / 1e9)))
+            row |= {"A new day": cell(1e3 * x["day"])} if "day" in x else {}
+        print(assets, days, factors, row, file=sys.stderr, flush=True)
+    yield "scale", pd.DataFrame(rows).T.rename_axis("Assets × days × factors")

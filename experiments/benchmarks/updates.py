@@ -1,49 +1,33 @@
 """Daily updates: their cost beside factorstochvol, and their distance from a refit."""
 
-import time
-import warnings
+from argparse import Namespace
 
 import numpy as np
 import pandas as pd
 
 import torchfsv as fsv
 from benchmarks import common, peers
+from benchmarks.common import Tables, fit
 
 DAYS = 20
 
 
-def seconds_a_day(posterior: fsv.Posterior, future: pd.DataFrame) -> float:
-    """Of a forecast's score and covariance, and then the update."""
-    start = time.perf_counter()
-    for day in range(len(future)):
-        forecast, row = posterior.forecast(), future.iloc[day : day + 1]
-        forecast.log_prob(row)
-        forecast.covariance()
-        posterior = posterior.update(row)
-    return (time.perf_counter() - start) / len(future)
+def tables(options: Namespace) -> Tables:
+    past, future = common.period(options.data, "calm")
+    model, method, costs = common.benchmark_model(), fsv.MCMC(2000, chains=2), {}
+    fits = {"VB": fit(model, past)}
+    for seen in (1, 400):
+        ours = common.seconds_a_day(fits["VB"].update(future[:seen]), future[seen : seen + 100])
+        costs[f"{seen:,}"] = {
+            "Milliseconds a day": 1e3 * ours,
+            "In sweeps of factorstochvol": ours / peers.factorstochvol_sweep(past, 60),
+        }
+    yield "updates", pd.DataFrame(costs).T.rename_axis("Days since the fit")
 
-
-def main() -> None:
-    past, future = common.period(common.parser(__doc__).parse_args().data, "calm")
-    warnings.simplefilter("ignore", fsv.MixingWarning)
-    model, method = common.benchmark_model(), fsv.MCMC(2000, chains=2)
-    fits = {"VB": fsv.fit(model, past, seed=0, progress=False)}
-    print(common.machine())
-    for seen in (1, 200, 400):
-        ours = seconds_a_day(fits["VB"].update(future[:seen]), future[seen : seen + 100])
-        print(f"After {seen} days: {1e3 * ours:.1f} ms a day", end="")
-        if peers.r_version("factorstochvol"):
-            print(f", or {ours / peers.factorstochvol_sweep(past, 100):.2f} of a sweep", end="")
-        print()
-
-    fits["MCMC"] = fsv.fit(model, past, method, seed=0, progress=False)
-    refit = fsv.fit(model, pd.concat([past, future[:DAYS]]), method, seed=1, progress=False)
-    for name, posterior in fits.items():
-        for days in (0, DAYS):
-            found = (posterior.update(future[:days]) if days else posterior).volatility().iloc[-1]
-            median, most = np.quantile(abs(found / refit.volatility().iloc[-1] - 1), [0.5, 1])
-            print(f"{name} and {days} updates: median gap {median:.1%}, largest {most:.1%}")
-
-
-if __name__ == "__main__":
-    main()
+    fits["MCMC"], rows = fit(model, past, method), {}
+    refit = fit(model, pd.concat([past, future[:DAYS]]), method, 1).volatility().iloc[-1]
+    updated = {f"{name}, then the fast filter": x.update(future[:DAYS]) for name, x in fits.items()}
+    for name, posterior in (updated | {"MCMC, with no update": fits["MCMC"]}).items():
+        median, most = np.quantile(abs(posterior.volatility().iloc[-1] / refit - 1), [0.5, 1])
+        rows[name] = {"Median gap": f"{median:.1%}", "Largest": f"{most:.1%}"}
+    yield "gaps", pd.DataFrame(rows).T
