@@ -1,18 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8
 NATIVE := $(shell find csrc -type f)
 
-.PHONY: demo test statistics sanitise lint format
+.PHONY: demo test statistics calibration sanitise lint format
 
 demo: .venv/installed
 	$(BIN)/torchfsv demo
 
 test: .venv/installed
-	$(BIN)/pytest --numprocesses auto --maxprocesses 8
+	$(PYTEST) -m "not statistics"
 
 # The long statistical runs.
 statistics: .venv/installed
-	$(BIN)/pytest --numprocesses auto tests/mcmc/test_geweke.py --geweke-chains 40000
+	$(PYTEST) -m statistics
+
+calibration: .venv/installed
 	$(BIN)/python experiments/calibration.py
 
 # With -S and -P, Python finds the sanitised build and not the editable one.

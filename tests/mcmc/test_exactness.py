@@ -68,6 +68,7 @@ STOCHVOL = {
 }
 
 
+@pytest.mark.statistics
 @pytest.mark.parametrize(("tails", "leverage"), STOCHVOL)
 def test_the_dollar_agrees_with_stochvol(tails, leverage):
     y = 100 * fsv.log_returns(ecb_rates()["USD"]).loc[:"2012-04-04"].iloc[-1000:]
@@ -81,6 +82,7 @@ def test_the_dollar_agrees_with_stochvol(tails, leverage):
             assert float(posterior.draws[name].std()) == pytest.approx(sd, rel=0.2), name
 
 
+@pytest.mark.statistics
 def test_variational_bayes_with_t_factors_is_close_to_exact():
     truth = market(600, 8, 2, tails="t", nu=5, factor_nu=6)
     model = fsv.FactorSV(2, fsv.SV("t"), fsv.SV("t"))

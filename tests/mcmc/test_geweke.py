@@ -138,6 +138,7 @@ def chains(request):
     return request.config.getoption("--geweke-chains")
 
 
+@pytest.mark.statistics
 @pytest.mark.parametrize("name", CASES)
 def test_a_sweep_keeps_the_joint_distribution(chains, name):
     p = p_values(CASES[name], chains)
@@ -150,6 +151,7 @@ def test_on_every_instruction_set(chains, kernel, dtype):
     assert p.iloc[0] > LEVEL, p.head()
 
 
+@pytest.mark.statistics
 def test_particles_and_marginal_loadings_on_every_instruction_set(chains, kernel, dtype):
     options = {"states": "pgas-eis", "particles": 19, "loadings_draw": "marginal"}
     p = p_values(panel(process=SELECTED, factor=LEVERAGE, **options), chains // 4, dtype, rounds=5)

@@ -23,6 +23,7 @@ def mean_and_error(x):
     return x.mean((0, 1)), x.std((0, 1)) / size.sqrt()
 
 
+@pytest.mark.statistics
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -50,6 +51,7 @@ def test_on_single_series_it_agrees_with_the_mixture_sampler(model, options):
     assert ours.forecast().value_at_risk() == pytest.approx(theirs.forecast().value_at_risk(), 0.1)
 
 
+@pytest.mark.statistics
 def test_on_a_panic_model_it_agrees_with_importance_sampling_from_the_prior():
     sv = fsv.SV(mu=d.Normal(0.5, 0.5), phi=d.Uniform(0.2, 0.9), sigma=d.HalfNormal(0.7))
     priors = {"mu": d.Normal(-1, 0.4), "premium": d.Normal(0, 0.5), "stay": d.Beta(4, 2)}
