@@ -161,7 +161,8 @@ def measure(calls: list[Call]) -> tuple[float, float]:
 
 def tables(options: Namespace) -> Tables:
     torch.set_num_threads(1)
-    matrix, products, rows = torch.ones(600, 600), [], {}
+    matrix, products = torch.ones(600, 600), []
+    rows: dict[str, tuple[float, float]] = {}
     for names, job in jobs(*common.period(options.data, "calm")).items():
         with watching(*names.split()) as calls:
             job()
