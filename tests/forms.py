@@ -131,7 +131,7 @@ def write(prices, directory, rng):
                 archive.writestr(f"folder/{name}", content)
         return [directory / "all.zip"]
     if packing == "gz":
-        files = {f"{name}.gz": gzip.compress(content) for name, content in files.items()}
+        files = {f"{name}.gz": gzip.compress(content, mtime=0) for name, content in files.items()}
     for name, content in files.items():
         (directory / name).write_bytes(content)
     return [directory / name for name in files]

@@ -172,7 +172,7 @@ def test_a_bad_row_is_named_and_never_dropped(read, rows, message):
         ("date,a,b\n2024-1,1,2\n2O24-01-03,1,2\n", "not a date"),
         ("date,a,a\n2024-01-02,1,2\n", "two columns are named 'a'"),
         ("Date,Open,Close,Volume\n2024-01-02,1,2,3\n", "hold prices"),
-        (gzip.compress(b"date,a\n2024-01-02,1\n")[:-9], "cut short"),
+        (gzip.compress(b"date,a\n2024-01-02,1\n", mtime=0)[:-9], "cut short"),
         (b"PAR1 and no more", "not a whole Parquet"),
         ("date,é,ü,ñ,ß,ø,å\n".encode() + b"2024-01-02,1,1,1,1,1,1\n\xff", "byte in line 3"),
     ],
