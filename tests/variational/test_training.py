@@ -105,21 +105,25 @@ def test_a_step_creates_nothing_on_another_device(returns):
     assert {p.grad.device.type for p in family.parameters()} == {"meta"}
 
 
-def test_a_draw_that_overflows_is_discarded(returns, monkeypatch):
-    forward, bad_calls = fsv.GaussianSites.forward, {3}
+@pytest.mark.parametrize("model", [MODEL, fsv.FactorSV(2, fsv.SV("t"))], ids=["plain", "autograd"])
+def test_a_draw_that_overflows_is_discarded(returns, monkeypatch, model):
+    move, bad_calls = fsv.GaussianSites._move_sites, {3}
 
-    def flaky(family, draws):
-        estimate = forward(family, draws)
+    def flaky(family, *draw):
+        move(family, *draw)
         if family._calls in bad_calls:
             family.shift = family.shift * torch.nan
-            return estimate * torch.nan
-        return estimate
 
-    monkeypatch.setattr(fsv.GaussianSites, "forward", flaky)
-    assert_usable(quick(MODEL, returns))
+    def constant(family):
+        return torch.nan if family._calls in bad_calls else 0.0
+
+    monkeypatch.setattr(fsv.GaussianSites, "_move_sites", flaky)
+    spoiled = property(constant, lambda *_: None)
+    monkeypatch.setattr(fsv.GaussianSites, "_constant", spoiled, raising=False)
+    assert_usable(quick(model, returns))
     bad_calls.update(range(100))
     with pytest.raises(FloatingPointError, match="not finite"):
-        quick(MODEL, returns)
+        quick(model, returns)
 
 
 def search_length(elbo, position):

@@ -14,7 +14,11 @@ _TURNS = {32: (13, 15, 26, 6, 17, 29, 16, 24), 64: (16, 42, 12, 31, 16, 32, 24, 
 def normal(like: Tensor, size: int, key: int) -> Tensor:
     """`size` draws in the dtype and on the device of `like`, as a function of a 64-bit key."""
     function = _operator if has_kernel(like.device) else _twin
-    return function(like.new_empty(()), size, key >> 32, key & 0xFFFFFFFF)[0]
+    return function(like.new_empty(()), size, *key_words(key))[0]
+
+
+def key_words(key: int) -> tuple[int, int]:
+    return key >> 32, key & 0xFFFFFFFF
 
 
 def threefry(

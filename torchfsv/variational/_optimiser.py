@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.optim.adam import adam
 
+from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import undispatched
 from torchfsv.variational._family import Family
+from torchfsv.variational._plain import DRAWS, PlainGradient, is_plain
 from torchfsv.variational._schedule import Rates
 from torchfsv.variational._sites import GaussianSites
 
@@ -60,8 +62,10 @@ class Stepper:
         self._names, self.parameters = [name for name, _ in named], [p for _, p in named]
         own = sum(not name.startswith("_network") for name in self._names)
         self.optimisers = Adam(self.parameters[:own]), Adam(self.parameters[own:])
-        # For the sites, a mirrored pair does the work of two steps, and shares their overhead.
-        self._draws = 2 if isinstance(family, GaussianSites) else 1
+        self._draws, self._plain = 1, None
+        if isinstance(family, GaussianSites):
+            self._draws = DRAWS
+            self._plain = PlainGradient(family, self.parameters) if is_plain(family) else None
 
     def step(self, rates: Rates) -> tuple[float, Sequence[Tensor]]:
         """The ELBO and its gradient before the step."""
@@ -86,15 +90,12 @@ class Stepper:
     @undispatched()
     def _gradient(self) -> tuple[float, Sequence[Tensor]]:
         """A draw that overflows is discarded, sites and all."""
-        before = dict(self.family.named_buffers(recurse=False))
+        before = dict(self.family._buffers)
+        # The twins may have been chosen since the start.
+        plain = self._plain if has_kernel(self.family.y.device) else None
         for _ in range(_MOST_FAILED_DRAWS):
-            estimate = self.family(self._draws)
-            gradients = torch.autograd.grad(estimate, self.parameters, materialize_grads=True)
-            # Whatever overflows in a path's weights also reaches its parameters, which are few.
-            named = zip(self._names, gradients, strict=True)
-            norms = (vector_norm(g) for name, g in named if name != "_process.weights")
-            elbo, *sizes = torch.stack([estimate.detach(), *norms]).tolist()
-            if math.isfinite(elbo) and sum(sizes) < torch.finfo(estimate.dtype).max ** 0.5:
+            elbo, size, gradients = (plain or self._by_autograd)()
+            if math.isfinite(elbo) and size < torch.finfo(self.family.y.dtype).max ** 0.5:
                 return elbo, gradients
             for name, x in before.items():
                 setattr(self.family, name, x)
@@ -102,3 +103,12 @@ class Stepper:
             "the ELBO is not finite. The usual cause is a prior or a fixed parameter that is far "
             "from the units of the returns"
         )
+
+    def _by_autograd(self) -> tuple[float, float, Sequence[Tensor]]:
+        estimate = self.family(self._draws)
+        gradients = torch.autograd.grad(estimate, self.parameters, materialize_grads=True)
+        # Whatever overflows in a path's weights also reaches its parameters, which are few.
+        named = zip(self._names, gradients, strict=True)
+        norms = (vector_norm(g) for name, g in named if name != "_process.weights")
+        elbo, *sizes = torch.stack([estimate.detach(), *norms]).tolist()
+        return elbo, sum(sizes), gradients

@@ -129,10 +129,8 @@ class GaussianSites(Family):
     def _learn(self, batch: Batch) -> None:
         path, shock, _, likelihood = batch.days
         slope, curvature = map(self._by_process, (likelihood.slope, likelihood.curvature))
-        # New days' sites start from nothing, so they keep an average of their first targets.
-        first, steps = self._young or (len(self.y), 0)
-        quick = max(self.rate, 2 / (steps + 3))
         if shock is not None and isinstance(likelihood, ShapedLikelihood):
+            first, quick = self._new_days()
             rates, extra = torch.full_like(shock[0, :, :1], self.rate), (0, int(self._common))
             rates[first:], slope = quick, slope.clone()
             for i, rho in enumerate(batch.parameters.value[:, 4]):
@@ -140,15 +138,25 @@ class GaussianSites(Family):
                 one = PathDraw(*(x[i] for x in path))
                 self.hints, stood_for = step_hints(self.hints, rho, one, shock[i], given, rates)
                 slope[i] -= stood_for
+        self._move_sites(path, slope, curvature)
+
+    def _move_sites(self, path: PathDraw, slope: Tensor, curvature: Tensor) -> None:
         sites = step_sites(self.shift, self.precision, path, slope, curvature, self.rate)
         if self._young:
+            first, quick = self._new_days()
             old = self.shift[first:], self.precision[first:]
             end = PathDraw(*(x[:, first:] for x in path))
             sites[0][first:], sites[1][first:] = step_sites(
                 *old, end, slope[:, first:], curvature[:, first:], quick
             )
-            self._young = first, steps + batch.size
+            self._young = first, self._young[1] + len(slope)
         self.shift, self.precision = sites
+
+    def _new_days(self) -> tuple[int, float]:
+        """The first of them, and their rate. Their sites start from nothing, so they keep an
+        average of their first targets."""
+        first, steps = self._young or (len(self.y), 0)
+        return first, max(self.rate, 2 / (steps + 3))
 
     def _centre(self) -> Parameters:
         return self._parameters_from(self.y.new_zeros(1, self._noise_size()))

@@ -91,6 +91,7 @@ def train(
                 saved = time.monotonic()
         if checkpoint:
             checkpoint.save(stepper, schedule, trace)
+    del stepper  # its arrays would add to the peak
     if interrupt.is_set():
         raise KeyboardInterrupt(
             f"the same call resumes the fit from {checkpoint.path}" if checkpoint else ""
