@@ -106,6 +106,25 @@ def test_each_family_fits_other_models_and_takes_more_days(returns, kind, model)
     assert_usable(posterior.update(returns[200:201], "vb"))
 
 
+@pytest.mark.parametrize("kind", ["q1", "q2", "mean-field"])
+def test_a_new_days_factors_start_at_their_conditional_under_the_fit(kind):
+    """An update has too few steps to reach it from the static start."""
+    family = fsv.StructuredFamily(fsv.FactorSV(2), market(50, 5).returns, kind, seed=0)
+    family = jostle(family.double(), 0.3).requires_grad_(False)
+    block, rows = family._blocks[-1], (lambda x: x.T[5:] if kind == "q2" else x)
+    before = rows(block.start).clone()
+    family._continue(49)
+
+    x, (value,), (loadings,), *_ = family._centre()
+    path = family._process._moments(x[0])[0][-1]
+    variance = (value[0] - family.offset + value[2] * path).exp()
+    weighted = loadings.T / variance[:5]
+    covariance = (weighted @ loadings + variance[5:].reciprocal().diag()).inverse()
+    torch.testing.assert_close(rows(block.start)[-1], covariance @ weighted @ family.y[-1])
+    torch.testing.assert_close(rows(block.sd)[-1], covariance.diag().sqrt())
+    assert rows(block.start)[:-1].equal(before[:-1])
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_family_is_an_ordinary_module(returns, kind):
     family, other = (fsv.StructuredFamily(fsv.FactorSV(2), returns, kind, seed=s) for s in (0, 1))

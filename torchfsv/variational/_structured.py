@@ -173,14 +173,35 @@ class StructuredFamily(Family):
         return parameters, mu - self.offset + sigma * self._process._end(parameters.x, end_noise)
 
     def _continue(self, days: int) -> list[Tensor]:
+        recent = self._extend_paths(days + self._has("rho") - 1)
+        self._place_factors(days)
+        return [recent]
+
+    def _extend_paths(self, last: int) -> Tensor:
         """The new days start as the last old one, which takes on the form of the day before it."""
-        last = days + self._has("rho") - 1
         if isinstance(self._process, ConditionalGaussian):
             weights = self._process.weights.data
             end = weights[last].clone()
             weights[last:-1], weights[-1] = weights[last - 1].clone(), end
             weights[last:, 0, 0] = end[0, 0]
-            return [weights[max(last - _REVISED, 0) :, 0, 0]]
+            return weights[max(last - _REVISED, 0) :, 0, 0]
         for x in self._process.path.parameters():
             x.data[last + 1 :] = x.data[last]
-        return [self._process.path.shift.data[max(last - _REVISED, 0) :]]
+        return self._process.path.shift.data[max(last - _REVISED, 0) :]
+
+    @torch.no_grad()
+    def _place_factors(self, first: int) -> None:
+        """Starts the factors from this day on at their Gaussian conditional, given all else."""
+        if self._kind == "q3" or not self._blocks:
+            return
+        x, value, loadings, coefficients, _ = self._centre()
+        h = self._path(value[0], self._process._moments(x[0])[0], None)[0].path
+        y, assets = self._errors(self._known_mean(), coefficients), loadings.shape[1]
+        loadings = pad(loadings, (0, 0, 0, y.shape[-1] - assets))
+        found = gaussian_likelihood(
+            y[..., first:, :], loadings, self._by_component(h)[None, first:]
+        )
+        block = self._blocks[-1]
+        start, sd = (x.T[assets:] if self._kind == "q2" else x for x in (block.start, block.sd))
+        start[first:] = found.factor_mean[0]
+        sd[first:] = found.factor_root[0].square().sum(1).sqrt()
