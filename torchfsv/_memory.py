@@ -11,12 +11,19 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
+
 # The parameters of mallopt, and the most that glibc raises its thresholds to by itself.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4
 _USUAL = {_TRIM_THRESHOLD: 64 << 20, _MMAP_THRESHOLD: 32 << 20, _MMAP_MAX: 65536}
 _KEEPING = {_TRIM_THRESHOLD: -1, _MMAP_MAX: 0}
 # From this many cells, a batch of draws outgrows those thresholds.
 _LARGE = 2_000_000
+
+
+def raise_thresholds() -> None:
+    """glibc keeps freed blocks up to the largest that it has seen. This one is never touched."""
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfsv._memory import raise_thresholds
 from torchfsv.ops._backend import launch
 
 # `torch.library.custom_op` would be shorter, but its first call imports the compiler stack, which
@@ -19,12 +20,9 @@ Outputs = tuple[Tensor, ...]
 TWINS: dict[str, Callable[..., Outputs]] = {}
 """By operator. A twin gives the first outputs. An adjoint has none, as autograd stands in."""
 
-# A training step frees and allocates the same large outputs. glibc hands them back to the system
-# each time, and the page faults cost more than the kernels, until it has seen one larger block
-# freed. This is that block; it is never touched.
-torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-
 _DIRECT = ContextVar("direct", default=False)
+
+raise_thresholds()
 
 
 @contextmanager
