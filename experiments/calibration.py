@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from benchmarks.common import fit
 from benchmarks.page import DOCS, publish
 from matplotlib.figure import Figure
 from scipy import stats
@@ -119,7 +120,7 @@ def replications(study: Study, seed: int) -> Iterator[dict[str, Tensor]]:
         key = 2 * (1000 * seed + turn)
         truth = study.model.simulate(DAYS, study.replications if alone else study.assets, seed=key)
         model = study.wrong_model or study.model
-        draws = fsv.fit(model, truth, study.method, seed=key + 1, progress=False).draws
+        draws = fit(model, truth, study.method, key + 1).draws
         values = {
             name: torch.cat([x[None], draws[name].flatten(0, 1)])
             for name, x in truth.parameters.items()
@@ -131,7 +132,7 @@ def ranks(study: Study, seed: int = 0) -> pd.DataFrame:
     """replications × quantities, from 0 to `DRAWS`. Ties, as at a spike, are broken at random."""
     fits, rng, found = list(replications(study, seed)), np.random.default_rng(seed), {}
     for name in fits[0]:
-        x = torch.cat([fit[name] for fit in fits], 1).numpy()
+        x = torch.cat([values[name] for values in fits], 1).numpy()
         if (x != x[0, 0]).any():
             found[name] = (x[1:] < x[0]).sum(0) + rng.integers(1 + (x[1:] == x[0]).sum(0))
     return pd.DataFrame(found)
@@ -187,8 +188,9 @@ def main() -> None:
         }
         print(name, rows[name], flush=True)
         failed |= (p.min() < LEVEL) != (study.wrong_model is not None)
-    publish("calibration.md", "calibration", pd.DataFrame(rows).T, arguments.write)
-    if arguments.write:
+    partial = len(rows) < len(studies())
+    publish("calibration.md", "calibration", pd.DataFrame(rows).T, arguments.write, partial)
+    if arguments.write and not partial:
         figure(results).savefig(DOCS / "calibration.png", dpi=80)
     sys.exit(int(failed))
 

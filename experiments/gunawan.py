@@ -56,12 +56,12 @@ def densities(posterior: fsv.Posterior, weights: np.ndarray) -> dict[str, np.nda
 
 
 def families(model: fsv.FactorSV, y: pd.DataFrame, figure: Path | None) -> None:
-    exact = fsv.fit(model, y, fsv.MCMC(2000, chains=2), seed=0, progress=False)
+    exact = common.fit(model, y, fsv.MCMC(2000, chains=2))
     weights = exact.forecast().minimum_variance_weights().to_numpy()
     drawn, rows = {"MCMC": densities(exact, weights)}, {}
     for kind in FAMILIES:
         start = time.process_time()
-        found = fsv.fit(model, y, fsv.VB(kind), seed=0, progress=False)
+        found = common.fit(model, y, fsv.VB(kind))
         row = {"ELBO": found.elbo, "steps": len(found.elbo_trace), "converged": found.converged}
         row |= {"processor seconds": time.process_time() - start} | common.gaps(found, exact)
         drawn[kind] = densities(found, weights)
@@ -91,12 +91,12 @@ def plot(drawn: dict[str, dict[str, np.ndarray]]) -> Figure:
 def sequential(model: fsv.FactorSV, y: pd.DataFrame) -> None:
     rows = {}
     for kind, method in {"sites": fsv.VB(), "q3": fsv.VB("q3", 8000)}.items():
-        found = fsv.fit(model, y[:-LAST_DAYS], method, seed=0, progress=False)
+        found = common.fit(model, y[:-LAST_DAYS], method)
         start = time.process_time()
         for day in range(len(y) - LAST_DAYS, len(y), EVERY):
             found = found.update(y[day : day + EVERY], "vb")
         middle = time.process_time()
-        batch = fsv.fit(model, y, method, seed=0, progress=False)
+        batch = common.fit(model, y, method)
         share = (middle - start) / (LAST_DAYS / EVERY) / (time.process_time() - middle)
         rows[kind] = {"ELBO": found.elbo, "the batch's": batch.elbo, "an update's cost": share}
         rows[kind] |= common.gaps(found, batch)

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from benchmarks.common import parser, read_returns, recommended_model
+from benchmarks.common import fit, parser, read_returns, recommended_model
 from benchmarks.page import publish
 
 import torchfsv as fsv
@@ -119,7 +119,7 @@ def faults(posterior: fsv.Posterior, returns: pd.DataFrame) -> tuple[list[str], 
 
 def examine(run: Run, returns: pd.DataFrame) -> tuple[list[str], np.ndarray]:
     past, new = returns[:-NEW_DAYS], returns[-NEW_DAYS:]
-    posterior = fsv.fit(run.model, past, run.method, seed=0, progress=False)
+    posterior = fit(run.model, past, run.method)
     found, worst = faults(posterior, past)
     found += stuck(posterior, run)
     for kind in run.updates:
@@ -162,7 +162,8 @@ def main() -> None:
             }
             print(panel, name, rows[name], flush=True)
             failed |= bool(found)
-        publish("calibration.md", panel, pd.DataFrame(rows).T, arguments.write)
+        partial = len(rows) < len(runs())
+        publish("calibration.md", panel, pd.DataFrame(rows).T, arguments.write, partial)
     sys.exit(int(failed))
 
 

@@ -16,6 +16,7 @@ METHODS: dict[str, tuple[fsv.VB | fsv.MCMC, int]] = {
     "VB": (fsv.VB(), 5),
     "Refined": (fsv.VB(refine=True), 2),
     "MCMC": (fsv.MCMC(), 1),
+    "`pgas-eis`": (fsv.MCMC(states="pgas-eis"), 1),
 }
 
 

@@ -1,6 +1,5 @@
 """Twenty years of forecasts with refits: value at risk, and minimum-variance portfolios."""
 
-import importlib.util
 from argparse import Namespace
 
 import pandas as pd
@@ -45,7 +44,7 @@ def tables(options: Namespace) -> Tables:
         for name, (model, window) in runs.items()
     }
     scores = {name: result.scores for name, result in results.items()}
-    if importlib.util.find_spec("multiarch"):
+    if peers.python_version("multiarch"):
         scores[DCC] = pd.concat(
             peers.dcc_scores(returns[day - WINDOW : day], returns[day : day + REFIT_EVERY])
             for day in returns.index.get_indexer(results[OURS].refit_dates)

@@ -1,6 +1,5 @@
 """One-day forecasts without a refit: log scores and minimum-variance risk, beside DCC."""
 
-import importlib.util
 from argparse import Namespace
 from pathlib import Path
 
@@ -44,9 +43,7 @@ def compare(data: Path, models: dict[str, fsv.FactorSV], periods: tuple[str, ...
         past, future = common.period(data, name)
         rows = {title: measure(x, past, future) for title, x in models.items()}
         whole = pd.concat([past, future])
-        scores = (
-            {DCC: peers.dcc_scores(past, future)} if importlib.util.find_spec("multiarch") else {}
-        )
+        scores = {DCC: peers.dcc_scores(past, future)} if peers.python_version("multiarch") else {}
         for title, (x, window) in BASELINES.items():
             scores[title] = fsv.backtest(x, whole, len(past), window=window, progress=False).scores
         for title, table in scores.items():

@@ -31,13 +31,25 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in rows)
 
 
-def publish(page: str, name: str, content: pd.DataFrame | str, write: bool) -> None:
-    """Prints the content, and with `write` also replaces the page's block of that name."""
+def merged(old: str, new: str) -> str:
+    """The old table, in which the new one's rows replace those with the same first cell."""
+    rows = {row.split("|")[1]: row for row in (*old.splitlines(), *new.splitlines())}
+    return "\n".join(rows.values())
+
+
+def publish(
+    page: str, name: str, content: pd.DataFrame | str, write: bool, partial: bool = False
+) -> None:
+    """Prints the content, and with `write` also replaces the page's block of that name. A
+    `partial` table leaves the block's other rows."""
     text = content if isinstance(content, str) else markdown(content)
     print(f"\n{name}\n{text}", flush=True)
     if write:
-        path, block = DOCS / page, re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        changed, count = block.subn(lambda x: f"{x[1]}{text}\n{x[2]}", path.read_text("utf-8"))
+        path, block = DOCS / page, re.compile(f"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+        changed, count = block.subn(
+            lambda x: f"{x[1]}{merged(x[2], text) if partial else text}\n{x[3]}",
+            path.read_text("utf-8"),
+        )
         if count != 1:
             raise LookupError(f"{path} must have one block named {name}, and has {count}")
         path.write_text(changed, "utf-8")
