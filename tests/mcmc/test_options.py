@@ -253,6 +253,22 @@ def test_ragged_stale_and_nearly_duplicated_series(returns, states):
         assert posterior.draws["sigma"].mean((0, 1)).max() < 2
 
 
+def test_a_series_that_ended_long_ago_has_no_spike_on_the_days_that_were_drawn(returns):
+    returns.iloc[40:, 0] = np.nan
+    model = fsv.FactorSV(1, idiosyncratic=fsv.SV(phi=0.999, sigma=0.4))
+    posterior = sample(model, returns, 400, 100, keep=[returns.index[-10]])
+    assert posterior.draws["h_last"][..., 0].std() > 4
+    volatility = posterior.volatility()
+    for day in (-1, -10):
+        # The days between have one limit, of 50 times exp(mean h). These have it on each draw.
+        assert 0.2 < volatility.iloc[day, 0] / volatility.iloc[-5, 0] < 2
+        date = returns.index[day]
+        diagonal = np.diag(posterior.covariance(date))
+        np.testing.assert_allclose(diagonal, volatility.loc[date] ** 2)
+        drawn = posterior.covariance_draws(date).mean((0, 1)).diagonal()
+        np.testing.assert_allclose(diagonal[1:], drawn[1:])
+
+
 def test_alignment_undoes_swaps_and_sign_changes_that_the_model_allows(returns):
     def match(**options):
         alignment = Alignment(Design(pose(fsv.FactorSV(3, **options), returns)), True)
