@@ -2,6 +2,7 @@
 
 import os
 import signal
+from unittest.mock import patch
 
 import joblib
 import pytest
@@ -41,7 +42,12 @@ def job(request):
 @pytest.fixture(scope="module")
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as x, Client(x) as result:
+    # Dask leaves its workers' settings of the allocator and the threads in our environment.
+    with (
+        patch.dict(os.environ),
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as result,
+    ):
         yield result
 
 
