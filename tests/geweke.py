@@ -17,11 +17,11 @@ from support import noise
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.mcmc._design import Design
+from torchfsv.inference._problem import make_problem
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._start import starting_point
-from torchfsv.models._problem import pose
 
 DAYS = 9
 NAMES = ("mu", "phi", "sigma", "nu", "rho", "skew")
@@ -99,14 +99,14 @@ class Experiment:
         observed = 1.5 * noise(DAYS, case.observed, seed=2) if case.observed else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fsv.FSVWarning)
-            problem = pose(
+            problem = make_problem(
                 model, self.first.masked_fill(self.missing, torch.nan), covariates, observed
             )
         self.shared, self.lags = (
             problem.structure.terms.shared(problem.covariates),
             problem.structure.terms.lags,
         )
-        self.structure, self.design = problem.structure, Design(problem)
+        self.structure, self.design = problem.structure, SweepInputs(problem)
         one = starting_point(self.design, 1, 0, None)
         for name in ("parameters", "coefficients", "h"):
             setattr(one, name, getattr(one, name).expand(chains, -1, -1))

@@ -3,15 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchfsv._errors import DataError, FormatError, TooLargeError
-from torchfsv._warnings import (
+from torchfsv._utils import (
     ConvergenceWarning,
+    DataError,
     DataWarning,
     DegeneracyWarning,
     FallbackWarning,
+    FormatError,
     FSVWarning,
     IdentificationWarning,
     MixingWarning,
+    TooLargeError,
 )
 
 __version__ = "0.1.0"
@@ -79,7 +81,6 @@ __all__ = [
 
 if TYPE_CHECKING:
     from torchfsv import ops, plot
-    from torchfsv._fit import fit
     from torchfsv.data import log_returns, read_returns
     from torchfsv.distributions import SkewT
     from torchfsv.evaluation import (
@@ -95,8 +96,10 @@ if TYPE_CHECKING:
         select_factors,
     )
     from torchfsv.filtering import Estimate, Filtered, particle_filter
+    from torchfsv.fitting import fit
+    from torchfsv.inference import find_restriction, order_assets
     from torchfsv.integrations import CovarianceLoss, pyro_model
-    from torchfsv.mcmc import MCMC, PMMH
+    from torchfsv.mcmc import MCMC
     from torchfsv.models import (
         AR,
         SV,
@@ -108,10 +111,9 @@ if TYPE_CHECKING:
         Regression,
         Simulation,
         SpikeSlab,
-        find_restriction,
         ledermann_bound,
-        order_assets,
     )
+    from torchfsv.pmmh import PMMH
     from torchfsv.posterior import Forecast, Moments, PanicProbability, Posterior, load
     from torchfsv.variational import (
         VB,
@@ -125,7 +127,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that the command line can answer without importing torch.
 _HOMES = {
-    "_fit": ("fit",),
+    "fitting": ("fit",),
     "data": ("log_returns", "read_returns"),
     "distributions": ("SkewT",),
     "evaluation": (
@@ -142,7 +144,9 @@ _HOMES = {
     ),
     "filtering": ("Estimate", "Filtered", "particle_filter"),
     "integrations": ("CovarianceLoss", "pyro_model"),
-    "mcmc": ("MCMC", "PMMH"),
+    "inference": ("find_restriction", "order_assets"),
+    "mcmc": ("MCMC",),
+    "pmmh": ("PMMH",),
     "models": (
         "AR",
         "SV",
@@ -154,9 +158,7 @@ _HOMES = {
         "Regression",
         "Simulation",
         "SpikeSlab",
-        "find_restriction",
         "ledermann_bound",
-        "order_assets",
     ),
     "ops": (),
     "plot": (),

@@ -12,9 +12,9 @@ from torch import Tensor
 import torchfsv as fsv
 from benchmarks import common, peers
 from benchmarks.common import Tables
+from torchfsv.inference._problem import make_problem
 from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._design import Design
-from torchfsv.models._problem import pose
+from torchfsv.mcmc._inputs import SweepInputs
 
 WARMUP, DRAWS, STOCHVOL_DRAWS = 500, 4000, 30_000
 _TITLES = ("Plain", "t", "Leverage", "Both")
@@ -65,7 +65,7 @@ def panel(data: Path) -> pd.DataFrame:
     if peers.r_version("factorstochvol"):
         runs["factorstochvol"] = peers.factorstochvol_draws(returns, DRAWS, WARMUP)
     runs["Two threads"] = timed_fit(model, returns, method, 2)
-    alignment = Alignment(Design(pose(model, returns)), True)
+    alignment = Alignment(SweepInputs(make_problem(model, returns)), True)
     table = pd.DataFrame({name: panel_row(*run, alignment) for name, run in runs.items()})
     table = table.reindex(columns=["One thread", "Two threads", "factorstochvol"])
     for name in ("phi", "sigma"):

@@ -11,14 +11,14 @@ from brown import LAST_FITTED, papers_model, read
 import torchfsv as fsv
 from benchmarks import common
 from benchmarks.common import Tables
-from torchfsv.mcmc._pmmh._chains import Chains
-from torchfsv.mcmc._pmmh._run import target_of
-from torchfsv.mcmc._pmmh._space import Space
-from torchfsv.models._problem import pose
+from torchfsv.inference._problem import make_problem
+from torchfsv.pmmh._chains import Chains
+from torchfsv.pmmh._run import target_of
+from torchfsv.pmmh._space import Space
 
 
 def tables(options: Namespace) -> Tables:
-    problem = pose(papers_model(), read(options.data).loc[:LAST_FITTED])
+    problem = make_problem(papers_model(), read(options.data).loc[:LAST_FITTED])
     target, method = target_of(problem, torch.device("cpu")), fsv.PMMH(1, 0, 50, 28, chains=1)
     chains, iterations = Chains(target, Space(problem.structure, 1), method, 0), count()
 

@@ -18,7 +18,7 @@ import torchfsv as fsv
 from benchmarks import common
 from benchmarks.common import Tables
 from benchmarks.page import cell
-from torchfsv._monitor import Monitor
+from torchfsv._utils._monitor import Monitor
 
 ASSETS, DAYS, FACTORS = (100, 1000), (1000, 10_000), (4, 20)
 ITERATIONS = 6

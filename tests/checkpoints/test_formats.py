@@ -13,11 +13,11 @@ import pandas as pd
 import pytest
 
 import torchfsv as fsv
-from torchfsv import _files
-from torchfsv._monitor import Monitor
-from torchfsv.evaluation import _ledger
+from torchfsv._utils._monitor import Monitor
+from torchfsv._utils._safetensors import read_safetensors
+from torchfsv.evaluation import _progress as _ledger
 from torchfsv.mcmc import _checkpoint as mcmc
-from torchfsv.mcmc._pmmh import _run as pmmh
+from torchfsv.pmmh import _run as pmmh
 from torchfsv.variational import _checkpoint as variational
 
 # A checkpoint knows its data by a checksum, so these are the same to the last bit on any machine.
@@ -45,7 +45,7 @@ def run(kind, path):
 
 
 def count_units(patch, kind, limit=None):
-    owner, name = (_ledger.Ledger, "add") if kind == "backtest" else (Monitor, "advance")
+    owner, name = (_ledger.BacktestProgress, "add") if kind == "backtest" else (Monitor, "advance")
     calls, function = [], getattr(owner, name)
 
     def counted(*arguments):
@@ -73,7 +73,9 @@ def test_a_stored_run_goes_on_from_where_it_stopped(tmp_path, monkeypatch, file)
 
 def test_a_backtest_keeps_its_stored_scores(tmp_path):
     file = Path(shutil.copy(FILES[0].with_stem("backtest-1"), tmp_path))
-    stored = np.concatenate([x.flatten() for x in _files.read(file, _ledger._KIND, 1)[1].values()])
+    stored = np.concatenate(
+        [x.flatten() for x in read_safetensors(file, _ledger._KIND, 1)[1].values()]
+    )
     assert np.isin(run("backtest", file)["log_score"][:DONE], stored).all()
 
 

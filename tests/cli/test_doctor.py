@@ -3,8 +3,8 @@ import torch
 
 import torchfsv as fsv
 from torchfsv.cli import main
-from torchfsv.cli._doctor import _sweep_error
 from torchfsv.mcmc._plan import STATE_SAMPLERS
+from torchfsv.mcmc._self_check import sweep_error
 from torchfsv.ops._registry import TWINS
 
 
@@ -26,4 +26,4 @@ def test_a_wrong_kernel_fails(monkeypatch, capsys):
 @pytest.mark.cuda
 @pytest.mark.parametrize("states", STATE_SAMPLERS)
 def test_a_sweep_on_the_gpu_equals_the_hosts(states):
-    assert _sweep_error(states, torch.device("cuda")) < 1e-8
+    assert sweep_error(states, torch.device("cuda")) < 1e-8

@@ -15,7 +15,7 @@ from support import quick
 
 import torchfsv as fsv
 from torchfsv.data._reading import _sources
-from torchfsv.data._reading._numbers import number
+from torchfsv.data._reading._numbers import parse_number
 
 
 @pytest.fixture
@@ -90,7 +90,7 @@ def test_a_damaged_file_is_read_or_refused_clearly(tmp_path_factory, batch):
     ],
 )
 def test_numbers(text, mark, value):
-    assert number(text, mark) == value
+    assert parse_number(text, mark) == value
 
 
 @pytest.mark.parametrize(

@@ -62,7 +62,9 @@ def test_the_log_joint_is_the_one_in_our_elbo(model, inputs):
     for name, free in program._free.items():
         sites[name if free.dim() == 1 and free.all() else f"free_{name}"] = named[name][0][free]
     shocks = torch.cat([path[:1] * (1 - phi**2).sqrt(), path[1:] - phi * path[:-1]])
-    sites |= {prefix + "shocks": shocks[:, part] for prefix, part in structure.groups.items()}
+    sites |= {
+        prefix + "shocks": shocks[:, part] for prefix, part in structure.legacy_groups.items()
+    }
     assert log_joint(program, sites) == pytest.approx(ours.item(), abs=1e-3)
 
 

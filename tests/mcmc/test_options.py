@@ -11,10 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import distributions as d
 
 import torchfsv as fsv
+from torchfsv.inference._problem import make_problem
 from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._record import Record
-from torchfsv.models._problem import pose
 
 MODEL = fsv.FactorSV(2)
 RICH = fsv.FactorSV(
@@ -271,7 +271,7 @@ def test_a_series_that_ended_long_ago_has_no_spike_on_the_days_that_were_drawn(r
 
 def test_alignment_undoes_swaps_and_sign_changes_that_the_model_allows(returns):
     def match(**options):
-        alignment = Alignment(Design(pose(fsv.FactorSV(3, **options), returns)), True)
+        alignment = Alignment(SweepInputs(make_problem(fsv.FactorSV(3, **options), returns)), True)
         reference = noise(6, 3)
         order, sign = alignment.match(
             (reference[:, [2, 0, 1]] * torch.tensor([1, -1, 1]))[None], reference

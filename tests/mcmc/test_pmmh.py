@@ -11,9 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.mcmc._diagnostics import diagnose
-from torchfsv.mcmc._pmmh._chains import Chains
-from torchfsv.models._panic_sets import PanicSets
+from torchfsv.filtering._panic_draws import PanicDraws
+from torchfsv.inference._mixing import diagnose
+from torchfsv.pmmh._chains import Chains
 
 
 def mean_and_error(x):
@@ -66,7 +66,7 @@ def test_on_a_panic_model_it_agrees_with_importance_sampling_from_the_prior():
     drawn["loadings"][:, 0] = 1
     for name in ("mu", "phi", "sigma"):
         drawn |= {x + name: getattr(sv, name).sample((count, 1)) for x in ("factor_", "panic_")}
-    sets = PanicSets({name: x.double() for name, x in drawn.items()}, 1)
+    sets = PanicDraws({name: x.double() for name, x in drawn.items()}, 1)
     run = sets.filter(torch.tensor(y.to_numpy()), 8, 0)
     weights = run.daily[0].sum(0).softmax(0)
 

@@ -8,7 +8,7 @@ from support import assert_near
 
 from torchfsv import ops
 from torchfsv.ops._backend import launch
-from torchfsv.ops._normal import normal, threefry
+from torchfsv.ops._normal import counter_normal, threefry
 
 
 def elementary(x):
@@ -58,13 +58,15 @@ def test_threefry_gives_the_published_words(width, counter, key, expected):
 def test_normal_kernel_equals_twin(kernel, dtype, size):
     like, key = torch.zeros((), dtype=dtype), 0xFEDCBA9876543210
     with ops.use_backend("torch"):
-        expected = normal(like, size, key)
-    assert_near([normal(like, size, key)], [expected], dtype)
+        expected = counter_normal(like, size, key)
+    assert_near([counter_normal(like, size, key)], [expected], dtype)
 
 
 def test_noise_is_independent_and_standard_normal(dtype):
     size = 1_000_000
-    first, second = (normal(torch.zeros((), dtype=dtype), size, key).double() for key in (1, 2))
+    first, second = (
+        counter_normal(torch.zeros((), dtype=dtype), size, key).double() for key in (1, 2)
+    )
     assert stats.kstest(first, "norm").pvalue > 1e-4
     assert stats.binomtest(int((first.abs() > 4).sum()), size, 2 * stats.norm.sf(4)).pvalue > 1e-4
     for a, b in [(first, second), (first[1:], first[:-1]), first.chunk(2)]:

@@ -9,7 +9,8 @@ import torch
 from support import assert_near, noise
 from torch.distributions import MultivariateNormal
 
-from torchfsv.models._panic_sets import PanicSets, members_of
+from torchfsv.filtering._panic_draws import PanicDraws
+from torchfsv.models._regimes import members_of
 from torchfsv.ops import use_backend
 from torchfsv.ops._panic import selectors_of
 
@@ -32,7 +33,7 @@ def tensors(values):
 
 def run(values, y, particles, count, max_panic=2):
     draws = {name: x.expand(count, *x.shape) for name, x in tensors(values).items()}
-    return PanicSets(draws, max_panic).filter(y, particles, 7)
+    return PanicDraws(draws, max_panic).filter(y, particles, 7)
 
 
 def density(v, y, h, struck):

@@ -13,7 +13,7 @@ from support import assert_usable, quick
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv._files import digest
+from torchfsv._utils._safetensors import checksum
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def rewrite(path, **changes):
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() | changes
     tensors = safetensors.torch.load(path.read_bytes())
-    metadata["sha256"] = digest(metadata["header"], tensors)
+    metadata["sha256"] = checksum(metadata["header"], tensors)
     safetensors.torch.save_file(tensors, path, metadata)
 
 

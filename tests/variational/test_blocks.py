@@ -7,7 +7,7 @@ from scipy import stats
 from support import jostle, leaves, noise
 
 import torchfsv as fsv
-from torchfsv.ops._yeo_johnson import margins
+from torchfsv.ops._yeo_johnson import copula_margins
 
 
 def dense_conditional(block, parameters, path):
@@ -103,7 +103,7 @@ def test_the_gradient_of_a_draws_density_is_unbiased(make):
 def test_the_margins_have_the_right_gradients(kernel):
     median, log_sd, skew = noise(3, 19)
     inputs = leaves([median, log_sd / 2, skew.tanh() / 1.5, noise(2, 19, seed=1)])
-    assert torch.autograd.gradcheck(margins, inputs)
+    assert torch.autograd.gradcheck(copula_margins, inputs)
 
 
 def test_a_copula_learns_a_skewed_target():

@@ -11,7 +11,7 @@ from torch import distributions as d
 
 import torchfsv as fsv
 from torchfsv.ops._student import GAUSSIAN_NU
-from torchfsv.variational._heavy import heavy_likelihood
+from torchfsv.variational._student_likelihood import heavy_likelihood
 
 MASK = np.array([[0, 1], [0, 0], [1, 0], [0, 0], [0, 0]], dtype=bool)
 
@@ -60,7 +60,9 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
         return torch.cat([h.flatten(), level[:levelled], phi, sigma, loadings[free], mean])
 
     epsilon = noise(cells + family._noise_size(), seed=99)
-    monkeypatch.setattr("torchfsv.variational._family.normal", lambda *_: epsilon.roll(-cells))
+    monkeypatch.setattr(
+        "torchfsv.variational._family.counter_normal", lambda *_: epsilon.roll(-cells)
+    )
     jacobian = torch.autograd.functional.jacobian(flat, epsilon)
     used = jacobian.abs().amax(0) > 1e-12
     # The family takes the parameters' entropy in expectation, and the paths' at the draw.

@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Normal, StudentT
 
 import torchfsv as fsv
-from torchfsv.variational._plain import DRAWS, PlainGradient, is_plain
+from torchfsv.variational._manual_gradient import DRAWS, ManualGradient, is_plain
 
 SV, FactorSV, Loadings = fsv.SV, fsv.FactorSV, fsv.Loadings
 PLAIN = {
@@ -42,7 +42,7 @@ def test_it_equals_autograd(returns, name, new_days, dtype, tolerance):
     if new_days:
         family._continue(len(returns) - 5)
     twin, generator = copy.deepcopy(family), torch.Generator().manual_seed(0)
-    plain = PlainGradient(family, list(family.parameters()))
+    plain = ManualGradient(family, list(family.parameters()))
     for _ in range(3):
         with torch.no_grad():
             for p, q in zip(family.parameters(), twin.parameters(), strict=True):

@@ -8,11 +8,11 @@ import torch
 from scipy import integrate, special, stats
 from support import leaves, noise
 
-from torchfsv.models._beliefs import Shrinkage
+from torchfsv.models._specs import Shrinkage
 from torchfsv.ops._ar1 import standard_ar1
 from torchfsv.ops._recurrence import recur
 from torchfsv.variational._priors import NormalGammaBound
-from torchfsv.variational._shaped import PICKS, shaped_likelihood
+from torchfsv.variational._skew_leverage_likelihood import PICKS, shaped_likelihood
 from torchfsv.variational._transitions import Transitions
 
 NU, RHO, SKEW = [7.0, 12, 9], [-0.5, 0.3, -0.6], [-0.6, 0.4, -0.5]

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._fit import settings_of
-from torchfsv.models._default import default_model
+from torchfsv.fitting import settings_of
+from torchfsv.models import default_model
 
 _PROCESS = ("tails", "leverage", "select", "mean", "lags")
 _LOADINGS = ("factors", "factor_tails", "common_volatility", "restrict", "shrink", "anchors")

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._checks import listed
-from torchfsv._warnings import DataWarning, warn
+from torchfsv._utils import DataWarning, first_few, warn
 from torchfsv.cli._choices import method_of, model_of
 from torchfsv.cli._input import check_output, regressors, returns_of, usable, weights_of
 from torchfsv.cli._output import plain, show
-from torchfsv.data._table import as_dates, label
+from torchfsv.data import as_dates, label
 
 _WRONG_UNIT = 20
 
@@ -87,13 +86,15 @@ def update(arguments: Namespace) -> None:
         )
     known = new.columns.isin(posterior.assets)
     if not known.any():
-        raise ValueError(f"the fit's assets are {listed(posterior.assets)}, and the file has none")
+        raise ValueError(
+            f"the fit's assets are {first_few(posterior.assets)}, and the file has none"
+        )
     for problem, which in {
         "were not fitted, and are left out": new.columns[~known],
         "are not in the file, and count as missing": posterior.assets.difference(new.columns),
     }.items():
         if len(which):
-            warn(f"these {problem}: {listed(map(label, which))}", DataWarning)
+            warn(f"these {problem}: {first_few(map(label, which))}", DataWarning)
     if len(new := new.loc[:, known]):
         _check_unit(posterior, new)
         if isinstance(posterior.dates, pd.DatetimeIndex):

@@ -9,7 +9,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 import torchfsv as fsv
-from torchfsv.data._ecb import ecb_rates
+from torchfsv.data import ecb_rates
 
 # Currencies that float against the euro, grouped by region.
 _CURRENCIES = "USD SGD CAD GBP JPY CHF AUD NZD KRW MXN ZAR NOK SEK PLN HUF CZK"

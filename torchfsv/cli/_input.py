@@ -7,21 +7,31 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchfsv._checks import listed, positive_number
-from torchfsv._paths import writable
-from torchfsv._warnings import DataWarning, collecting, warn
-from torchfsv.data._reading._layout import unguarded
-from torchfsv.data._reading._numbers import number
-from torchfsv.data._reading._read import Reading, read
-from torchfsv.data._reading._sources import Source, decode
-from torchfsv.data._reading._values import Options
-from torchfsv.data._screens import FEWEST_RETURNS, fittable
-from torchfsv.data._table import label
+from torchfsv._utils import (
+    DataWarning,
+    collecting_warnings,
+    first_few,
+    positive_number,
+    warn,
+    writable_path,
+)
+from torchfsv.data import (
+    FEWEST_RETURNS,
+    Reading,
+    ReadOptions,
+    Source,
+    decode_text,
+    fittable,
+    label,
+    parse_number,
+    read_tables,
+    unguarded,
+)
 
 
 def returns_of(arguments: Namespace, files: Sequence[Path]) -> Reading:
-    options = Options(*(getattr(arguments, name) for name in Options._fields))
-    scale, found = positive_number("--scale", arguments.scale), read(files, options)
+    options = ReadOptions(*(getattr(arguments, name) for name in ReadOptions._fields))
+    scale, found = positive_number("--scale", arguments.scale), read_tables(files, options)
     return found._replace(returns=found.returns * scale)
 
 
@@ -32,7 +42,7 @@ def usable(returns: pd.DataFrame) -> pd.DataFrame:
         return returns
     warn(
         f"these are constant or have fewer than {FEWEST_RETURNS} returns, and are left out: "
-        f"{listed(map(label, returns.columns[~kept]), 20)}",
+        f"{first_few(map(label, returns.columns[~kept]), 20)}",
         DataWarning,
     )
     return returns.loc[:, kept]
@@ -41,10 +51,10 @@ def usable(returns: pd.DataFrame) -> pd.DataFrame:
 def regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
     """As arguments of `fit`. Their values are taken as they are."""
     dayfirst, decimal = getattr(arguments, "dayfirst", None), getattr(arguments, "decimal", None)
-    options = Options("returns", None, None, dayfirst, decimal, None, None)
+    options = ReadOptions("returns", None, None, dayfirst, decimal, None, None)
     paths = {x: getattr(arguments, x, None) for x in ("covariates", "observed_factors")}
-    with collecting():  # they need not look like returns
-        return {name: read(path, options).returns for name, path in paths.items() if path}
+    with collecting_warnings():  # they need not look like returns
+        return {name: read_tables(path, options).returns for name, path in paths.items() if path}
 
 
 def weights_of(text: str | None, assets: pd.Index) -> pd.Series | None:
@@ -56,7 +66,7 @@ def weights_of(text: str | None, assets: pd.Index) -> pd.Series | None:
     else:
         lines = [
             x
-            for x in decode(Source(text, "text", Path(text).read_bytes()), None).splitlines()
+            for x in decode_text(Source(text, "text", Path(text).read_bytes()), None).splitlines()
             if x.strip()
         ]
         separator = next((x for x in "\t;" if lines and x in lines[-1]), ",")
@@ -64,7 +74,7 @@ def weights_of(text: str | None, assets: pd.Index) -> pd.Series | None:
         rows = rows[1:] if rows and not any(x.isdigit() for x in rows[0][-1]) else rows
     names, weights = {str(x): x for x in assets}, []
     for row in rows:
-        value = None if len(row) != 2 else number(row[1], "," if "," in row[1] else ".")
+        value = None if len(row) != 2 else parse_number(row[1], "," if "," in row[1] else ".")
         if value is None:
             raise ValueError(
                 f"each of the weights needs a name and a number, not {' '.join(row)!r}"
@@ -75,5 +85,7 @@ def weights_of(text: str | None, assets: pd.Index) -> pd.Series | None:
 
 def check_output(output: Path, inputs: Sequence[Path | None]) -> None:
     """Before any work."""
-    if writable(output).exists() and any(x and x.exists() and output.samefile(x) for x in inputs):
+    if writable_path(output).exists() and any(
+        x and x.exists() and output.samefile(x) for x in inputs
+    ):
         raise ValueError(f"the output would replace {output}, which is an input. Choose another")

@@ -4,12 +4,10 @@ from argparse import Namespace
 
 import pandas as pd
 
-from torchfsv._errors import DataError
-from torchfsv._warnings import DataWarning, warn
+from torchfsv._utils import DataError, DataWarning, warn
 from torchfsv.cli._input import returns_of
 from torchfsv.cli._output import plain, show
-from torchfsv.data._panel import as_panel
-from torchfsv.data._reading._read import Reading
+from torchfsv.data import Reading, as_panel
 
 
 def by_asset(returns: pd.DataFrame) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from torchfsv._warnings import FSVWarning
+from torchfsv._utils import FSVWarning
 from torchfsv.cli._arguments import parser
 
 _MISTAKES = (ImportError, OSError, ValueError, TypeError, KeyError, FloatingPointError, MemoryError)

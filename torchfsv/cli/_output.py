@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchfsv.data._table import label
+from torchfsv.data import label
 
 
 def plain(name: object) -> str:

@@ -9,8 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._paths import replace_file
-from torchfsv._warnings import Notice, collecting, warn
+from torchfsv._utils import Notice, collecting_warnings, replace_file, warn
 from torchfsv.cli import _html
 from torchfsv.cli._choices import refuse_choices
 from torchfsv.cli._commands import fitted, forecast_of, inputs, overview, risk_tables
@@ -19,7 +18,7 @@ from torchfsv.cli._input import check_output, returns_of, usable, weights_of
 from torchfsv.cli._inspect import by_asset, meaning, screen
 from torchfsv.cli._main import one_line
 from torchfsv.cli._output import plain
-from torchfsv.filtering._track import data_so_far
+from torchfsv.filtering import data_so_far
 
 _ENGINES = {"vb": "variational Bayes", "mcmc": "MCMC", "pmmh": "PMMH"}
 _FAN_STEPS = 10
@@ -39,7 +38,7 @@ def report(arguments: Namespace) -> None:
     if len(fits) > 1:
         raise ValueError(f"a report is of one fit, not of {len(fits)}")
     files, returns, unit = [x for x in arguments.files if x not in fits], None, ""
-    with collecting() as notices:
+    with collecting_warnings() as notices:
         if files:
             returns = (reading := returns_of(arguments, files)).returns
             unit = meaning(reading, arguments.scale)
@@ -72,7 +71,7 @@ def report(arguments: Namespace) -> None:
 
 
 def _stored(posterior: fsv.Posterior) -> pd.DataFrame | None:
-    if posterior._solution.memory is None:
+    if posterior._solution.variational_state is None:
         return None
     values = data_so_far(posterior._solution, posterior._track, "returns").numpy()
     return pd.DataFrame(values, posterior.dates, posterior.assets)

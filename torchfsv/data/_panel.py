@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 from torchfsv.data._screens import spread_ties, warn_of_prices, warn_of_splits
 from torchfsv.data._table import as_table, label
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfsv._errors import DataError
-from torchfsv.data._table import as_table, cell, first_place
+from torchfsv._utils import DataError
+from torchfsv.data._table import as_table, cell_label, first_place
 
 
 def log_returns(prices: Any) -> pd.DataFrame:
@@ -24,7 +24,7 @@ def log_changes(table: pd.DataFrame) -> pd.DataFrame:
         raise DataError("a return needs two rows of prices, and there is one")
     for row, column in first_place(table.to_numpy() <= 0):
         raise DataError(
-            f"prices must be positive, but {cell(table, row, column)} holds "
+            f"prices must be positive, but {cell_label(table, row, column)} holds "
             f"{table.iat[row, column]:g}. If these are returns already, use them as they are"
         )
     values, changes = table.to_numpy(), np.empty((len(table) - 1, table.shape[1]), order="F")

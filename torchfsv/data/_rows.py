@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfsv._checks import listed
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError, first_few
 from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label
 
 
@@ -41,7 +40,7 @@ def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
         return table
     if len(unknown := table.columns[~table.columns.isin(assets)]):
         raise DataError(
-            f"the {what} have columns that were not fitted: {listed(map(label, unknown))}. Drop "
+            f"the {what} have columns that were not fitted: {first_few(map(label, unknown))}. Drop "
             "them, or fit again"
         )
     return table.reindex(columns=assets).copy()  # torch cannot take a reversed view
@@ -85,7 +84,7 @@ def named_regressors(data: Any, names: pd.Index, what: str, rows: pd.Index | int
     """A complete table with the columns that the fit had."""
     count = rows if isinstance(rows, int) else len(rows)
     if data is None and len(names):
-        raise ValueError(f"this needs {what}=..., {count} rows of {listed(names)}")
+        raise ValueError(f"this needs {what}=..., {count} rows of {first_few(names)}")
     if data is not None and not len(names):
         raise ValueError(f"the fit had no {what}, so it takes no {what} now")
     data = from_polars(data)
@@ -94,7 +93,9 @@ def named_regressors(data: Any, names: pd.Index, what: str, rows: pd.Index | int
     table = as_regressors(data, what.replace("_", " "), rows)
     if isinstance(data, pd.DataFrame | pd.Series) and not names.equals(pd.RangeIndex(len(names))):
         if set(table.columns) != set(names):
-            raise ValueError(f"the {what} must be {listed(names)}, not {listed(table.columns)}")
+            raise ValueError(
+                f"the {what} must be {first_few(names)}, not {first_few(table.columns)}"
+            )
         table = table[names].copy()
     if table.shape[1] != len(names):
         raise ValueError(f"the {what} need {len(names)} columns, not {table.shape[1]}")

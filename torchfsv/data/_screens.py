@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchfsv._checks import listed
-from torchfsv._warnings import DataWarning, warn
-from torchfsv.data._table import cell, label
+from torchfsv._utils import DataWarning, first_few, warn
+from torchfsv.data._table import cell_label, label
 
 FEWEST_RETURNS = 20
 """A backtest's window, or the command, leaves out an asset with fewer."""
@@ -30,7 +29,7 @@ def warn_of_prices(table: pd.DataFrame) -> None:
         )
         warn(
             f"these look like prices, not returns, since every value is positive: "
-            f"{listed(places)}. log_returns turns prices into returns",
+            f"{first_few(places)}. log_returns turns prices into returns",
             DataWarning,
         )
 
@@ -52,10 +51,10 @@ def warn_of_splits(table: pd.DataFrame, usual: np.ndarray | None = None) -> None
         large = not -0.5 + min(noise, 0.1) < move < np.log(2) - min(noise, 0.1)
         three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.04)
         if (large or three_for_two) and size[row, column] > _SPLIT_SDS * nearby:
-            places.append(f"{cell(table, row, column)} ({values[row, column]:.3g})")
+            places.append(f"{cell_label(table, row, column)} ({values[row, column]:.3g})")
     if places:
         warn(
-            f"a move has the size of an unadjusted split at {listed(places)}. If it is one, use "
+            f"a move has the size of an unadjusted split at {first_few(places)}. If it is one, use "
             "adjusted prices, or set the cell to NaN",
             DataWarning,
         )
@@ -95,7 +94,7 @@ def spread_ties(table: pd.DataFrame) -> np.ndarray:
         series[rows[tied]] += step * np.random.default_rng(column).uniform(-0.5, 0.5, count)
     if places:
         warn(
-            f"a series is pegged or stale: {listed(places)}. These days count as very small "
+            f"a series is pegged or stale: {first_few(places)}. These days count as very small "
             "moves. If there was no trading, set them to NaN",
             DataWarning,
         )

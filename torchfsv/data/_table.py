@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 
 _LAYOUTS = (
     "ISO8601",
@@ -30,7 +30,7 @@ def label(value: object) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def cell(table: pd.DataFrame, row: int, column: int) -> str:
+def cell_label(table: pd.DataFrame, row: int, column: int) -> str:
     return f"column {label(table.columns[column])}, row {label(table.index[row])}"
 
 
@@ -56,7 +56,7 @@ def as_table(data: Any, what: str) -> pd.DataFrame:
 def require_finite(table: pd.DataFrame, what: str) -> None:
     for row, column in first_place(np.isinf(table.to_numpy())):
         raise DataError(
-            f"the {what} hold {table.iat[row, column]} at {cell(table, row, column)}. "
+            f"the {what} hold {table.iat[row, column]} at {cell_label(table, row, column)}. "
             "Use NaN for a missing value"
         )
 
@@ -76,7 +76,9 @@ def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
     if len(table) != count:
         raise DataError(f"the {what} have {len(table)} rows, but {count} are needed")
     for row, column in np.argwhere(np.isnan(table.to_numpy()))[:1]:
-        raise DataError(f"the {what} cannot be missing, but are at {cell(table, row, column)}")
+        raise DataError(
+            f"the {what} cannot be missing, but are at {cell_label(table, row, column)}"
+        )
     return table.copy()
 
 
@@ -146,7 +148,7 @@ def as_dates(index: pd.Index) -> pd.Index | None:
     return max(readings, key=lambda dates: dates.is_monotonic_increasing, default=None)
 
 
-def position(dates: pd.Index, date: Any) -> int:
+def date_position(dates: pd.Index, date: Any) -> int:
     """Of one day. Either side may hold it as text or as any kind of date."""
     attempts = [(dates, date)]
     if (parsed := as_dates(dates)) is not None and not isinstance(date, Real):
@@ -179,6 +181,7 @@ def _numbers(table: pd.DataFrame, column: int, what: str) -> np.ndarray:
             dated = as_dates(pd.Index([value])) is not None
             raise DataError(
                 f"the {what} hold {label(value)}, which is not a number, at "
-                f"{cell(table, row, column)}" + (". Dates belong in the index" if dated else "")
+                f"{cell_label(table, row, column)}"
+                + (". Dates belong in the index" if dated else "")
             ) from None
     return values

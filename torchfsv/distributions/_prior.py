@@ -18,7 +18,7 @@ from torch.distributions import (
     Uniform,
 )
 
-Of = Literal["value", "square", "unit interval"]
+PriorVariable = Literal["value", "square", "unit interval"]
 
 
 class Quadratic(NamedTuple):
@@ -30,12 +30,14 @@ class Quadratic(NamedTuple):
     width: Tensor
 
 
-def cast(distribution: Any, dtype: torch.dtype | None, device: torch.device | str = "cpu") -> Any:
+def cast_distribution(
+    distribution: Any, dtype: torch.dtype | None, device: torch.device | str = "cpu"
+) -> Any:
     """A detached copy in another dtype and device, which skips torch's slow argument checks."""
     result = copy.copy(distribution)
     for name, value in vars(distribution).items():
         if isinstance(value, Distribution):
-            vars(result)[name] = cast(value, dtype, device)
+            vars(result)[name] = cast_distribution(value, dtype, device)
         elif isinstance(value, Tensor) and value.is_floating_point():
             vars(result)[name] = value.detach().to(device, dtype)
     result._validate_args = False
@@ -80,12 +82,12 @@ class Prior:
         distribution: Distribution,
         lower: float,
         upper: float,
-        of: Of = "value",
+        of: PriorVariable = "value",
         shape: tuple[int, ...] = (),
     ) -> None:
         self.of, self.shape = of, shape
         self.title = f"the {type(distribution).__name__} prior on {name}"
-        self.distribution = cast(distribution, torch.float64)
+        self.distribution = cast_distribution(distribution, torch.float64)
         self._casts: dict[tuple[torch.dtype, torch.device], Distribution] = {}
         if self.distribution.support.is_discrete or distribution.event_shape:
             raise ValueError(f"{self.title} must be a continuous distribution of one number")
@@ -101,7 +103,7 @@ class Prior:
         """The normalised log density of x, inside the support."""
         key = (x.dtype, x.device)
         if key not in self._casts:
-            self._casts[key] = cast(self.distribution, *key)
+            self._casts[key] = cast_distribution(self.distribution, *key)
         density = self._casts[key].log_prob(self._inward(x)) - self._log_mass.to(x)
         if self.of == "square":
             return density + (2 * x).log()

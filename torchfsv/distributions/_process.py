@@ -5,38 +5,17 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
-from torch.special import ndtr
 
-from torchfsv.distributions._skew_t import standardise
-from torchfsv.ops._normal import normal
-
-LARGEST_VARIANCE = 50
-"""As a multiple of the median draw's."""
+from torchfsv.distributions._skew_t import skew_t_scaling
+from torchfsv.ops.internal import counter_normal
 
 
 def standard_normal(like: Tensor, generator: Generator) -> Tensor:
     key = int(torch.randint(2**63 - 1, (), generator=generator))
-    return normal(like, like.numel(), key).view(like.shape)
+    return counter_normal(like, like.numel(), key).view(like.shape)
 
 
-def capped(variance: Tensor, size: Tensor | float = 1, sd: Tensor | None = None) -> Tensor:
-    """Draws, on the first axis, of which none times `size` is over 50 times the median.
-
-    When the data say little about sigma, the mean of exp(h) is infinite, and one draw would decide
-    its estimate. The limit does not bind on an ordinary posterior. With `sd`, each entry is the
-    mean of a lognormal whose log has that sd, and the limit applies to the lognormal's values.
-    """
-    if not variance.numel():
-        return variance
-    middle = variance if sd is None else variance * (-sd.square() / 2).exp()
-    limit = LARGEST_VARIANCE * (middle * size).median(0).values / size
-    if sd is None:
-        return variance.minimum(limit)
-    z = (limit / variance).log() / sd.clamp(min=1e-30)
-    return variance * ndtr(z - sd / 2) + limit * ndtr(-z - sd / 2)
-
-
-class Day(NamedTuple):
+class ConditionalReturn(NamedTuple):
     """A day's z is Gaussian, given its mixing variable and the next day's log-variance."""
 
     mean: Tensor
@@ -69,7 +48,7 @@ class Process:
     def advance(self, h: Tensor, eta: Tensor) -> Tensor:
         return self.mu + self.phi * (h - self.mu) + self.sigma * eta
 
-    def day(self, h: Tensor, generator: Generator) -> Day:
+    def day(self, h: Tensor, generator: Generator) -> ConditionalReturn:
         """Draws what follows from a day's log-variance h."""
         variance, eta = h.exp(), standard_normal(h, generator)
         mean = h.new_zeros(()).expand_as(h)
@@ -78,13 +57,13 @@ class Process:
             mean, variance = self.given_mixing(h, omega)
         if self.rho is not None:
             mean, variance = mean + variance.sqrt() * self.rho * eta, variance * (1 - self.rho**2)
-        return Day(mean, variance, self.advance(h, eta))
+        return ConditionalReturn(mean, variance, self.advance(h, eta))
 
     def given_mixing(self, h: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of z given h and the mixing variable, E W / W."""
         if self.nu is None or self.skew is None:
             return h.new_zeros(()).expand_as(h), h.exp() / omega
-        s, b = standardise(self.nu, self.skew)
+        s, b = skew_t_scaling(self.nu, self.skew)
         return (h / 2).exp() * s * b * (1 / omega - 1), h.exp() * s**2 / omega
 
     def expected_variance(self, h: Tensor, steps: int, sd: Tensor | float = 0) -> Tensor:

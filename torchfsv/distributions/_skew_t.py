@@ -13,7 +13,7 @@ _NODES = 128
 _DEPTH = 40.0
 
 
-def standardise(nu: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
+def skew_t_scaling(nu: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
     """s and b of e = s (b (1 / omega - 1) + epsilon / sqrt(omega)). See csrc/core/shape.hpp."""
     b = skew * (nu / (nu - 2)).sqrt()
     return (1 + 2 * b**2 / (nu - 4).where(nu > 4, 1)).rsqrt(), b
@@ -72,7 +72,7 @@ class SkewT(Distribution):
     @property
     def skewness(self) -> Tensor:
         """Infinite if `nu` is at most 6 and `skew` is not 0. NaN for a t with `nu` up to 3."""
-        (s, b), nu = standardise(self.nu, self.skew), self.nu
+        (s, b), nu = skew_t_scaling(self.nu, self.skew), self.nu
         finite = s**3 * b * (6 + 16 * b**2 / (nu - 6)) / (nu - 4)
         symmetric = torch.zeros_like(nu).where(nu > 3, math.nan)
         return finite.where(nu > 6, b * math.inf).where(b != 0, symmetric)
@@ -80,13 +80,13 @@ class SkewT(Distribution):
     @property
     def kurtosis(self) -> Tensor:
         """The excess over a normal's. Infinite if `nu` is at most 8, or 4 for a t."""
-        (s, b), nu = standardise(self.nu, self.skew), self.nu
+        (s, b), nu = skew_t_scaling(self.nu, self.skew), self.nu
         skewed = b**2 * (12 * (nu + 2) + b**2 * 12 * (nu + 10) / (nu - 8)) / (nu - 6)
         fourth = s**4 * (3 * (nu - 2) + skewed.where(b != 0, 0)) / (nu - 4)
         return (fourth - 3).where(nu > torch.where(b != 0, 8, 4), math.inf)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        (s, b), shape = standardise(self.nu, self.skew), self._extended_shape(sample_shape)
+        (s, b), shape = skew_t_scaling(self.nu, self.skew), self._extended_shape(sample_shape)
         omega = Gamma(self.nu / 2, self.nu / 2 - 1, validate_args=False).rsample(sample_shape)
         noise = torch.randn(shape, dtype=omega.dtype, device=omega.device)
         return self.loc + self.scale * s * (b * (1 / omega - 1) + noise * omega.rsqrt())
@@ -96,7 +96,7 @@ class SkewT(Distribution):
             self._validate_sample(value)
         # The terms are large and nearly cancel, in the tails and when nu is large.
         nu, skew, scale = self.nu.double(), self.skew.double(), self.scale.double()
-        (s, b), infinite = standardise(nu, skew), value.isinf()
+        (s, b), infinite = skew_t_scaling(nu, skew), value.isinf()
         q = (value.double().where(~infinite, 0) - self.loc.double()) / (scale * s) + b
         root, a = torch.hypot((nu - 2).sqrt(), q), (nu + 1) / 2
         student = a.lgamma() - (nu / 2).lgamma() - (math.pi * (nu - 2)).log() / 2

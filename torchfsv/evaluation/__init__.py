@@ -4,8 +4,8 @@ from torchfsv.evaluation._backtest import backtest
 from torchfsv.evaluation._baselines import CKL, EWMA, LedoitWolf
 from torchfsv.evaluation._coverage import coverage_tests
 from torchfsv.evaluation._evidence import MarginalLikelihood, marginal_likelihood
+from torchfsv.evaluation._factor_count import FactorSelection, select_factors
 from torchfsv.evaluation._result import Backtest
-from torchfsv.evaluation._selection import FactorSelection, select_factors
 
 __all__ = [
     "CKL",

@@ -8,23 +8,40 @@ from typing import Any
 
 import pandas as pd
 
-from torchfsv._checks import flag, require_memory, several, whole_number
-from torchfsv._fit import Method, settings_of
-from torchfsv._monitor import Monitor
-from torchfsv._parallel import checked_jobs, completed, worker_count
-from torchfsv._paths import PathLike
-from torchfsv._random import key
-from torchfsv._warnings import FSVWarning, Notice, warn
-from torchfsv.data._screens import FEWEST_RETURNS
-from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label, position
+from torchfsv._utils import (
+    FSVWarning,
+    Monitor,
+    Notice,
+    PathLike,
+    as_list,
+    checked_jobs,
+    flag,
+    require_memory,
+    run_tasks,
+    stream_key,
+    warn,
+    whole_number,
+    worker_count,
+)
+from torchfsv.data import (
+    FEWEST_RETURNS,
+    as_dates,
+    as_regressors,
+    as_table,
+    date_position,
+    from_polars,
+    label,
+)
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import Data
-from torchfsv.evaluation._ledger import Ledger
+from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._result import Backtest
-from torchfsv.evaluation._window import Rows, Study, run_window
-from torchfsv.mcmc import MCMC, PMMH
+from torchfsv.evaluation._window import BacktestSettings, Rows, run_window
+from torchfsv.fitting import Method, settings_of
+from torchfsv.mcmc import MCMC
 from torchfsv.models import SV, FactorSV, PanicFSV, Simulation
-from torchfsv.posterior import _risk
+from torchfsv.pmmh import PMMH
+from torchfsv.posterior import as_level, as_target, as_weights
 from torchfsv.variational import VB
 
 
@@ -74,16 +91,16 @@ def backtest(
     dates, assets = data.returns.index, data.returns.columns
     first = first_day(dates, start)
     days, workers = len(dates) - first, worker_count(checked_jobs(n_jobs))
-    study = Study(
+    study = BacktestSettings(
         _checked_model(model, data),
         repeatable(method, model),
         first,
         days if refit_every is None else whole_number("refit_every", refit_every, 1),
         None if window is None else whole_number("window", window, FEWEST_RETURNS),
-        tuple(sorted({whole_number("horizon", x, 1, days) for x in several("horizon", horizon)})),
-        tuple(sorted({_risk.as_level(x) for x in several("level", level)})),
-        None if weights is None else tuple(_risk.as_weights(weights, assets).tolist()),
-        None if target_return is None else _risk.as_target(target_return),
+        tuple(sorted({whole_number("horizon", x, 1, days) for x in as_list("horizon", horizon)})),
+        tuple(sorted({as_level(x) for x in as_list("level", level)})),
+        None if weights is None else tuple(as_weights(weights, assets).tolist()),
+        None if target_return is None else as_target(target_return),
         flag("long_only", long_only),
     )
     require_memory(
@@ -91,7 +108,7 @@ def backtest(
         f"Keeping the portfolios of {days:,} days and {len(study.horizons):,} horizons",
         "Use fewer horizons, or a later start",
     )
-    ledger = Ledger(study, data, seed, checkpoint)
+    ledger = BacktestProgress(study, data, seed, checkpoint)
     if log_dir is not None:
         Path(log_dir).mkdir(parents=True, exist_ok=True)
     refits = range(first, len(dates), study.refit_every)
@@ -100,12 +117,12 @@ def backtest(
     def tasks() -> Iterator[tuple[int, tuple[Any, ...]]]:
         for day in pending:
             oldest, stop = study.first_row(day), day + study.refit_every + study.horizons[-1] - 1
-            own_seed = key(ledger.seed, f"window {day}")
+            own_seed = stream_key(ledger.seed, f"window {day}")
             yield day, (study, data.rows(oldest, stop), day - oldest, own_seed)
 
     with closing(Monitor("Backtesting", "fit", progress, None, len(ledger.notices))) as monitor:
         try:
-            for day, rows, notices in completed(_run, tasks(), min(workers, len(pending))):
+            for day, rows, notices in run_tasks(_run, tasks(), min(workers, len(pending))):
                 ledger.add(day, rows, notices)
                 monitor.advance(len(refits), label(dates[day]))
         finally:
@@ -114,13 +131,13 @@ def backtest(
     _repeat_warnings(ledger.notices, dates)
     result = Backtest(study, dates, assets, ledger.rows, found)
     if log_dir is not None:
-        from torchfsv._board import log_backtest  # matplotlib is slow to import
+        from torchfsv.fitting import log_backtest  # matplotlib is slow to import
 
         log_backtest(log_dir, result)
     return result
 
 
-def _run(study: Study, data: Data, day: int, seed: int) -> Rows:
+def _run(study: BacktestSettings, data: Data, day: int, seed: int) -> Rows:
     try:
         return run_window(study, data, day, seed)
     except Exception as error:
@@ -162,7 +179,7 @@ def first_day(dates: pd.Index, start: Any) -> int:
             day = int(start) + len(dates) * (int(start) < 0)
     else:
         with suppress(KeyError):
-            day = position(dates, start)
+            day = date_position(dates, start)
     if day is None and parsed is not None:
         with suppress(TypeError, ValueError):
             moments = parsed.to_timestamp() if isinstance(parsed, pd.PeriodIndex) else parsed

@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._errors import DataError
-from torchfsv.data._table import as_regressors, as_table, label
+from torchfsv._utils import DataError
+from torchfsv.data import as_regressors, as_table, label
 
 
 class Baseline(ABC):

@@ -8,19 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv._checks import whole_number
-from torchfsv._fit import fit, settings_of
-from torchfsv._monitor import Monitor
-from torchfsv._random import key, resolve_seed, stream
-from torchfsv._warnings import DegeneracyWarning, collecting, warn
+from torchfsv._utils import (
+    DegeneracyWarning,
+    Monitor,
+    collecting_warnings,
+    random_stream,
+    resolve_seed,
+    stream_key,
+    warn,
+    whole_number,
+)
 from torchfsv.evaluation._importance import propose
-from torchfsv.filtering._sets import Sets
-from torchfsv.filtering._state import SETS, State, log_mean
-from torchfsv.mcmc import MCMC
-from torchfsv.mcmc._design import Design
-from torchfsv.models import SV, FactorSV, PanicFSV
-from torchfsv.models._beliefs import Shrinkage
-from torchfsv.models._problem import Problem, pose
+from torchfsv.filtering import FILTERED_DRAWS, FilterState, ParameterDraws, log_mean
+from torchfsv.fitting import fit, settings_of
+from torchfsv.inference import Problem, make_problem
+from torchfsv.mcmc import MCMC, SweepInputs
+from torchfsv.models import SV, FactorSV, PanicFSV, Shrinkage
 from torchfsv.variational import VB
 
 _FEWEST_EFFECTIVE = 20
@@ -59,8 +62,8 @@ def marginal_likelihood(
     count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
     particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method, model)
     whole_number("the method's draws", settings.draws or 10, 10)
-    with collecting():  # the fit gives them again
-        problem = pose(model, returns, covariates, observed_factors)
+    with collecting_warnings():  # the fit gives them again
+        problem = make_problem(model, returns, covariates, observed_factors)
     check_model(problem)
     posterior = fit(
         model,
@@ -71,12 +74,12 @@ def marginal_likelihood(
         observed_factors=observed_factors,
         progress=progress,
     )
-    values, log_weights = propose(problem, posterior.draws, count, stream(seed, "proposal"))
+    values, log_weights = propose(problem, posterior.draws, count, random_stream(seed, "proposal"))
     with closing(Monitor("Weighing", "draw", progress, None)) as monitor:
-        for batch in torch.arange(count).split(SETS):
+        for batch in torch.arange(count).split(FILTERED_DRAWS):
             if len(used := batch[log_weights[batch] > -math.inf]):
                 chosen = {name: x[used] for name, x in values.items()}
-                noise = key(seed, f"likelihood {int(batch[0])}")
+                noise = stream_key(seed, f"likelihood {int(batch[0])}")
                 log_weights[used] += _log_likelihood(problem, chosen, particles, noise)
             monitor.advance(count, "", len(batch))
     value, error = map(float, log_mean(log_weights))
@@ -95,7 +98,7 @@ def check_model(problem: Problem) -> None:
     structure = problem.structure
     for feature, present in {
         "a SpikeSlab prior": structure.inclusion,
-        "a NormalGamma prior": isinstance(structure.beliefs.get("loadings"), Shrinkage),
+        "a NormalGamma prior": isinstance(structure.specs.get("loadings"), Shrinkage),
         "an AR mean": structure.terms.lags,
         "a network as the mean": structure.inputs,
         "factors and a prior that MCMC does not take": not _alignable(problem),
@@ -110,7 +113,7 @@ def check_model(problem: Problem) -> None:
 def _alignable(problem: Problem) -> bool:
     """The copies of a factor model's posterior are counted from MCMC's view of its priors."""
     try:
-        return not problem.structure.zeros.shape[1] or bool(Design(problem))
+        return not problem.structure.zeros.shape[1] or bool(SweepInputs(problem))
     except ValueError:
         return False
 
@@ -118,14 +121,14 @@ def _alignable(problem: Problem) -> bool:
 def _log_likelihood(
     problem: Problem, draws: dict[str, Tensor], particles: int, seed: int
 ) -> Tensor:
-    sets = Sets(draws, problem.observed.shape[1])
+    sets = ParameterDraws(draws, problem.observed.shape[1])
     mu, phi, sigma, *_ = sets.parameters
     variance = sigma**2 / (1 - phi**2)
     for prefix, initial in problem.structure.initial_variance.items():
         part = sets.groups[prefix]
         variance[part] = (phi**2 * initial + sigma**2)[part]
     belief, total = torch.stack([mu, variance]), torch.zeros_like(mu[0])
-    state = State(sets, belief, belief, sets.loadings[..., :0])
+    state = FilterState(sets, belief, belief, sets.loadings[..., :0])
     rows = torch.tensor(problem.panel.values), problem.structure.terms.shared(problem.covariates)
     for y, regressors, observed in zip(*rows, problem.observed, strict=True):
         state, density, *_ = state.advance(y, regressors, observed, seed, particles)

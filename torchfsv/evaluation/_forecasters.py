@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchfsv._errors import DataError
-from torchfsv._fit import Method, fit
-from torchfsv._random import key
-from torchfsv.data._screens import FEWEST_RETURNS
-from torchfsv.data._table import label
+from torchfsv._utils import DataError, stream_key
+from torchfsv.data import FEWEST_RETURNS, label
 from torchfsv.evaluation._baselines import Baseline
+from torchfsv.fitting import Method, fit
 from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.posterior import Forecast
 
@@ -37,7 +35,7 @@ class Data(NamedTuple):
         return {name: x if x.shape[1] else None for name, x in tables.items()}
 
 
-class Outlook(NamedTuple):
+class HorizonForecast(NamedTuple):
     """A forecast of the returns summed over a horizon."""
 
     mean: np.ndarray
@@ -49,7 +47,9 @@ class Outlook(NamedTuple):
 class Forecaster(Protocol):
     """It has seen the rows of its data before some day."""
 
-    def outlook(self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]) -> Outlook: ...
+    def outlook(
+        self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
+    ) -> HorizonForecast: ...
 
     def score(self, horizon: int) -> tuple[float, float]:
         """The log density of the horizon's last day, and its Monte Carlo error."""
@@ -68,7 +68,9 @@ class ModelForecaster:
             model, past.returns, method, seed=seed, progress=False, **past.regressors()
         )
 
-    def outlook(self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]) -> Outlook:
+    def outlook(
+        self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
+    ) -> HorizonForecast:
         forecast, held = self._forecast(horizon), weights.any()
         risks = [
             (forecast.value_at_risk(weights, x), forecast.expected_shortfall(weights, x))
@@ -77,7 +79,7 @@ class ModelForecaster:
             for x in levels
         ]
         mean = forecast.mean().to_numpy().sum(0)
-        return Outlook(mean, forecast.covariance(None).to_numpy(), risks)
+        return HorizonForecast(mean, forecast.covariance(None).to_numpy(), risks)
 
     def score(self, horizon: int) -> tuple[float, float]:
         rows = self._data.rows(self._day, self._day + horizon).returns.to_numpy(copy=True)
@@ -98,7 +100,7 @@ class ModelForecaster:
             horizon,
             covariates=self._data.rows(self._day, self._day + horizon).regressors()["covariates"],
             scenarios=_SCENARIOS,
-            seed=key(self._seed, f"forecast {self._day}"),
+            seed=stream_key(self._seed, f"forecast {self._day}"),
         )
 
 
@@ -111,11 +113,13 @@ class BaselineForecaster:
         self._day = day
         self._covariance = self._estimate(torch.full(2 * self._y.shape[1:], torch.nan))
 
-    def outlook(self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]) -> Outlook:
+    def outlook(
+        self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
+    ) -> HorizonForecast:
         covariance, normal = horizon * self._covariance.numpy(), NormalDist()
         sd = math.sqrt(weights @ covariance @ weights) or math.nan
         risks = [(-sd * (z := normal.inv_cdf(x)), sd * normal.pdf(z) / x) for x in levels]
-        return Outlook(np.zeros(len(covariance)), covariance, risks)
+        return HorizonForecast(np.zeros(len(covariance)), covariance, risks)
 
     def score(self, horizon: int) -> tuple[float, float]:
         y = self._y[self._day + horizon - 1]

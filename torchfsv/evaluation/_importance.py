@@ -7,12 +7,10 @@ from torch import Generator, Tensor
 from torch.distributions import MultivariateNormal
 from torch.nn.functional import logsigmoid
 
-from torchfsv.distributions._prior import Prior
-from torchfsv.distributions._process import standard_normal
-from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._design import Design
-from torchfsv.models._beliefs import JointNormal
-from torchfsv.models._problem import Problem
+from torchfsv.distributions import Prior, standard_normal
+from torchfsv.inference import Problem
+from torchfsv.mcmc import Alignment, SweepInputs
+from torchfsv.models import JointNormal
 
 _DEGREES = 12
 
@@ -69,7 +67,7 @@ def propose(
     Relabelling the factors copies the posterior many times, and the t covers one copy. So a draw
     that is nearer to another copy gets no weight, and the rest count once for each copy.
     """
-    beliefs = problem.structure.beliefs
+    beliefs = problem.structure.specs
     draws = {name: posterior[name].flatten(0, 1) for name in beliefs}
     blocks = {name: _Block(beliefs[name], x) for name, x in draws.items()}
     u, log_proposal = _student(torch.cat([x.points for x in blocks.values()], 1), count, generator)
@@ -79,7 +77,7 @@ def propose(
         values[name], log_prior = block(part)
         log_ratio += log_prior
     if factors := problem.structure.zeros.shape[1]:
-        design = Design(problem)
+        design = SweepInputs(problem)
         design.free[:, :factors] &= blocks["loadings"].free  # "auto" leaves its zeros to the fit
         alignment, scale = Alignment(design, True), problem.scale[:, None]
         reference = draws["loadings"].mean(0) / scale

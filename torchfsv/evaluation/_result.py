@@ -6,11 +6,10 @@ import math
 import numpy as np
 import pandas as pd
 
-from torchfsv._checks import listed, one_of, positive_number
-from torchfsv._warnings import FSVWarning
-from torchfsv.data._table import label
+from torchfsv._utils import FSVWarning, first_few, one_of, positive_number
+from torchfsv.data import label
 from torchfsv.evaluation._coverage import coverage_tests
-from torchfsv.evaluation._window import RISKS, Rows, Study
+from torchfsv.evaluation._window import RISKS, BacktestSettings, Rows
 
 
 class Backtest:
@@ -22,7 +21,7 @@ class Backtest:
 
     def __init__(
         self,
-        study: Study,
+        study: BacktestSettings,
         dates: pd.Index,
         assets: pd.Index,
         rows: Rows,
@@ -35,7 +34,7 @@ class Backtest:
     def __repr__(self) -> str:
         return (
             f"Backtest({type(self._study.model).__name__}, {len(self._rows.values)} days, "
-            f"{len(self._assets)} assets, horizons {listed(self._horizons)})"
+            f"{len(self._assets)} assets, horizons {first_few(self._horizons)})"
         )
 
     @property
@@ -65,7 +64,7 @@ class Backtest:
     def at(self, horizon: int) -> "Backtest":
         """The results of one horizon."""
         if horizon not in self._horizons:
-            raise ValueError(f"the horizons are {listed(self._horizons)}, not {horizon!r}")
+            raise ValueError(f"the horizons are {first_few(self._horizons)}, not {horizon!r}")
         result = copy.copy(self)
         result._horizons = (int(horizon),)
         return result

@@ -5,22 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfsv._checks import listed
-from torchfsv._errors import DataError
-from torchfsv._fit import Method
-from torchfsv._warnings import DataWarning, warn
-from torchfsv.data._screens import FEWEST_RETURNS, fittable
-from torchfsv.data._table import label
+from torchfsv._utils import DataError, DataWarning, first_few, warn
+from torchfsv.data import FEWEST_RETURNS, fittable, label
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import (
     BaselineForecaster,
     Data,
     Forecaster,
+    HorizonForecast,
     ModelForecaster,
-    Outlook,
 )
+from torchfsv.fitting import Method
 from torchfsv.models import SV, FactorSV, PanicFSV
-from torchfsv.posterior import _risk
+from torchfsv.posterior import minimum_variance_portfolio, target_return_portfolio
 
 # An asset that has been missing for this long is taken to be delisted, and is not held.
 _STALE_DAYS = 10
@@ -28,7 +25,7 @@ RISKS = ("value_at_risk", "expected_shortfall")
 
 
 @dataclass(frozen=True)
-class Study:
+class BacktestSettings:
     """The checked arguments of `backtest`. Days are positions in the returns."""
 
     model: SV | FactorSV | PanicFSV | Baseline
@@ -65,7 +62,7 @@ class Rows(NamedTuple):
     """(days, horizons, portfolios, assets)"""
 
     @classmethod
-    def blank(cls, study: Study, days: int, assets: int) -> "Rows":
+    def blank(cls, study: BacktestSettings, days: int, assets: int) -> "Rows":
         shape = days, len(study.horizons)
         return cls(
             np.full((*shape, len(study.columns)), np.nan),
@@ -73,7 +70,7 @@ class Rows(NamedTuple):
         )
 
 
-def run_window(study: Study, data: Data, day: int, seed: int) -> Rows:
+def run_window(study: BacktestSettings, data: Data, day: int, seed: int) -> Rows:
     """Fits the rows before `day`, and forecasts from it until the next refit."""
     days = min(study.refit_every, len(data.returns) - day)
     result = Rows.blank(study, days, data.returns.shape[1])
@@ -124,17 +121,19 @@ def _known_assets(data: Data, day: int) -> np.ndarray:
     if not known.all():
         warn(
             f"these are constant or have fewer than {FEWEST_RETURNS} returns, so are left out "
-            f"until a later refit: {listed(map(label, past.columns[~known]))}",
+            f"until a later refit: {first_few(map(label, past.columns[~known]))}",
             DataWarning,
         )
     return known
 
 
-def _optimal(study: Study, outlook: Outlook, held: np.ndarray, horizon: int) -> np.ndarray:
+def _optimal(
+    study: BacktestSettings, outlook: HorizonForecast, held: np.ndarray, horizon: int
+) -> np.ndarray:
     covariance = outlook.covariance[np.ix_(held, held)]
     weights = np.zeros((len(study.portfolios) - 1, len(held)))
-    weights[0, held] = _risk.minimum_variance(covariance, study.long_only)
+    weights[0, held] = minimum_variance_portfolio(covariance, study.long_only)
     if study.target_return is not None:
         target = horizon * study.target_return
-        weights[1, held] = _risk.target_return(covariance, outlook.mean[held], target)
+        weights[1, held] = target_return_portfolio(covariance, outlook.mean[held], target)
     return weights

@@ -1,6 +1,30 @@
 """Particle filters."""
 
+from torchfsv.filtering._days import new_days
+from torchfsv.filtering._history import FilterHistory, data_so_far
+from torchfsv.filtering._kinds import track_kind
+from torchfsv.filtering._panic_draws import PREFIXES, PanicDraws, draw_regimes, spaced_panic_draws
+from torchfsv.filtering._panic_history import PanicState, dense_parts
+from torchfsv.filtering._parameter_draws import ParameterDraws
 from torchfsv.filtering._series import Filtered, particle_filter
-from torchfsv.filtering._state import Estimate
+from torchfsv.filtering._state import FILTERED_DRAWS, Estimate, FilterState, log_mean
 
-__all__ = ["Estimate", "Filtered", "particle_filter"]
+__all__ = [
+    "FILTERED_DRAWS",
+    "PREFIXES",
+    "Estimate",
+    "FilterHistory",
+    "FilterState",
+    "Filtered",
+    "PanicDraws",
+    "PanicState",
+    "ParameterDraws",
+    "data_so_far",
+    "dense_parts",
+    "draw_regimes",
+    "log_mean",
+    "new_days",
+    "particle_filter",
+    "spaced_panic_draws",
+    "track_kind",
+]

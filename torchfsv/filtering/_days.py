@@ -6,11 +6,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._errors import DataError
-from torchfsv.data._rows import as_rows, later_dates, named_regressors
-from torchfsv.data._screens import warn_of_prices, warn_of_splits
-from torchfsv.data._table import cell, from_polars
-from torchfsv.models._problem import Solution
+from torchfsv._utils import DataError
+from torchfsv.data import (
+    as_rows,
+    cell_label,
+    from_polars,
+    later_dates,
+    named_regressors,
+    warn_of_prices,
+    warn_of_splits,
+)
+from torchfsv.inference import Solution
 
 
 def new_days(
@@ -38,7 +44,7 @@ def new_days(
     }
     for row, column in zip(*(abs(table.to_numpy()) > 1e10 * size).nonzero(), strict=True):
         raise DataError(
-            f"the new returns hold {table.iloc[row, column]:g} at {cell(table, row, column)}, "
+            f"the new returns hold {table.iloc[row, column]:g} at {cell_label(table, row, column)}, "
             "which is not a return in the units of the fit"
         )
     if "lags" not in solution.draws:

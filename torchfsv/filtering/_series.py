@@ -8,13 +8,26 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._checks import flag, one_of, positive_number, require_memory, whole_number
-from torchfsv._random import key, resolve_seed
-from torchfsv._warnings import DegeneracyWarning, warn
-from torchfsv.data._table import as_table, label
-from torchfsv.models._beliefs import RANGES, fixed_values
-from torchfsv.ops import _particles
-from torchfsv.ops._student import GAUSSIAN_NU
+from torchfsv._utils import (
+    DegeneracyWarning,
+    flag,
+    one_of,
+    positive_number,
+    require_memory,
+    resolve_seed,
+    stream_key,
+    warn,
+    whole_number,
+)
+from torchfsv.data import as_table, label
+from torchfsv.models import RANGES, fixed_values
+from torchfsv.ops.internal import (
+    GAUSSIAN_NU,
+    MOST_PARTICLES,
+    concurrent_teams,
+    filter_series,
+    fit_proposal,
+)
 
 # A filter has degenerated below this many effective particles, or a tenth of them all if fewer.
 _FEWEST_EFFECTIVE = 5
@@ -70,7 +83,7 @@ def particle_filter(
         moments: whether to give the daily densities and moments.
         seed: makes the result repeatable, on any number of threads.
     """
-    particles = whole_number("particles", particles, 1, _particles.MOST_PARTICLES)
+    particles = whole_number("particles", particles, 1, MOST_PARTICLES)
     tilted = one_of("proposal", proposal, ("bootstrap", "eis")) == "eis"
     moments, table = flag("moments", moments), as_table(returns, "returns")
     start = (
@@ -81,7 +94,7 @@ def particle_filter(
     like = returns if isinstance(returns, Tensor) else torch.zeros(())
     dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
     (days, series), shape = table.shape, parameters.shape[1:]
-    teams = min(shape.numel(), _particles.concurrent_teams(like.device))
+    teams = min(shape.numel(), concurrent_teams(like.device))
     require_memory(
         dtype.itemsize * (20 * days * shape.numel() + 8 * particles * teams),
         f"Filtering {days:,} days for {shape.numel():,} sets of parameters",
@@ -95,17 +108,17 @@ def particle_filter(
     y, parameters = y.to(like.device, dtype), parameters.to(like.device, dtype)
     inputs = y, parameters, torch.full_like(y[0], start)
     level, seen = level.to(like.device), ~y.isnan()
-    noise = key(resolve_seed(seed), "filter")
+    noise = stream_key(resolve_seed(seed), "filter")
 
     def run(tilts: Tensor | None, what: str) -> Tensor:
-        daily = _particles.particle_filter(*inputs, tilts, particles, noise)[0]
+        daily = filter_series(*inputs, tilts, particles, noise)[0]
         _check(daily[1], particles, table, what, tilts is not None)
         return daily
 
     def shaped(x: Tensor) -> Tensor:
         return x.to(dtype).unflatten(1, shape).movedim(0, -2)
 
-    daily = run(_particles.fit_proposal(*inputs) if tilted else None, "likelihood")
+    daily = run(fit_proposal(*inputs) if tilted else None, "likelihood")
     total = (daily[0].sum(0, dtype=torch.float64) - seen.sum(0) * level / 2).view(shape)
     if not moments:
         return Filtered(total, shaped(daily[1]), None, None, None, None)

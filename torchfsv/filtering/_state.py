@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv._checks import require_memory
-from torchfsv._random import key, stream
-from torchfsv.distributions._process import standard_normal
-from torchfsv.filtering._sets import Sets
-from torchfsv.models._problem import Solution
-from torchfsv.models._structure import spaced_parameters
+from torchfsv._utils import random_stream, require_memory, stream_key
+from torchfsv.distributions import standard_normal
+from torchfsv.filtering._parameter_draws import ParameterDraws
+from torchfsv.inference import Solution, spaced_parameters
 from torchfsv.ops import backend
-from torchfsv.ops._filters import fast_filter, joint_filter
+from torchfsv.ops.internal import fast_filter, joint_filter
 
-SETS = 128
+FILTERED_DRAWS = 128
 _STATES_PER_SET = 8
 _REGRESSION_DRAWS = 1000
 _CPU = torch.device("cpu")
@@ -36,8 +34,8 @@ def log_mean(logs: Tensor) -> Estimate:
     return Estimate(value, (logs - value).exp().std(0) / math.sqrt(len(logs)))
 
 
-class Day(NamedTuple):
-    state: "State"
+class FilterStep(NamedTuple):
+    state: "FilterState"
     log_density: Tensor
     """(sets): of the returns, and of any observed factors."""
     effective_draws: Tensor
@@ -46,10 +44,10 @@ class Day(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class FilterState:
     """Log-variances are in the sets' units."""
 
-    sets: Sets
+    sets: ParameterDraws
     last: Tensor
     """(2, processes, sets): the mean and variance of the last day's log-variances."""
     next: Tensor
@@ -60,7 +58,9 @@ class State:
     """How many days have been filtered."""
     particles: Tensor | None = None
     """After the exact filter, (2, sets, processes, particles): for the last day and the next."""
-    _scored: list[tuple[Any, Tensor, Day]] = field(default_factory=list, init=False, repr=False)
+    _scored: list[tuple[Any, Tensor, FilterStep]] = field(
+        default_factory=list, init=False, repr=False
+    )
     """The last day that `_fast` was asked for. A day is often scored and then taken in."""
 
     def mean(self, regressors: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class State:
         seed: int,
         particles: int | None = None,
         device: torch.device = _CPU,
-    ) -> Day:
+    ) -> FilterStep:
         """Filters one day: exactly, if `particles` are given."""
         sets, mean = self.sets, self.mean(regressors)
         if particles is None:
@@ -110,7 +110,7 @@ class State:
 
     def draws(self, seed: int) -> dict[str, Tensor]:
         """As `Posterior.draws`: each set with several draws of its states."""
-        sets, generator = self.sets, stream(seed, f"states {self.day}")
+        sets, generator = self.sets, random_stream(seed, f"states {self.day}")
         if self.particles is None:
             # Each set's draws take one from each equally likely slice of its Gaussians.
             shape = (*self.last.shape[1:], _STATES_PER_SET)
@@ -136,7 +136,7 @@ class State:
 
     def _fast(
         self, errors: Tensor, observed: Tensor | None, seed: int, device: torch.device
-    ) -> Day:
+    ) -> FilterStep:
         if errors.requires_grad or (observed is not None and len(observed)):
             return self._filtered(errors, observed, seed, device)
         settings, returns = (seed, device, backend()), errors.nan_to_num(math.inf)
@@ -149,21 +149,27 @@ class State:
 
     def _filtered(
         self, errors: Tensor, observed: Tensor | None, seed: int, device: torch.device
-    ) -> Day:
+    ) -> FilterStep:
         sets, dtype = self.sets, self._dtype()
         y, design = sets.day(errors, observed)
         # In a small panel the factors are less certain and less Gaussian, and draws are cheap.
-        draws = max(4, min(32, 128 // sets.components)) * 8 if design.shape[1] + sets.sharing else 1
+        draws = (
+            max(4, min(32, 128 // sets.components)) * 8
+            if design.shape[1] + sets.common_volatility_assets
+            else 1
+        )
         y, parameters, design, belief = (
             x.to(device, dtype) for x in (y, sets.parameters, design, self.next)
         )
-        noise = key(seed, f"day {self.day}")
-        outputs = fast_filter(y, parameters, design, belief, sets.sharing, noise, draws)
+        noise = stream_key(seed, f"day {self.day}")
+        outputs = fast_filter(
+            y, parameters, design, belief, sets.common_volatility_assets, noise, draws
+        )
         filtered, scores = (x.cpu().double() for x in outputs)
         seen = ~y[:, :1].isnan().cpu()
         density = scores[0] + (sets.log_constant * seen).sum(0) - self._log_size(errors, observed)
         state = replace(self, last=filtered[:2], next=filtered[2:4], particles=None)
-        return Day(
+        return FilterStep(
             state,
             density,
             scores[1] if draws > 1 else scores[1] * math.inf,
@@ -172,7 +178,7 @@ class State:
 
     def _exact(
         self, errors: Tensor, observed: Tensor | None, seed: int, count: int, device: torch.device
-    ) -> Day:
+    ) -> FilterStep:
         sets, dtype, count = self.sets, self._dtype(), -(-count // 16) * 16
         if self.particles is not None and self.particles.shape[3] == count:
             cloud = self.particles[1]
@@ -181,19 +187,21 @@ class State:
             require_memory(64 * count * self.next[0].numel(), what, "Lower particles")
             mean, variance = self.next.mT[..., None].expand(-1, -1, -1, count)
             cloud = mean + variance.sqrt() * standard_normal(
-                mean, stream(seed, f"cloud {self.day}")
+                mean, random_stream(seed, f"cloud {self.day}")
             )
         y, design = sets.day(errors, observed)
         y, parameters, design, cloud = (
             x.to(device, dtype) for x in (y, sets.parameters, design.permute(2, 0, 1), cloud)
         )
-        noise = key(seed, f"day {self.day}")
-        *clouds, values, scores = joint_filter(y, parameters, design, cloud, sets.sharing, noise)
+        noise = stream_key(seed, f"day {self.day}")
+        *clouds, values, scores = joint_filter(
+            y, parameters, design, cloud, sets.common_volatility_assets, noise
+        )
         particles, scores = torch.stack(clouds).cpu(), scores.cpu().double()
         mean = particles.mean(3, keepdim=True)
         moments = torch.stack([mean[..., 0], (particles - mean).square_().mean(3)], 1).mT.double()
         state = replace(self, last=moments[0], next=moments[1], particles=particles)
-        return Day(
+        return FilterStep(
             state, scores[0] - self._log_size(errors, observed), scores[1], values.cpu().double()
         )
 
@@ -203,13 +211,13 @@ class State:
         return self.sets.size[: len(seen), 0][seen].log().sum()
 
 
-def chosen_sets(solution: Solution, count: int = SETS) -> tuple[Sets, Tensor]:
+def chosen_sets(solution: Solution, count: int = FILTERED_DRAWS) -> tuple[ParameterDraws, Tensor]:
     """Evenly spaced draws of a fit, and their places among all of them."""
     draws, places = spaced_parameters(solution.draws, count)
-    return Sets(draws, len(solution.labels["observed"])), places
+    return ParameterDraws(draws, len(solution.labels["observed"])), places
 
 
-def first_state(solution: Solution) -> State:
+def first_state(solution: Solution) -> FilterState:
     """The state on a fit's last day.
 
     A draw holds one value of each log-variance, and a filter needs their distribution given the
@@ -252,4 +260,4 @@ def first_state(solution: Solution) -> State:
         if "lags" in solution.draws
         else sets.loadings[..., :0]
     )
-    return State(sets, last, ahead, lags)
+    return FilterState(sets, last, ahead, lags)

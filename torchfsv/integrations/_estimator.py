@@ -7,10 +7,9 @@ import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from torchfsv._checks import whole_number
-from torchfsv._fit import fit
-from torchfsv.models import PanicFSV
-from torchfsv.models._default import default_model
+from torchfsv._utils import whole_number
+from torchfsv.fitting import fit
+from torchfsv.models import PanicFSV, default_model
 from torchfsv.posterior import Forecast, Posterior
 
 

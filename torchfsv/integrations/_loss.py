@@ -5,9 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfsv.models import AR
-from torchfsv.models._model import Model
-from torchfsv.models._network import checked_mean, network_of
+from torchfsv.models import AR, Model, checked_prediction, network_of
 from torchfsv.posterior import Posterior
 from torchfsv.variational import GaussianSites
 
@@ -50,7 +48,7 @@ class CovarianceLoss(nn.Module):
     def forward(self, predicted: Tensor) -> Tensor:
         """`predicted` is (days, assets), in the units of the returns."""
         family = self.family
-        mean = checked_mean("the prediction", predicted, len(family.y), len(family.scale))
+        mean = checked_prediction("the prediction", predicted, len(family.y), len(family.scale))
         family._given_mean = mean
         try:
             return -family(2) / self._cells
@@ -62,5 +60,7 @@ class CovarianceLoss(nn.Module):
         if self.family._given_mean is None:
             raise ValueError("call the loss on a prediction first")
         return Posterior(
-            replace(Posterior.from_family(self.family, draws=draws)._solution, memory=None)
+            replace(
+                Posterior.from_family(self.family, draws=draws)._solution, variational_state=None
+            )
         )

@@ -10,16 +10,12 @@ from torch import Size, Tensor, nn
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
-from torchfsv._random import resolve_seed, stream
-from torchfsv.distributions._prior import Prior
-from torchfsv.models._beliefs import JointNormal, Shrinkage
-from torchfsv.models._network import checked_mean, predict
-from torchfsv.models._problem import Problem
-from torchfsv.models._regression import Layout
-from torchfsv.models._static import static_fit
-from torchfsv.models._structure import process_of
+from torchfsv._utils import random_stream, resolve_seed
+from torchfsv.distributions import Prior
+from torchfsv.inference import Problem, StandardisedRegression, analyse_factors
+from torchfsv.models import JointNormal, Shrinkage, checked_prediction, predict, process_of
 from torchfsv.ops import gaussian_likelihood
-from torchfsv.ops._recurrence import recur
+from torchfsv.ops.internal import recur
 
 
 class FreeEntries(dist.TorchDistribution):
@@ -29,7 +25,7 @@ class FreeEntries(dist.TorchDistribution):
 
     def __init__(self, prior: Prior, free: Tensor) -> None:
         self._prior, self._free = prior, free.reshape(prior.shape)
-        self._inside = prior.sample(stream(0, "inside"))
+        self._inside = prior.sample(random_stream(0, "inside"))
         lower, upper = (x.expand(prior.shape)[self._free] for x in (prior.lower, prior.upper))
         self._support = {
             (False, False): constraints.real,
@@ -44,7 +40,7 @@ class FreeEntries(dist.TorchDistribution):
         return constraints.independent(self._support, 1)
 
     def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        generator = stream(resolve_seed(None), "prior")
+        generator = random_stream(resolve_seed(None), "prior")
         draws = [self._prior.sample(generator) for _ in range(Size(sample_shape).numel())]
         return torch.stack(draws)[:, self._free].view(*sample_shape, -1)
 
@@ -58,33 +54,33 @@ class Program:
     """The paths are made of standard normal shocks, and the latent factors are integrated out."""
 
     def __init__(self, problem: Problem, network: nn.Module | None) -> None:
-        structure, layout = problem.structure, Layout(problem)
+        structure, layout = problem.structure, StandardisedRegression(problem)
         if structure.inclusion:
             raise ValueError(
                 "a SpikeSlab prior has no density for Pyro to use: fit it with method='mcmc'"
             )
         start, residuals, _ = layout.least_squares()
         if structure.pattern == "auto":
-            zeros = static_fit(residuals, structure, problem.scale).zeros
+            zeros = analyse_factors(residuals, structure, problem.scale).zeros
             structure = replace(structure, zeros=pad(zeros, (layout.observed, 0)))
         y, lags = layout.without_gaps(start)
         self._problem, self._structure, self._network = problem, structure, network
         self._y, self._lags = y * problem.scale, lags[:, :-1] * problem.scale
         self._free = {
             name: structure.stored(name, torch.full(structure.shape(name), torch.nan)).isnan()
-            for name, belief in structure.beliefs.items()
+            for name, belief in structure.specs.items()
             if not isinstance(belief, Tensor)
         }
         self._priors = {
             name: FreeEntries(belief, self._free[name])
-            for name, belief in structure.beliefs.items()
+            for name, belief in structure.specs.items()
             if isinstance(belief, Prior)
         }
 
     def __call__(self, mean: Tensor | None = None) -> dict[str, Tensor]:
-        values = {name: self._parameter(name) for name in self._structure.beliefs}
+        values = {name: self._parameter(name) for name in self._structure.specs}
         y, observed = self._errors(values, mean), self._problem.observed
-        days = {prefix: self._process(values, prefix) for prefix in self._structure.groups}
+        days = {prefix: self._process(values, prefix) for prefix in self._structure.legacy_groups}
         centre, h = days[""]
         if "common_" in days:
             centre, h = centre * (values["common_h"] / 2).exp(), h + values["common_h"]
@@ -98,7 +94,7 @@ class Program:
         return values
 
     def _parameter(self, name: str) -> Tensor:
-        structure, belief = self._structure, self._structure.beliefs[name]
+        structure, belief = self._structure, self._structure.specs[name]
         fixed = structure.with_fixed(name, self._y.new_zeros(structure.shape(name)))
         if isinstance(belief, Tensor) or not (free := self._free[name]).any():
             return fixed
@@ -113,7 +109,7 @@ class Program:
     def _errors(self, values: dict[str, Tensor], mean: Tensor | None) -> Tensor:
         y, covariates = self._y, self._problem.covariates
         if mean is not None:
-            y = y - checked_mean("mean", mean, *y.shape)
+            y = y - checked_prediction("mean", mean, *y.shape)
         if self._network is not None:
             y = y - predict(pyro.module("mean", self._network), covariates, y.shape[1])
         if "coefficients" in values:

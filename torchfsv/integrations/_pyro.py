@@ -5,9 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfsv.models._model import Model
-from torchfsv.models._network import network_of
-from torchfsv.models._problem import pose
+from torchfsv.inference import make_problem
+from torchfsv.models import Model, network_of
 
 
 def pyro_model(
@@ -21,4 +20,6 @@ def pyro_model(
     """
     from torchfsv.integrations._program import Program  # Pyro is slow to import
 
-    return Program(pose(model, returns, covariates, observed_factors), network_of(model.mean))
+    return Program(
+        make_problem(model, returns, covariates, observed_factors), network_of(model.mean)
+    )

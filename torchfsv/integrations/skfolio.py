@@ -10,7 +10,7 @@ import numpy as np
 from skfolio.moments import BaseCovariance
 from skfolio.prior import BasePrior, ReturnDistribution
 
-from torchfsv._checks import whole_number
+from torchfsv._utils import whole_number
 from torchfsv.integrations._estimator import Tracking
 from torchfsv.posterior import Forecast
 

@@ -1,6 +1,24 @@
 """Exact Markov chain Monte Carlo."""
 
-from torchfsv.mcmc._pmmh._settings import PMMH
+from torchfsv.mcmc._alignment import Alignment
+from torchfsv.mcmc._inputs import SweepInputs
+from torchfsv.mcmc._plan import STATE_SAMPLERS, plan_sweep
+from torchfsv.mcmc._refine import refine_by_mcmc
+from torchfsv.mcmc._run import run_mcmc
+from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._self_check import sweep_error
 from torchfsv.mcmc._settings import MCMC
+from torchfsv.mcmc._start import starting_point
 
-__all__ = ["MCMC", "PMMH"]
+__all__ = [
+    "MCMC",
+    "STATE_SAMPLERS",
+    "Alignment",
+    "Sampler",
+    "SweepInputs",
+    "plan_sweep",
+    "refine_by_mcmc",
+    "run_mcmc",
+    "starting_point",
+    "sweep_error",
+]

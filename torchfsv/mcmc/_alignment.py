@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._priors import TERMS
 
 
@@ -16,7 +16,7 @@ class Alignment:
     together with its rho and skew, if the priors of all three are symmetric.
     """
 
-    def __init__(self, design: Design, enabled: bool) -> None:
+    def __init__(self, design: SweepInputs, enabled: bool) -> None:
         factors = design.factors
         free, fixed = design.free[:, :factors], design.fixed[:, :factors]
         mean = design.prior_mean[:, :factors]

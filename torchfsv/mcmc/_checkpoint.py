@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv import _files
-from torchfsv._checkpoint import RunFile
-from torchfsv._errors import FormatError
-from torchfsv.mcmc._design import Design
+from torchfsv._utils import FormatError, RunFile, checksum
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._record import Record
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
@@ -21,7 +19,7 @@ class Checkpoint:
     """The noise is a function of the seed and the sweep, so the state is all that there is."""
 
     def __init__(
-        self, design: Design, method: MCMC, chains: int, days: Tensor, seed: int | None
+        self, design: SweepInputs, method: MCMC, chains: int, days: Tensor, seed: int | None
     ) -> None:
         assert method.checkpoint is not None
         self.path = method.checkpoint
@@ -47,7 +45,7 @@ class Checkpoint:
         if prior is not None:
             tables["shrinkage"] = prior.unit.float()
         identity |= {"chains": chains, "keep": days.tolist()}
-        identity["data or model"] = _files.digest(model, tables)
+        identity["data or model"] = checksum(model, tables)
         self._file = RunFile(self.path, "checkpoint", FORMAT_VERSION, identity, seed)
         self.seed = self._file.seed
 

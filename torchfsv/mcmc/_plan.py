@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torchfsv.mcmc._design import Design
+from torchfsv.mcmc._inputs import SweepInputs
 
 _MIXTURE, _MULTI_MOVE, _PARTICLES = range(3)
 _FEW_ASSETS = 30
@@ -61,10 +61,10 @@ class Plan(NamedTuple):
 
 
 def plan_sweep(
-    design: Design, states: str = "auto", particles: int | None = None, loadings: str = "auto"
+    design: SweepInputs, states: str = "auto", particles: int | None = None, loadings: str = "auto"
 ) -> Plan:
     structure = design.structure
-    present = {name.removeprefix("factor_") for name in structure.beliefs}
+    present = {name.removeprefix("factor_") for name in structure.specs}
     selected = {name.removeprefix("factor_") for name in structure.inclusion}
     # Only multi-move rivals the mixture's speed: see docs/performance.md.
     sampler = STATE_SAMPLERS["mixture" if states == "auto" else states]

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch import distributions as d
 
-from torchfsv.distributions._prior import Prior
-from torchfsv.models._coordinates import Coordinates
-from torchfsv.models._problem import Problem
-from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, Structure
+from torchfsv.distributions import Prior
+from torchfsv.inference import Coordinates, Problem
+from torchfsv.models import PROCESS_PARAMETERS, SELECTABLE, Structure
 
 TERMS = (
     *("lower", "upper", "centre", "sharpness", "square", "log_one_plus_square", "linear"),
@@ -90,7 +89,7 @@ def process_tables(
             variance[part] = sd.square().where(sd.isfinite(), 100)
     initial = torch.full_like(unit, -1)
     for prefix, value in structure.initial_variance.items():
-        initial[structure.groups[prefix]] = value
+        initial[structure.legacy_groups[prefix]] = value
     variance = variance.where(priors[0, 0] < priors[0, 1], 0)
     return priors, torch.stack([unit, centre, variance, initial])
 
@@ -101,7 +100,7 @@ def selection_table(structure: Structure) -> Tensor:
     table = torch.zeros(count, 7, sum(structure.zeros.shape), dtype=torch.float64)
     table[:, 4] = 1
     for name, inclusion in structure.inclusion.items():
-        slab, plain = structure.beliefs[name], name.removeprefix("factor_")
+        slab, plain = structure.specs[name], name.removeprefix("factor_")
         assert isinstance(slab, Prior)
         low, high = slab.rough_range()
         low, high = low.maximum(slab.lower), high.minimum(slab.upper)
@@ -114,7 +113,7 @@ def selection_table(structure: Structure) -> Tensor:
         group = 1 + structure.inclusion_owner(name).startswith("factor_")
         log_odds = math.log(inclusion.mean / (1 - inclusion.mean))
         rows = (group, inclusion.included, inclusion.excluded, centre, sd.where(usable, 1))
-        part = structure.groups[name.removesuffix(plain)]
+        part = structure.legacy_groups[name.removesuffix(plain)]
         for row, value in enumerate((*rows, slab.log_prob(centre), log_odds)):
             table[SELECTABLE.index(plain), row, part] = torch.as_tensor(value, dtype=table.dtype)
     return table
@@ -124,7 +123,7 @@ def require_samplable(problem: Problem) -> None:
     """The mean must be linear, and it and the loadings need conjugate priors."""
     if problem.structure.inputs:
         raise ValueError("MCMC cannot fit a network as the mean: use method='vb', without refine")
-    for belief in map(problem.structure.beliefs.get, ("loadings", "coefficients")):
+    for belief in map(problem.structure.specs.get, ("loadings", "coefficients")):
         if (
             isinstance(belief, Prior)
             and type(belief.distribution).log_prob is not d.Normal.log_prob

@@ -5,22 +5,21 @@ import math
 import torch
 from torch import Tensor
 
-from torchfsv._checks import require_memory
-from torchfsv._random import stream
-from torchfsv.distributions._process import Process, standard_normal
+from torchfsv._utils import random_stream, require_memory
+from torchfsv.distributions import Process, standard_normal
 from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._design import Design
-from torchfsv.mcmc._frames import Frame
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._settings import MCMC
-from torchfsv.models._structure import PROCESS_PARAMETERS, SELECTABLE, process_of
-from torchfsv.ops._particles import concurrent_teams
+from torchfsv.mcmc._snapshots import SweepSnapshot
+from torchfsv.models import PROCESS_PARAMETERS, SELECTABLE, process_of
+from torchfsv.ops.internal import concurrent_teams
 
 _SNAPSHOTS = 256
 
 
 def require_room(
-    design: Design, method: MCMC, plan: Plan, chains: int, kept_days: int, device: torch.device
+    design: SweepInputs, method: MCMC, plan: Plan, chains: int, kept_days: int, device: torch.device
 ) -> None:
     days, components = len(design.values), design.assets + design.factors
     state = 8 * (40 * chains + 12) * days * components
@@ -47,14 +46,14 @@ def require_room(
 class Record:
     """`arrays` is all that it holds. Everything is in standardised units until `results`."""
 
-    def __init__(self, design: Design, method: MCMC, chains: int, stride: int) -> None:
+    def __init__(self, design: SweepInputs, method: MCMC, chains: int, stride: int) -> None:
         self._design, self._method, self._chains, self._stride = design, method, chains, stride
         self._alignment = Alignment(design, method.align)
         self.count = 0
         self.arrays: dict[str, Tensor] = {}
         self._snapshot_stride = math.ceil(math.ceil(method.draws / stride) * chains / _SNAPSHOTS)
 
-    def add(self, frame: Frame) -> None:
+    def add(self, frame: SweepSnapshot) -> None:
         for name, x in frame.draw.items():
             key = f"draws/{name}"
             if self.count == 0:
@@ -193,8 +192,8 @@ class Record:
         )
         found["coefficients"] = (rows * design.unit)[..., factors:]
 
-        draws = {name: structure.with_fixed(name, found[name]) for name in structure.beliefs}
-        for prefix in structure.groups:
+        draws = {name: structure.with_fixed(name, found[name]) for name in structure.specs}
+        for prefix in structure.legacy_groups:
             draws |= {
                 prefix + name: found[prefix + name] for name in ("h_last", "h") if name in values
             }
@@ -202,7 +201,7 @@ class Record:
                 draws[prefix + "h_next"] = _next_h(draws, prefix, found[prefix + "shock"], seed)
         for name, inclusion in structure.inclusion.items():
             plain = name.removeprefix("factor_")
-            part = structure.groups[name.removesuffix(plain)]
+            part = structure.legacy_groups[name.removesuffix(plain)]
             chance = raw["log_odds"][:, :, SELECTABLE.index(plain), part].sigmoid()
             if chance.shape[2]:
                 draws[f"{name}_inclusion"] = (
@@ -230,6 +229,6 @@ def _average_dependence(loadings: Tensor, own: Tensor, factor_variance: Tensor) 
 def _next_h(draws: dict[str, Tensor], prefix: str, shock: Tensor, seed: int) -> Tensor:
     """Under leverage, the last day's return bears on the first forecast day's log-variance."""
     rho = draws[prefix + "rho"].where(~shock.isnan(), 0)
-    noise = standard_normal(shock, stream(seed, prefix + "h_next"))
+    noise = standard_normal(shock, random_stream(seed, prefix + "h_next"))
     eta = rho * shock.nan_to_num() + (1 - rho**2).sqrt() * noise
     return process_of(draws, prefix).advance(draws[prefix + "h_last"], eta)

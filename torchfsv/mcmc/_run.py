@@ -6,25 +6,20 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
-from torchfsv._interrupt import deferred_interrupt
-from torchfsv._monitor import Monitor
-from torchfsv._parallel import worker_count
-from torchfsv._paths import PathLike
-from torchfsv._random import resolve_seed
-from torchfsv.data._table import position
-from torchfsv.distributions._process import LARGEST_VARIANCE
+from torchfsv._utils import Monitor, PathLike, deferred_interrupt, resolve_seed, worker_count
+from torchfsv.data import date_position
+from torchfsv.inference import LARGEST_VARIANCE, Problem, Solution, report_interrupt
 from torchfsv.mcmc._checkpoint import Checkpoint
-from torchfsv.mcmc._design import Design
-from torchfsv.mcmc._diagnostics import check_mixing, check_renewals, report_interrupt
-from torchfsv.mcmc._frames import Camera
+from torchfsv.mcmc._diagnostics import check_mixing, check_renewals
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._record import Record, require_room
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
+from torchfsv.mcmc._snapshots import DrawSelector
 from torchfsv.mcmc._start import starting_point
 from torchfsv.mcmc._workers import stage
-from torchfsv.models._problem import Problem, Solution
-from torchfsv.models._structure import PROCESS_PARAMETERS
+from torchfsv.models import PROCESS_PARAMETERS
 
 _SWEEPS_PER_LOG = 50
 
@@ -33,10 +28,12 @@ def _kept_days(problem: Problem, method: MCMC) -> Tensor:
     dates = problem.panel.dates
     if isinstance(method.keep, str):
         return torch.arange(len(dates) if method.keep == "all" else 0)
-    return torch.tensor(sorted({position(dates, date) for date in method.keep}), dtype=torch.long)
+    return torch.tensor(
+        sorted({date_position(dates, date) for date in method.keep}), dtype=torch.long
+    )
 
 
-def run(
+def run_mcmc(
     problem: Problem,
     method: MCMC,
     seed: int | None,
@@ -44,7 +41,7 @@ def run(
     progress: bool,
     log_dir: PathLike | None,
 ) -> Solution:
-    design, days = Design(problem), _kept_days(problem, method)
+    design, days = SweepInputs(problem), _kept_days(problem, method)
     chains = method.chains or max(4, 32 // (design.assets + design.factors))
     plan = plan_sweep(design, method.states, method.particles, method.loadings)
     require_room(design, method, plan, chains, len(days), device)
@@ -54,7 +51,7 @@ def run(
     seed = checkpoint.seed if checkpoint else resolve_seed(seed)
     start = starting_point(design, chains, seed, method.start)
     sampler = Sampler(design, plan, start, seed, method.warmup, device)
-    camera, workers = Camera(method, chains, days), min(chains, worker_count(method.n_jobs))
+    camera, workers = DrawSelector(method, chains, days), min(chains, worker_count(method.n_jobs))
     record = Record(design, method, chains, camera.stride)
     if checkpoint:
         checkpoint.restore(sampler, record)
@@ -85,9 +82,7 @@ def run(
     draws, labels = record.draws(seed), problem.labels
     if len(days):
         labels["kept_dates"] = problem.panel.dates[days.tolist()]
-    converged = not interrupt.is_set() and check_mixing(
-        draws, labels, set(problem.structure.beliefs)
-    )
+    converged = not interrupt.is_set() and check_mixing(draws, labels, set(problem.structure.specs))
     converged &= check_renewals(sampler, labels)
     paths = record.paths() | {"scale": problem.scale}
     paths["variance"] = _capped_where_missing(paths, design.values.isnan())
@@ -96,7 +91,7 @@ def run(
 
 
 def _capped_where_missing(paths: dict[str, Tensor], missing: Tensor) -> Tensor:
-    """Years from a series' returns, one draw would decide the mean of exp(h). `capped` needs the
+    """Years from a series' returns, one draw would decide the mean of exp(h). `cap_variance_draws` needs the
     draws, which are not kept, so this puts its limit on their mean."""
     limit = LARGEST_VARIANCE * (paths["h_mean"] + paths.get("common_h_mean", 0)).exp()
     return paths["variance"].minimum(limit).where(missing, paths["variance"])
@@ -120,8 +115,8 @@ def _review(sampler: Sampler, monitor: Monitor) -> None:
             values = {name: torch.cat([x, y[:, None]], 1) for (name, x), y in common}
         histograms = {
             prefix + name: x[:, part]
-            for prefix, part in design.structure.groups.items()
+            for prefix, part in design.structure.legacy_groups.items()
             for name, x in values.items()
-            if prefix + name in design.structure.beliefs
+            if prefix + name in design.structure.specs
         }
         monitor.log(sampler.sweeps, scalars, histograms)

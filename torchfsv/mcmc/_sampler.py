@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv._random import key
-from torchfsv.mcmc._design import Design
+from torchfsv._utils import stream_key
+from torchfsv.inference import forward_fill
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._start import Start
-from torchfsv.models._regression import filled
-from torchfsv.ops._backend import launch
+from torchfsv.ops.internal import launch
 
 # The arrays that the kernels hold in double, whatever the type of the rest.
 _DOUBLE = (
@@ -49,11 +49,17 @@ class Sampler:
     """`arrays` is the whole state, in the kernels' order. Lanes are chains × components."""
 
     def __init__(
-        self, design: Design, plan: Plan, start: Start, seed: int, warmup: int, device: torch.device
+        self,
+        design: SweepInputs,
+        plan: Plan,
+        start: Start,
+        seed: int,
+        warmup: int,
+        device: torch.device,
     ) -> None:
         self.design, self.warmup, self.sweeps = design, warmup, 0
         self.chains, self.days, _ = start.h.shape
-        self.plan, self._key = plan, key(seed, "mcmc")
+        self.plan, self._key = plan, stream_key(seed, "mcmc")
         self.first_chain = 0
         self.opening = min(warmup, _OPENING)
         arrays = self._allocate(start)
@@ -145,7 +151,7 @@ class Sampler:
         def grid(x: Tensor) -> Tensor:
             return by_lane(pad(x, (0, factors)))
 
-        history, lagged = filled(design.values), days if design.lags else 0
+        history, lagged = forward_fill(design.values), days if design.lags else 0
         own = pad(-torch.eye(factors, dtype=torch.float64), (0, width - factors))
         coefficients = torch.cat([start.coefficients, own.expand(chains, -1, -1)], 1)
         precision = design.prior_precision.diagonal(dim1=1, dim2=2)[:, :factors]
@@ -193,7 +199,7 @@ class Sampler:
         }
 
 
-def _first_tuning(design: Design) -> Tensor:
+def _first_tuning(design: SweepInputs) -> Tensor:
     """(rows of `tuning`, components): steps that suit the coordinates of the walks."""
     walk = design.values.new_tensor([6, 4, 4]).diag().view(-1, 1).repeat(1, len(design.size))
     # A phi without bounds has no logit, in which a step near 0.9 counts for a tenth.

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchfsv._checks import flag, one_of, positive_number, whole_number
-from torchfsv._parallel import checked_jobs
-from torchfsv._paths import PathLike
+from torchfsv._utils import PathLike, checked_jobs, flag, one_of, positive_number, whole_number
 from torchfsv.mcmc._plan import STATE_SAMPLERS
-from torchfsv.ops._particles import MOST_PARTICLES
+from torchfsv.ops.internal import MOST_PARTICLES
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from torchfsv._checks import listed
-from torchfsv._random import stream
-from torchfsv.distributions._process import standard_normal
-from torchfsv.mcmc._design import Design
-from torchfsv.models._beliefs import fixed_values
-from torchfsv.models._model import given_values
-from torchfsv.models._problem import Solution
-from torchfsv.models._static import static_fit
-from torchfsv.models._structure import PROCESS_PARAMETERS, STATES, split_name
+from torchfsv._utils import first_few, random_stream
+from torchfsv.distributions import standard_normal
+from torchfsv.inference import Solution, analyse_factors
+from torchfsv.mcmc._inputs import SweepInputs
+from torchfsv.models import PROCESS_PARAMETERS, STATES, fixed_values, given_values, split_name
 
 
 @dataclass
@@ -45,7 +41,7 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def starting_point(design: Design, chains: int, seed: int, given: Any) -> Start:
+def starting_point(design: SweepInputs, chains: int, seed: int, given: Any) -> Start:
     """Also settles `restrict="auto"` in the design."""
     with _one_thread():
         start = _default(design, chains, seed)
@@ -60,7 +56,7 @@ def starting_point(design: Design, chains: int, seed: int, given: Any) -> Start:
     return start
 
 
-def _default(design: Design, chains: int, seed: int) -> Start:
+def _default(design: SweepInputs, chains: int, seed: int) -> Start:
     """Least squares on what is known, a static factor analysis of the rest, and some scatter."""
     coefficients, residuals, products = design.least_squares()
     latent, used = slice(design.observed, design.factors), design.free & design.known
@@ -68,14 +64,14 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     gram = (products + design.prior_precision) * both + (~used).double().diag_embed()
     sd = gram.diagonal(0, 1, 2).sqrt()
     delicate = bool((torch.linalg.eigvalsh(gram / sd[:, None] / sd[..., None]) < 1e-2).any())
-    static = static_fit(residuals, design.structure, design.problem.scale)
+    static = analyse_factors(residuals, design.structure, design.problem.scale)
     design.settle(static)
 
     loadings, levels = static.loadings.clone(), static.variance.new_zeros(design.factors)
     for k, row in enumerate(design.structure.anchors):
         leading = loadings[row, k].abs().clamp(min=0.05).copysign(loadings[row, k])
         loadings[:, k], levels[k] = loadings[:, k] / leading, leading.square().log()
-    generator = stream(seed, "start")
+    generator = random_stream(seed, "start")
     scatter = standard_normal(coefficients.expand(chains, -1, -1), generator)
     coefficients[:, latent] = loadings
     scatter = pad(static.sd, (design.observed, len(design.known) - design.factors)) * scatter
@@ -104,7 +100,7 @@ def _default(design: Design, chains: int, seed: int) -> Start:
     return Start(parameters, coefficients, mu + shape * (3 * sigma).clamp(max=1), delicate)
 
 
-def _from_solution(design: Design, solution: Solution, chains: int) -> list[dict[str, Tensor]]:
+def _from_solution(design: SweepInputs, solution: Solution, chains: int) -> list[dict[str, Tensor]]:
     """Evenly spaced draws of the parameters that the two models share, and the mean paths."""
     labels = design.problem.labels
     if not solution.labels["assets"].equals(labels["assets"]):
@@ -113,12 +109,12 @@ def _from_solution(design: Design, solution: Solution, chains: int) -> list[dict
         raise ValueError(
             f"start has {len(solution.labels['factors'])} factors, not {design.factors}"
         )
-    shared = [name for name in design.structure.beliefs if name in solution.draws]
+    shared = [name for name in design.structure.specs if name in solution.draws]
     if "coefficients" in shared and not solution.labels["regressors"].equals(labels["regressors"]):
         shared.remove("coefficients")
     paths = {}
     if solution.labels["dates"].equals(labels["dates"]):
-        names = (prefix + "h" for prefix in design.structure.groups)
+        names = (prefix + "h" for prefix in design.structure.legacy_groups)
         paths = {
             name: solution.paths[f"{name}_mean"]
             for name in names
@@ -129,17 +125,17 @@ def _from_solution(design: Design, solution: Solution, chains: int) -> list[dict
     return [{name: x[pick] for name, x in pooled.items()} | paths for pick in picks]
 
 
-def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any]) -> None:
+def _override(design: SweepInputs, start: Start, chain: int, values: Mapping[str, Any]) -> None:
     """Fixed parameters and restricted loadings stay as the model has them."""
     structure = design.structure
-    paths = {prefix + "h": part for prefix, part in structure.groups.items()}
+    paths = {prefix + "h": part for prefix, part in structure.legacy_groups.items()}
     chances = {f"{name}_inclusion" for name in structure.inclusion}
-    if unknown := values.keys() - structure.beliefs.keys() - STATES - chances:
+    if unknown := values.keys() - structure.specs.keys() - STATES - chances:
         raise ValueError(
-            f"start names {listed(sorted(unknown))}, but the model has "
-            f"{', '.join([*structure.beliefs, *paths])}"
+            f"start names {first_few(sorted(unknown))}, but the model has "
+            f"{', '.join([*structure.specs, *paths])}"
         )
-    for name in (name for name in structure.beliefs if name in values):
+    for name in (name for name in structure.specs if name in values):
         value = given_values(structure, name, values[name])
         if name in design.parts:
             part = design.parts[name]
@@ -147,7 +143,7 @@ def _override(design: Design, start: Start, chain: int, values: Mapping[str, Any
             start.coefficients[chain, :, part] = new
             continue
         prefix, plain = split_name(name)
-        row, part = PROCESS_PARAMETERS.index(plain), structure.groups[prefix]
+        row, part = PROCESS_PARAMETERS.index(plain), structure.legacy_groups[prefix]
         lower, upper = design.coordinates.lower[row, part], design.coordinates.upper[row, part]
         spike = (value == 0) & (name in structure.inclusion)
         if ((lower < upper) & ((value <= lower) | (value >= upper)) & ~spike).any():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import torch
 
-from torchfsv.mcmc._frames import Camera, Frame, joined
 from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._snapshots import DrawSelector, SweepSnapshot, joined
 
 # A stage should outlast sending the state there and back, and its frames should fit in memory.
 _LONGEST_STAGE = 250
@@ -14,10 +14,10 @@ _BYTES_PER_STAGE = 2**29
 
 class _Result(NamedTuple):
     sampler: Sampler
-    frames: list[Frame]
+    frames: list[SweepSnapshot]
 
 
-def _sweeps(sampler: Sampler, camera: Camera, end: int) -> _Result:
+def _sweeps(sampler: Sampler, camera: DrawSelector, end: int) -> _Result:
     """Stops early if these chains change to float64."""
     # A worker may be given read-only memory, or be asked to repeat a task.
     first, sampler = sampler.first_chain, sampler.part(0, sampler.chains)
@@ -30,7 +30,7 @@ def _sweeps(sampler: Sampler, camera: Camera, end: int) -> _Result:
     return _Result(sampler, frames)
 
 
-def stage(sampler: Sampler, camera: Camera, total: int, workers: int) -> list[Frame]:
+def stage(sampler: Sampler, camera: DrawSelector, total: int, workers: int) -> list[SweepSnapshot]:
     """Advances the sampler by some sweeps. If a worker fails, the sampler is unchanged."""
     from joblib import Parallel, delayed
 

@@ -6,8 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._checks import whole_number
-from torchfsv._warnings import IdentificationWarning, warn
+from torchfsv._utils import IdentificationWarning, warn, whole_number
 from torchfsv.models._loadings import Loadings
 from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model
@@ -98,7 +97,7 @@ class FactorSV(Model):
                 "the loadings have restrict='unit-lower' or anchors",
                 IdentificationWarning,
             )
-        structure.beliefs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)
+        structure.specs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)
         if isinstance(common := self.common_volatility, SV):
             common._add_to(structure, "common_", pd.Index(["common"]), scale.new_ones(1), False)
         return structure

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
-from torchfsv._checks import listed, one_of, positive_number
-from torchfsv.models._beliefs import (
-    Belief,
+from torchfsv._utils import first_few, one_of, positive_number
+from torchfsv.models._specs import (
+    ParameterSpec,
+    PriorOrValue,
     Shrinkage,
-    Spec,
     by_name,
     describe,
     remember_rows,
@@ -67,7 +67,7 @@ class Loadings(nn.Module):
 
     def __init__(
         self,
-        prior: Spec | NormalGamma = None,
+        prior: PriorOrValue | NormalGamma = None,
         restrict: Any = "none",
         *,
         anchors: Sequence[Any] | None = None,
@@ -77,7 +77,9 @@ class Loadings(nn.Module):
             raise TypeError(f"anchors must be a list of the returns' columns, not {anchors!r}")
         self.anchors = None if anchors is None else pd.Index(list(anchors), tupleize_cols=False)
         if self.anchors is not None and self.anchors.has_duplicates:
-            raise ValueError(f"anchors repeats {listed(self.anchors[self.anchors.duplicated()])}")
+            raise ValueError(
+                f"anchors repeats {first_few(self.anchors[self.anchors.duplicated()])}"
+            )
         if anchors is not None and isinstance(restrict, str) and restrict != "none":
             raise ValueError(f"anchors go with restrict='none' or an array, not {restrict!r}")
         if isinstance(prior, NormalGamma):
@@ -112,7 +114,7 @@ class Loadings(nn.Module):
             return tuple(range(factors if self._pattern == "unit-lower" else 0))
         if unknown := [name for name in self.anchors if name not in assets]:
             raise ValueError(
-                f"the anchors {listed(unknown)} are not columns of the returns. Join them first"
+                f"the anchors {first_few(unknown)} are not columns of the returns. Join them first"
             )
         if len(self.anchors) > factors:
             raise ValueError(f"there are {len(self.anchors)} anchors, but factors={factors}")
@@ -142,7 +144,7 @@ class Loadings(nn.Module):
         above = torch.ones(shape, dtype=torch.bool).triu(1)
         return above & self.restrict.endswith("lower")
 
-    def _belief(self, assets: pd.Index, size: Tensor) -> Belief:
+    def _belief(self, assets: pd.Index, size: Tensor) -> ParameterSpec:
         """`size`, (assets, factors), is each asset's sd over each factor's."""
         prior = (
             Normal(0 * size, size, validate_args=False)

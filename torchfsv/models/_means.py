@@ -7,9 +7,17 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
-from torchfsv._checks import flag, whole_number
-from torchfsv.distributions._prior import cast
-from torchfsv.models._beliefs import Belief, JointNormal, Spec, by_name, describe, resolve, store
+from torchfsv._utils import flag, whole_number
+from torchfsv.distributions import cast_distribution
+from torchfsv.models._specs import (
+    JointNormal,
+    ParameterSpec,
+    PriorOrValue,
+    by_name,
+    describe,
+    resolve,
+    store,
+)
 
 
 @dataclass(frozen=True)
@@ -36,10 +44,10 @@ class Terms:
 class Mean(nn.Module):
     prior: Distribution | Tensor | None
 
-    def __init__(self, prior: Spec) -> None:
+    def __init__(self, prior: PriorOrValue) -> None:
         super().__init__()
         if isinstance(prior, MultivariateNormal):
-            self.prior = cast(prior, None)
+            self.prior = cast_distribution(prior, None)
         else:
             store(self, "prior", prior, "the mean")
 
@@ -51,7 +59,7 @@ class Mean(nn.Module):
 
     def _belief(
         self, assets: pd.Index, size: Tensor, terms: Terms, covariate_size: Tensor
-    ) -> Belief:
+    ) -> ParameterSpec:
         """`size` is each series' root mean square, and `covariate_size` each covariate's."""
         shape = (len(size), len(terms.names))
         if isinstance(self.prior, MultivariateNormal):
@@ -73,7 +81,7 @@ class Constant(Mean):
     around 0 whose sd is the series' root mean square.
     """
 
-    def __init__(self, prior: Spec = None) -> None:
+    def __init__(self, prior: PriorOrValue = None) -> None:
         if isinstance(prior, MultivariateNormal):
             raise ValueError("the prior on a constant mean must be a distribution of one number")
         super().__init__(prior)
@@ -83,7 +91,7 @@ class Constant(Mean):
 
     def _belief(
         self, assets: pd.Index, size: Tensor, terms: Terms, covariate_size: Tensor
-    ) -> Belief:
+    ) -> ParameterSpec:
         prior = (
             Normal(torch.zeros_like(size), size)
             if self.prior is None
@@ -99,7 +107,7 @@ class AR(Mean):
     `Regression`. By default the intercept's is as for `Constant`, and each lag's is Normal(0, 1).
     """
 
-    def __init__(self, p: int, prior: Spec = None) -> None:
+    def __init__(self, p: int, prior: PriorOrValue = None) -> None:
         super().__init__(prior)
         self.p = whole_number("p", p, 0)
 
@@ -118,7 +126,7 @@ class Regression(Mean):
     default is a normal around 0 whose sd is ten times the series' size over the covariate's.
     """
 
-    def __init__(self, prior: Spec = None, *, intercept: bool = False) -> None:
+    def __init__(self, prior: PriorOrValue = None, *, intercept: bool = False) -> None:
         super().__init__(prior)
         self.intercept = flag("intercept", intercept)
 

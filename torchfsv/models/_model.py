@@ -9,12 +9,11 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor, nn
 
-from torchfsv._checks import listed, require_memory, whole_number
-from torchfsv._random import resolve_seed, stream
-from torchfsv.data._table import as_regressors
-from torchfsv.models._beliefs import fixed_values, resolve
+from torchfsv._utils import first_few, random_stream, require_memory, resolve_seed, whole_number
+from torchfsv.data import as_regressors
 from torchfsv.models._means import Mean
 from torchfsv.models._network import network_of, predict_after
+from torchfsv.models._specs import fixed_values, resolve
 from torchfsv.models._structure import STATES, Structure, process_of
 
 
@@ -71,7 +70,7 @@ class Model(nn.Module):
         if isinstance(self.mean, Mean):
             sizes = torch.tensor(covariates.to_numpy()).square().mean(0).sqrt()
             belief = self.mean._belief(assets, scale.hypot(average), structure.terms, sizes)
-            structure.beliefs["coefficients"] = belief
+            structure.specs["coefficients"] = belief
         return structure
 
     def simulate(
@@ -101,7 +100,7 @@ class Model(nn.Module):
             f"Simulating {days:,} days of {len(names):,} assets",
             "Lower days or assets",
         )
-        generator = stream(resolve_seed(seed), "simulate")
+        generator = random_stream(resolve_seed(seed), "simulate")
         table = as_regressors(covariates, "covariates", days)
         scale = torch.ones(len(names), dtype=torch.float64)
         structure = self._structure(names, scale, 0 * scale, table, table.iloc[:, :0])
@@ -157,13 +156,13 @@ def _draw_parameters(
     structure: Structure, given: dict[str, Any], generator: Generator
 ) -> dict[str, Tensor]:
     chances = {f"{name}_inclusion" for name in structure.inclusion}
-    if unknown := given.keys() - structure.beliefs.keys() - STATES - chances:
+    if unknown := given.keys() - structure.specs.keys() - STATES - chances:
         raise TypeError(
-            f"this model has no parameter {listed(sorted(unknown))}. "
-            f"It has {', '.join(structure.beliefs)}"
+            f"this model has no parameter {first_few(sorted(unknown))}. "
+            f"It has {', '.join(structure.specs)}"
         )
     parameters = {}
-    for name, belief in structure.beliefs.items():
+    for name, belief in structure.specs.items():
         belief = given_values(structure, name, given[name]) if name in given else belief
         drawn = belief.clone() if isinstance(belief, Tensor) else belief.sample(generator)
         parameters[name] = structure.stored(name, drawn.reshape(structure.shape(name)))
@@ -179,7 +178,7 @@ def _draw_parameters(
         if name not in given:
             spike = torch.rand(parameters[name].shape, generator=generator) >= chance
             parameters[name] = parameters[name].masked_fill(spike, 0)
-    for prefix in structure.groups:
+    for prefix in structure.legacy_groups:
         skew, nu = parameters.get(prefix + "skew"), parameters.get(prefix + "nu")
         if skew is not None and nu is not None and ((skew != 0) & (nu <= 4)).any():
             raise ValueError(f"{prefix}nu must be above 4 where {prefix}skew is not 0")

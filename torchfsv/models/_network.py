@@ -44,10 +44,10 @@ def predict(network: nn.Module, covariates: Tensor, assets: int) -> Tensor:
     except RuntimeError as error:
         error.add_note(f"The mean's network was given covariates of {tuple(covariates.shape)}")
         raise
-    return checked_mean("the network's output", mean, len(covariates), assets).to(covariates)
+    return checked_prediction("the network's output", mean, len(covariates), assets).to(covariates)
 
 
-def checked_mean(what: str, mean: object, days: int, assets: int) -> Tensor:
+def checked_prediction(what: str, mean: object, days: int, assets: int) -> Tensor:
     """(days, assets). One column serves all assets."""
     shapes = [(days, assets), (days, 1), (days,)]
     if not isinstance(mean, Tensor) or mean.shape not in shapes:

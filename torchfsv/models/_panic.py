@@ -11,17 +11,15 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal, Uniform
 
-from torchfsv._checks import whole_number
-from torchfsv._errors import TooLargeError
-from torchfsv._random import resolve_seed, stream
-from torchfsv.models._beliefs import Spec, by_name, describe, resolve, store
+from torchfsv._utils import TooLargeError, random_stream, resolve_seed, whole_number
 from torchfsv.models._factor_sv import checked_process
 from torchfsv.models._loadings import Loadings, NormalGamma
 from torchfsv.models._model import Model, Simulation, draw_process
-from torchfsv.models._panic_sets import members_of, next_regime
+from torchfsv.models._regimes import members_of, next_regime
+from torchfsv.models._specs import PriorOrValue, by_name, describe, resolve, store
 from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV
-from torchfsv.ops._panic import selectors_of
+from torchfsv.ops.internal import selectors_of
 
 MOST_REGIMES = 10_000
 
@@ -59,9 +57,9 @@ class PanicFSV(Model):
         panic: SV | None = None,
         loadings: Loadings | None = None,
         *,
-        mu: Spec = None,
-        premium: Spec = None,
-        stay: Spec = None,
+        mu: PriorOrValue = None,
+        premium: PriorOrValue = None,
+        stay: PriorOrValue = None,
     ) -> None:
         super().__init__()
         self.factors = whole_number("factors", factors, 1)
@@ -86,7 +84,7 @@ class PanicFSV(Model):
         """As for the other models. The result also has `panics` and `panic_log_variance`."""
         seed = resolve_seed(seed)
         calm = super().simulate(days, assets, seed=seed, covariates=covariates, **given)
-        values, table, generator = calm.parameters, calm.returns, stream(seed, "panics")
+        values, table, generator = calm.parameters, calm.returns, random_stream(seed, "panics")
         h, g = draw_process(values, "panic_", len(table), generator)
         struck = self._draw_panics(table.shape, values["stay"], generator)
         values["panicking"], loadings = struck[-1], values["loadings"]
@@ -115,12 +113,12 @@ class PanicFSV(Model):
         SV(mu=by_name(self, "mu", assets), phi=0, sigma=0)._add_to(structure, "", assets, scale)
         for prefix, process in {"factor_": self.factor, "panic_": self.panic}.items():
             process._add_to(structure, prefix, structure.factor_names, sizes)
-        structure.beliefs["loadings"] = self.loadings._belief(assets, scale[:, None] / sizes)
+        structure.specs["loadings"] = self.loadings._belief(assets, scale[:, None] / sizes)
         one = scale.new_ones(())
         for name, default in {"premium": Normal(0, sizes), "stay": Uniform(0 * one, one)}.items():
             spec = by_name(self, name, structure.factor_names)
             spec = default if spec is None else spec
-            structure.beliefs[name] = resolve(name, spec, structure.shape(name))
+            structure.specs[name] = resolve(name, spec, structure.shape(name))
         return structure
 
     def _check_regimes(self, assets: int) -> None:

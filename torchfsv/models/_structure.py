@@ -6,10 +6,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv.distributions._process import Process
-from torchfsv.models._beliefs import RANGES, Belief, Ranges
+from torchfsv.distributions import Process
 from torchfsv.models._means import Terms
-from torchfsv.models._selection import Inclusion
+from torchfsv.models._specs import RANGES, ParameterSpec, Ranges
+from torchfsv.models._spike_slab import Inclusion
 
 PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew")
 SELECTABLE = ("rho", "skew")
@@ -23,14 +23,6 @@ STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_ne
     "panic_h_last",
     "panicking",
 }
-
-
-def spaced_parameters(draws: dict[str, Tensor], count: int) -> tuple[dict[str, Tensor], Tensor]:
-    """Evenly spaced draws of a fit, and their places among all of them."""
-    places = (2 * torch.arange(count) + 1) * draws["mu"].shape[:2].numel() // (2 * count)
-    return {
-        name: x.flatten(0, 1)[places] for name, x in draws.items() if name not in STATES
-    }, places
 
 
 def names_of(name: str, labels: dict[str, pd.Index]) -> pd.Index:
@@ -55,7 +47,7 @@ def split_name(name: str) -> tuple[str, str]:
 class Structure:
     """A model applied to a set of assets, with every default and shape settled."""
 
-    beliefs: dict[str, Belief]
+    specs: dict[str, ParameterSpec]
     """By the names of `Posterior.draws`. A constant mean's `coefficients` is (assets). A model
     without factors has no `loadings` and no `factor_` entries."""
     zeros: Tensor
@@ -93,16 +85,16 @@ class Structure:
         return pd.Index([*self.observed, *(f"factor_{k + 1}" for k in latent)], tupleize_cols=False)
 
     @property
-    def groups(self) -> dict[str, slice]:
+    def legacy_groups(self) -> dict[str, slice]:
         """Each prefix's processes: the components, then any common log-variance."""
         assets, count = len(self.zeros), sum(self.zeros.shape)
         slices = slice(0, assets), slice(assets, count), slice(count, count + 1)
         parts = dict(zip(PREFIXES, slices, strict=True))
-        return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.beliefs}
+        return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.specs}
 
     @property
     def common(self) -> bool:
-        return "common_mu" in self.beliefs
+        return "common_mu" in self.specs
 
     def ranges_of(self, name: str) -> Ranges:
         return self.ranges.get(split_name(name)[0], RANGES)
@@ -133,7 +125,7 @@ class Structure:
 
     def with_fixed(self, name: str, draws: Tensor) -> Tensor:
         """The draws, or the user's own unrounded values if the parameter is fixed."""
-        belief = self.beliefs[name]
+        belief = self.specs[name]
         if isinstance(belief, Tensor):
             draws = belief.reshape(self.shape(name)).expand_as(draws)
         return self.stored(name, draws)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Beta, Distribution, Exponential, HalfNormal, Normal
 
-from torchfsv._checks import flag, listed, one_of, positive_number
-from torchfsv.models._beliefs import RANGES, Ranges, Spec, by_name, describe, resolve, store
+from torchfsv._utils import first_few, flag, one_of, positive_number
 from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model
-from torchfsv.models._selection import Inclusion, SpikeSlab
+from torchfsv.models._specs import RANGES, PriorOrValue, Ranges, by_name, describe, resolve, store
+from torchfsv.models._spike_slab import Inclusion, SpikeSlab
 from torchfsv.models._structure import SELECTABLE, Structure
 
 
@@ -63,13 +63,13 @@ class SV(Model):
         leverage: bool = False,
         mean: nn.Module | None = None,
         *,
-        mu: Spec = None,
-        phi: Spec = None,
-        sigma: Spec = None,
-        sigma2: Spec = None,
-        nu: Spec = None,
-        rho: Spec | SpikeSlab = None,
-        skew: Spec | SpikeSlab = None,
+        mu: PriorOrValue = None,
+        phi: PriorOrValue = None,
+        sigma: PriorOrValue = None,
+        sigma2: PriorOrValue = None,
+        nu: PriorOrValue = None,
+        rho: PriorOrValue | SpikeSlab = None,
+        skew: PriorOrValue | SpikeSlab = None,
         constant: Sequence[Any] | None = None,
         initial_variance: float | None = None,
     ) -> None:
@@ -153,7 +153,7 @@ class SV(Model):
                 structure.inclusion[prefix + name], spec = Inclusion.of(spec), spec.slab
             spec = default if spec is None else spec
             belief = resolve(prefix + name, spec, (len(scale),), self._ranges)
-            structure.beliefs[prefix + name.removesuffix("2")] = belief
+            structure.specs[prefix + name.removesuffix("2")] = belief
         if self.initial_variance is not None:
             structure.initial_variance[prefix] = self.initial_variance
         if self.constant is not None:
@@ -175,5 +175,7 @@ def _chosen(choice: pd.Index, names: pd.Index) -> Tensor:
             raise ValueError(f"constant has {len(choice)} booleans for {len(names)} series")
         return torch.tensor(np.asarray(choice))
     if unknown := [name for name in choice if name not in names]:
-        raise ValueError(f"constant names {listed(unknown)}, but the series are {listed(names)}")
+        raise ValueError(
+            f"constant names {first_few(unknown)}, but the series are {first_few(names)}"
+        )
     return torch.tensor([name in choice for name in names], dtype=torch.bool)

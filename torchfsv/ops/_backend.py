@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from torchfsv._warnings import FallbackWarning, warn
+from torchfsv._utils import FallbackWarning, warn
 
 try:
     import torchfsv._C as extension
@@ -86,6 +86,16 @@ def _parallel_for() -> int:
             return ctypes.cast(function, ctypes.c_void_p).value or 0
     warn("torch's thread pool was not found, so the kernels run on one thread", FallbackWarning)
     return 0
+
+
+def built_with_cuda() -> bool:
+    """Return whether the extension holds the CUDA kernels."""
+    return bool(extension.WITH_CUDA)
+
+
+def uses_torch_threads() -> bool:
+    """Return whether the kernels found torch's thread pool. If not, they run on one thread."""
+    return bool(_parallel_for())
 
 
 def launch(

@@ -31,7 +31,7 @@ def bands(weights: Tensor, gap: Tensor) -> Outputs:
 def banded_log_density(weights: Tensor, gap: Tensor, path: Tensor) -> Tensor:
     centre, pull, log_diagonal, below = bands(weights, gap)
     u = path - centre
-    noise = log_diagonal.exp() * u + below * _recurrence.previous(u, backward=True) - pull
+    noise = log_diagonal.exp() * u + below * _recurrence.previous_day(u, backward=True) - pull
     return (log_diagonal - (noise.square() + math.log(2 * math.pi)) / 2).sum(-2)
 
 

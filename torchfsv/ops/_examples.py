@@ -5,20 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv.ops import (  # noqa: F401
-    _ar1,
-    _banded,
-    _filters,
-    _normal,
-    _panic,
+from torchfsv.ops import (
     _parameters,
-    _particles,
-    _shaped,
-    _sites,
     _student,
-    _yeo_johnson,
 )
-from torchfsv.ops._factors import design
+from torchfsv.ops._factors import augmented_loadings
 from torchfsv.ops._registry import TWINS
 
 DIFFERENTIABLE = {
@@ -61,7 +52,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     shared = [x.repeat(6, 1) for x in rows[:3]]
     shared += [nu[:assets].where(kinds > 0, _student.GAUSSIAN_NU), rows[4] * (kinds != 1)]
     panel = [day, torch.stack([*shared, noise(assets) * (kinds == 2)])]
-    designs = torch.stack([design(x) for x in noise(assets, 3, 2)])
+    designs = torch.stack([augmented_loadings(x) for x in noise(assets, 3, 2)])
     belief = torch.stack([noise(6, assets) / 2, noise(6, assets).sigmoid()])
     found: dict[str, list[Any]] = {
         "normal": [noise(), days * assets, 1, 2],
@@ -69,7 +60,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
         "path_backward": [*path, grid, grid, grid, grid, mu, True],
         "path_end": [*(x[:, None].repeat(1, 3) for x in path[:3]), *path[3:5]],
         "gaussian_likelihood": [y, loadings, h],
-        "student_proposal": [y, design(loadings), h, nu, noise(days, 4, 2), 2],
+        "student_proposal": [y, augmented_loadings(loadings), h, nu, noise(days, 4, 2), 2],
         "student_likelihood": [y, loadings, h, nu, noise(days, 3, 2), noise(days, 3)],
         "site_step": [grid, grid, *[torch.stack([grid, grid.flip(0)])] * 5, 0.1],
         "fit_proposal": series,
@@ -82,7 +73,14 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     shape = torch.stack([nu, noise(assets + 2).tanh() / 1.1, noise(assets + 2)])
     shape[1, ::2], shape[2, ::3], shape[0, 0] = 0, 0, _student.GAUSSIAN_NU
     found |= {
-        "shaped_density": [y, design(loadings), h, shape, noise(*h.shape), noise(days, 3, 2)],
+        "shaped_density": [
+            y,
+            augmented_loadings(loadings),
+            h,
+            shape,
+            noise(*h.shape),
+            noise(days, 3, 2),
+        ],
         "recurrence": [grid, grid.sigmoid(), grid.flip(0), True],
         "banded_forward": banded,
         "banded_backward": [*banded, grid, grid, mu],
@@ -100,7 +98,10 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     found["panic_filter"] = [*panic, 0.5, 1, 2]
     below = torch.ones(3, 3).tril(-1)[..., None] * noise(3, 3, assets)
     block = [*noise(2, 3, assets), noise(3, 3, assets), noise(3, assets), below, noise(3, assets)]
-    terms, drawn = noise(len(_parameters.Table._fields), 3, assets), noise(4, 2, 3, assets)
+    terms, drawn = (
+        noise(len(_parameters.CoordinateTable._fields), 3, assets),
+        noise(4, 2, 3, assets),
+    )
     terms[4], terms[6] = 2, 1 + terms[6].abs()  # the limit and the width
     sizes = [noise(days, assets), grid, noise(3, days, assets) / days, noise(3, assets)]
     low_rank = [*noise(2, days, assets) / 2, *block, *sizes, noise(2, days, assets)]

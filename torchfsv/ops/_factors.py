@@ -12,7 +12,7 @@ from torchfsv.ops._backend import extension
 from torchfsv.ops._registry import Outputs, empty
 
 
-def design(loadings: Tensor) -> Tensor:
+def augmented_loadings(loadings: Tensor) -> Tensor:
     """The loadings on minus the identity: components = (returns, 0) - design @ factors."""
     identity = torch.eye(loadings.shape[-1], dtype=loadings.dtype, device=loadings.device)
     return torch.cat([loadings, identity.neg_().expand(*loadings.shape[:-2], -1, -1)], -2)

@@ -45,7 +45,7 @@ def gaussian_likelihood(
 
 
 def _twin(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
-    rows = _factors.design(loadings)
+    rows = _factors.augmented_loadings(loadings)
     y, weight, seen = _factors.components(returns, log_variance)
     mean, root = _factors.condition(rows, y, weight)
     a = weight * (y - mean @ rows.mT).square()
@@ -69,7 +69,11 @@ def _allocate(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Output
 
 def _kernel(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
     outputs = _allocate(returns, loadings, log_variance)[1:]
-    launch("gaussian_likelihood", [returns, _factors.design(loadings), log_variance], outputs)
+    launch(
+        "gaussian_likelihood",
+        [returns, _factors.augmented_loadings(loadings), log_variance],
+        outputs,
+    )
     return outputs[0].sum(-1), *outputs
 
 

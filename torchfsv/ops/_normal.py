@@ -11,7 +11,7 @@ from torchfsv.ops._registry import Outputs, define
 _TURNS = {32: (13, 15, 26, 6, 17, 29, 16, 24), 64: (16, 42, 12, 31, 16, 32, 24, 21)}
 
 
-def normal(like: Tensor, size: int, key: int) -> Tensor:
+def counter_normal(like: Tensor, size: int, key: int) -> Tensor:
     """`size` draws in the dtype and on the device of `like`, as a function of a 64-bit key."""
     function = _operator if has_kernel(like.device) else _twin
     return function(like.new_empty(()), size, *key_words(key))[0]

@@ -38,7 +38,7 @@ def panic_filter(
     return PanicRun(*function(returns, members, rows, process, stay, cloud, *settings))
 
 
-def condition(y: Tensor, selectors: Tensor, rows: Tensor, h: Tensor) -> Outputs:
+def condition_factors(y: Tensor, selectors: Tensor, rows: Tensor, h: Tensor) -> Outputs:
     """The log density of a day's returns, and the mean of the factors and of the panic factors.
 
     `y` and `selectors` are (..., assets), `rows` is (..., assets, 2 + factors), and `h` is (...,
@@ -61,7 +61,7 @@ def selectors_of(members: Tensor, assets: int) -> Tensor:
     return one_hot(members.long(), assets + 1)[..., :assets].sum(1).to(members)
 
 
-def moved(odds: Tensor, stay: Tensor, steps: int = 1) -> Tensor:
+def predict_regimes(odds: Tensor, stay: Tensor, steps: int = 1) -> Tensor:
     """Probabilities of the regimes, on the last axis, that many days later."""
     count = odds.shape[-1]
     return 1 / count + ((stay * count - 1) / (count - 1)) ** steps * (odds - 1 / count)
@@ -95,8 +95,8 @@ def _twin(
         noise = torch.cat([*normal_pair(*bits, y.dtype)[:, :, :count, :factors]], 2)
         spread = sigma if t or len(cloud) else sigma * (1 - phi**2).rsqrt()
         h = mu + bounded(phi * (h - mu) + spread * noise)
-        density = condition(y, selectors, rows[:, None, None], h[:, :, None])[0]
-        joint = moved(odds, stay[:, None, None]).log() + density
+        density = condition_factors(y, selectors, rows[:, None, None], h[:, :, None])[0]
+        joint = predict_regimes(odds, stay[:, None, None]).log() + density
         logs, odds = logs + joint.logsumexp(2), joint.softmax(2)
         total, logs = logs.logsumexp(1), logs.log_softmax(1)
         daily.append(torch.stack([total, size := 1 / (2 * logs).exp().sum(1)]))

@@ -12,7 +12,7 @@ from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define, empty
 
 
-class Block(NamedTuple):
+class GaussianBlock(NamedTuple):
     """A Gaussian with a full covariance for each column. Most are (rows, columns)."""
 
     loc: Tensor
@@ -36,7 +36,7 @@ class Block(NamedTuple):
         return (self.log_sd * self.free).sum(0)
 
 
-class Table(NamedTuple):
+class CoordinateTable(NamedTuple):
     """How each entry of an unconstrained x maps to a value, and the weights of its log prior."""
 
     base: Tensor
@@ -62,16 +62,16 @@ class Table(NamedTuple):
         return density.addcmul(self.of_value, value).addcmul(self.of_square * standard, standard)
 
 
-def draw_processes(block: Block, table: Tensor, noise: Tensor) -> Outputs:
+def draw_processes(block: GaussianBlock, table: Tensor, noise: Tensor) -> Outputs:
     """x, its values, and by draw and column its log prior plus the block's log volume.
 
-    `table` stacks a `Table`. `noise` is (draws, rows, columns), and takes no gradient.
+    `table` stacks a `CoordinateTable`. `noise` is (draws, rows, columns), and takes no gradient.
     """
     return (_processes if has_kernel(noise.device) else _process_twin)(*block, table, noise)
 
 
 def draw_low_rank(
-    own: Outputs, block: Block, constants: Outputs, noise: Tensor, step: float
+    own: Outputs, block: GaussianBlock, constants: Outputs, noise: Tensor, step: float
 ) -> Outputs:
     """A `LowRankGaussian`'s draws, and by draw and column its log volume.
 
@@ -82,13 +82,13 @@ def draw_low_rank(
 
 
 def _process_twin(*arguments: Tensor) -> Outputs:
-    block, table = Block(*arguments[:6]), Table(*arguments[6])
+    block, table = GaussianBlock(*arguments[:6]), CoordinateTable(*arguments[6])
     value = table.value(x := block.draw(arguments[7]))
     return x, value, table.log_prior(x, value).sum(1) + block.log_volume()
 
 
 def _low_rank_twin(shift: Tensor, log_sd: Tensor, *rest: Any) -> Outputs:
-    block, (start, sd, axes, stretch, noise, step) = Block(*rest[:6]), rest[6:]
+    block, (start, sd, axes, stretch, noise, step) = GaussianBlock(*rest[:6]), rest[6:]
     own = log_sd.exp() * noise
     along = torch.einsum("ric,dic->drc", axes, own)
     change = torch.einsum("ric,drc->dic", axes, stretch * block.draw(along) - along)
@@ -127,7 +127,7 @@ def _with_adjoint(
     return define(schema, allocate, twin=twin, setup=setup, backward=gradient)
 
 
-_BLOCK = " ".join(Block._fields)
+_BLOCK = " ".join(GaussianBlock._fields)
 _processes = _with_adjoint(
     "process", f"{_BLOCK} table noise", ["grad_x", "grad_value", "grad_bound"], 3, _process_twin
 )

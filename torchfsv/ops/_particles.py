@@ -27,7 +27,7 @@ def fit_proposal(returns: Tensor, parameters: Tensor, initial_variance: Tensor) 
     return function(returns, parameters, initial_variance)[0]
 
 
-def particle_filter(
+def filter_series(
     returns: Tensor,
     parameters: Tensor,
     initial_variance: Tensor,

@@ -16,7 +16,7 @@ def recur(b: Tensor, a: Tensor, c: Tensor | None = None, *, backward: bool = Fal
     return function(b, a, b[:0].detach() if c is None else c, backward)[0]
 
 
-def previous(x: Tensor, *, backward: bool = False) -> Tensor:
+def previous_day(x: Tensor, *, backward: bool = False) -> Tensor:
     """x' for each day."""
     return pad(x[1:], (0, 0, 0, 1)) if backward else pad(x[:-1], (0, 0, 1, 0))
 
@@ -36,11 +36,11 @@ def _setup(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
 
 def _gradient(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
     a, c, x = ctx.saved_tensors
-    before, slope, back = previous(x, backward=ctx.backward), a, not ctx.backward
+    before, slope, back = previous_day(x, backward=ctx.backward), a, not ctx.backward
     if len(c):
         keep = (1 + c * before).reciprocal()
         before, slope = before * keep, a * keep.square()
-    adjoint = recur(grads[0], previous(slope, backward=back), backward=back)
+    adjoint = recur(grads[0], previous_day(slope, backward=back), backward=back)
     grad_a = adjoint * before
     return adjoint, grad_a, -grad_a * a * before if len(c) else torch.zeros_like(c), None
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv._memory import raise_thresholds
+from torchfsv._utils import raise_thresholds
 from torchfsv.ops._backend import launch
 
 # `torch.library.custom_op` would be shorter, but its first call imports the compiler stack, which

@@ -59,7 +59,9 @@ def student_proposal(
     mirrored draws.
     """
     function = _proposal if has_kernel(returns.device) else _proposal_twin
-    return function(returns, _factors.design(loadings), log_variance, nu, noise, _ROUNDS)
+    return function(
+        returns, _factors.augmented_loadings(loadings), log_variance, nu, noise, _ROUNDS
+    )
 
 
 def _likelihood_twin(
@@ -71,7 +73,7 @@ def _likelihood_twin(
     log_proposal: Tensor,
 ) -> Outputs:
     y, weight, seen = _factors.components(returns, log_variance)
-    z = y.unsqueeze(-2) - factor_draws @ _factors.design(loadings).mT.unsqueeze(-3)
+    z = y.unsqueeze(-2) - factor_draws @ _factors.augmented_loadings(loadings).mT.unsqueeze(-3)
     nu = nu[..., None, None, :]
     u = weight.unsqueeze(-2) * z.square() / (nu - 2)
     log_weight = -((nu + 1) * u.log1p()).sum(-1) / 2 - log_proposal
@@ -128,7 +130,7 @@ def _allocate_proposal(
 
 def _kernel(returns: Tensor, loadings: Tensor, *rest: Tensor) -> Outputs:
     outputs = _allocate(returns, loadings, *rest)[1:]
-    launch("student_likelihood", [returns, _factors.design(loadings), *rest], outputs)
+    launch("student_likelihood", [returns, _factors.augmented_loadings(loadings), *rest], outputs)
     return outputs[0].sum(-1), *outputs
 
 

@@ -9,12 +9,12 @@ from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define, empty
 
 
-def margins(median: Tensor, log_sd: Tensor, skew: Tensor, u: Tensor) -> Outputs:
+def copula_margins(median: Tensor, log_sd: Tensor, skew: Tensor, u: Tensor) -> Outputs:
     """The values at `u`, (draws, size), and the log of the slope of `u` in them."""
     return (_operator if has_kernel(u.device) else _twin)(median, log_sd, skew, u)[:2]
 
 
-def transform(x: Tensor, skew: Tensor) -> Outputs:
+def yeo_johnson(x: Tensor, skew: Tensor) -> Outputs:
     """The transformation with gamma = 1 + skew, and the log of its slope."""
     sign = x.new_ones(()).copysign(x.detach())
     bend, size = sign * skew, (sign * x).log1p()
@@ -22,7 +22,7 @@ def transform(x: Tensor, skew: Tensor) -> Outputs:
 
 
 def _twin(median: Tensor, log_sd: Tensor, skew: Tensor, u: Tensor) -> Outputs:
-    centre, log_slope = transform(median, skew)
+    centre, log_slope = yeo_johnson(median, skew)
     xi = centre + (log_sd + log_slope).exp() * u
     sign = xi.new_ones(()).copysign(xi.detach())
     bend = sign * skew

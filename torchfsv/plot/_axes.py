@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from torchfsv._checks import listed
-from torchfsv.data._table import as_dates, label
+from torchfsv._utils import first_few
+from torchfsv.data import as_dates, label
 
 FEW = 10
 """Up to this many series each get a colour and a name."""
@@ -47,7 +47,9 @@ def places(names: pd.Index, wanted: Any) -> list[int]:
     if not chosen:
         raise ValueError("the list of names is empty. For all of them, pass None")
     if unknown := [x for x in chosen if x not in names]:
-        raise KeyError(f"{listed(map(label, unknown))} is not among {listed(map(label, names))}")
+        raise KeyError(
+            f"{first_few(map(label, unknown))} is not among {first_few(map(label, names))}"
+        )
     return [names.get_loc(x) for x in chosen]
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchfsv._checks import flag, listed, positive_number
+from torchfsv._utils import first_few, flag, positive_number
 from torchfsv.plot._axes import axes, legend, lines, time_axis
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ def exceedances(
     backtest's lowest."""
     levels, scores = backtest._study.levels, backtest.scores
     if (level := levels[0] if level is None else level) not in levels:
-        raise ValueError(f"the backtest's levels are {listed(levels)}, not {level!r}")
+        raise ValueError(f"the backtest's levels are {first_few(levels)}, not {level!r}")
     gains, limit = scores["portfolio_return"], -scores[f"value_at_risk_{level:g}"]
     x, hits = time_axis(ax := axes(ax), scores.index), (gains < limit).to_numpy()
     drawn = ax.plot(x, gains.to_numpy(), color="grey", linewidth=0.6)

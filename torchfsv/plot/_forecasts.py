@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torchfsv.plot._axes import axes, legend, places, text
-from torchfsv.posterior import Forecast, _risk
+from torchfsv.posterior import Forecast, as_weights
 
 _DRAWS, _NUMBERS = 8000, 2**23
 
@@ -22,7 +22,7 @@ def fan(forecast: Forecast, weights: Any = None, *, ax: Axes | None = None) -> A
     ):
         weights, title = np.arange(len(assets)) == places(assets, weights)[0], text(weights)
     w, size = (
-        _risk.as_weights(weights, assets),
+        as_weights(weights, assets),
         max(1, _NUMBERS // (forecast.horizon * len(assets))),
     )
     parts = [forecast.sample(min(size, _DRAWS), seed=j) @ w for j in range(-(-_DRAWS // size))]

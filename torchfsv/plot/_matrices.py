@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.ticker import MaxNLocator
 
-from torchfsv._checks import one_of
+from torchfsv._utils import one_of
 from torchfsv.plot._axes import ENDS, axes, legend, name_ticks, places, spaced, text
 from torchfsv.posterior import Posterior
 

@@ -9,10 +9,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchfsv._checks import one_of
-from torchfsv._warnings import collecting
-from torchfsv.distributions._prior import Prior
-from torchfsv.models._structure import names_of
+from torchfsv._utils import collecting_warnings, one_of
+from torchfsv.distributions import Prior
+from torchfsv.models import names_of
 from torchfsv.plot._axes import FEW, axes, legend, places, spaced, text
 from torchfsv.plot._matrices import factor_draws
 from torchfsv.posterior import Posterior
@@ -116,10 +115,10 @@ def _prior(posterior: Posterior, parameter: str) -> Prior | None:
     if scale is None or (len(observed) and parameter == "factor_mu"):
         return None
     try:
-        with collecting():
+        with collecting_warnings():
             table = pd.DataFrame(np.ones((1, len(observed))), columns=observed)
             structure = posterior.model._latent_structure(posterior.assets, scale, table)
     except ValueError:  # a prior that was not saved
         return None
-    belief = None if parameter in structure.inclusion else structure.beliefs.get(parameter)
+    belief = None if parameter in structure.inclusion else structure.specs.get(parameter)
     return belief if isinstance(belief, Prior) else None

@@ -2,5 +2,23 @@
 
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._posterior import Moments, PanicProbability, Posterior, load
+from torchfsv.posterior._risk import (
+    as_level,
+    as_target,
+    as_weights,
+    minimum_variance_portfolio,
+    target_return_portfolio,
+)
 
-__all__ = ["Forecast", "Moments", "PanicProbability", "Posterior", "load"]
+__all__ = [
+    "Forecast",
+    "Moments",
+    "PanicProbability",
+    "Posterior",
+    "as_level",
+    "as_target",
+    "as_weights",
+    "load",
+    "minimum_variance_portfolio",
+    "target_return_portfolio",
+]

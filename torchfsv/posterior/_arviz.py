@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from torchfsv._optional import optional
-from torchfsv.models._structure import names_of
+from torchfsv._utils import import_optional
+from torchfsv.models import names_of
 
 if TYPE_CHECKING:
-    from torchfsv.posterior import Posterior
+    from torchfsv.posterior._posterior import Posterior
 
 _SHAPES = {
     "loadings": ("asset", "factor"),
@@ -19,7 +19,7 @@ _SHAPES = {
 
 
 def to_arviz(posterior: "Posterior") -> Any:
-    arviz, xarray = optional("arviz", "arviz"), optional("xarray", "arviz")
+    arviz, xarray = import_optional("arviz", "arviz"), import_optional("xarray", "arviz")
     labels, draws = posterior._solution.labels, posterior.draws
     names = {"asset": "assets", "factor": "factors", "regressor": "regressors", "common": "common"}
     coordinates = {axis: labels[kind] for axis, kind in names.items()}

@@ -5,9 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfsv.distributions._process import capped
-from torchfsv.filtering._panic_track import dense_parts
-from torchfsv.models._problem import Solution
+from torchfsv.filtering import dense_parts
+from torchfsv.inference import Solution, cap_variance_draws
 
 
 def loadings_of(draws: dict[str, Tensor]) -> Tensor:
@@ -69,7 +68,7 @@ class FittedDays:
             return loadings * self.path("factor_variance")[day].sqrt(), paths["variance"][day]
         if day in self.kept:
             loadings, factors, own = parts_of(self._draws, self.kept[day])
-            own = capped(own).where(paths["residual_mean"][day].isnan(), own)
+            own = cap_variance_draws(own).where(paths["residual_mean"][day].isnan(), own)
             return loadings * factors.sqrt()[:, None], own.mean(0)
         # The snapshots give the correlations, and the running moments the more precise variances.
         columns = paths["snapshot_loadings"] * paths["snapshot_variance"][:, day, None].sqrt()

@@ -10,16 +10,16 @@ import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution
 
-from torchfsv._checks import flag, require_memory, whole_number
-from torchfsv._random import resolve_seed, stream
-from torchfsv.data._rows import as_rows
-from torchfsv.distributions._process import Day, capped, standard_normal
-from torchfsv.filtering._state import Estimate, State, log_mean
-from torchfsv.models._structure import PREFIXES, process_of
+from torchfsv._utils import flag, random_stream, require_memory, resolve_seed, whole_number
+from torchfsv.data import as_rows
+from torchfsv.distributions import ConditionalReturn, standard_normal
+from torchfsv.filtering import Estimate, FilterState, log_mean
+from torchfsv.inference import cap_variance_draws
+from torchfsv.models import PREFIXES, process_of
 from torchfsv.posterior import _matrices, _risk
 from torchfsv.posterior._mean_path import Future, MeanPath
 
-# As `capped` does for expected variances, for each scenario's.
+# As `cap_variance_draws` does for expected variances, for each scenario's.
 _LARGEST_SIMULATED = 1000
 _REPEATS = 8
 
@@ -35,7 +35,7 @@ class Forecast:
         self,
         draws: dict[str, Tensor],
         labels: dict[str, pd.Index],
-        state: Callable[[], State] | None,
+        state: Callable[[], FilterState] | None,
         horizon: int,
         seed: int,
         future: Future,
@@ -44,7 +44,7 @@ class Forecast:
         """`draws` are (draws, ...). With `h_next_sd`, a draw's `h_next` is a Gaussian's mean."""
         self._horizon, self._assets, self._seed = horizon, labels["assets"], seed
         self._labels, self._state, self._future = labels, state, future
-        self._generator, self._scenarios = stream(seed, "samples"), scenarios
+        self._generator, self._scenarios = random_stream(seed, "samples"), scenarios
         self._draws, mu = dict(draws), draws["mu"]
         # With these in place, a model without factors needs no code of its own.
         for prefix, name in product(PREFIXES, ("mu", "phi", "sigma", "h_last")):
@@ -124,7 +124,7 @@ class Forecast:
         self, step: int | None = None, *, long_only: bool = False
     ) -> pd.Series:
         """The weights that sum to 1 and have the least variance under `covariance(step)`."""
-        weights = _risk.minimum_variance(self.covariance(step).to_numpy(), long_only)
+        weights = _risk.minimum_variance_portfolio(self.covariance(step).to_numpy(), long_only)
         return pd.Series(weights, index=self._assets, name="weight")
 
     def target_return_weights(
@@ -138,7 +138,7 @@ class Forecast:
         mean = self._mean.mean(self._steps(step)).mean(0).numpy()
         if expected is not None:
             mean = as_rows(expected, self._assets, "expected returns").to_numpy()[0]
-        weights = _risk.target_return(self.covariance(step).to_numpy(), mean, target)
+        weights = _risk.target_return_portfolio(self.covariance(step).to_numpy(), mean, target)
         return pd.Series(weights, index=self._assets, name="weight")
 
     def value_at_risk(self, weights: Any = None, level: float = 0.01) -> float:
@@ -164,7 +164,9 @@ class Forecast:
             f"{count:,} draws of {self._horizon:,} days and {len(self._assets):,} assets",
             "Lower draws or horizon",
         )
-        generator = self._generator if seed is None else stream(resolve_seed(seed), "samples")
+        generator = (
+            self._generator if seed is None else random_stream(resolve_seed(seed), "samples")
+        )
         return self._sample(count, generator)
 
     def _sample(self, count: int, generator: Generator) -> Tensor:
@@ -201,7 +203,7 @@ class Forecast:
         means = enumerate(self._conditional_means(state, step))
         return torch.cat([state.log_density(y - x, step, self._seed + j) for j, x in means])
 
-    def _conditional_means(self, state: State, step: int) -> Tensor:
+    def _conditional_means(self, state: FilterState, step: int) -> Tensor:
         """(repeats, sets, assets). Under an `AR` mean, the innovations before that step are drawn,
         independently of its log-variances."""
         steps, draws = self._steps(step), state.forecast_draws()
@@ -209,7 +211,7 @@ class Forecast:
         if step == 1 or not path.lags.shape[2]:
             return means
         other = Forecast(draws, self._labels, self._state, self._horizon, 0, self._future, 1)
-        scenarios = other._states(_REPEATS, generator := stream(self._seed, "lags"))
+        scenarios = other._states(_REPEATS, generator := random_stream(self._seed, "lags"))
         for origin, (_, days) in enumerate(islice(scenarios, step - 1), 1):
             response = path.response(steps, origin)
             assert response is not None
@@ -218,7 +220,7 @@ class Forecast:
 
     def _matrix_parts(self, step: int) -> tuple[Tensor, Tensor, Tensor]:
         repeats = _REPEATS if "h_next_sd" in self._draws else 1
-        states = self._states(repeats, stream(self._seed, "covariances"))
+        states = self._states(repeats, random_stream(self._seed, "covariances"))
         own, factors = next(islice(states, self._steps(step)[0] - 1, None))[0]
         loadings = self._draws["loadings"].repeat(repeats, 1, 1)
         return loadings, factors.flatten(0, 1).exp(), own.flatten(0, 1).exp()
@@ -237,7 +239,7 @@ class Forecast:
         size = (
             self._draws["loadings"].square().sum(1).clamp(min=1e-300) if prefix == "factor_" else 1
         )
-        return capped(variance, size, process.phi.abs() ** ahead * sd)
+        return cap_variance_draws(variance, size, process.phi.abs() ** ahead * sd)
 
     def _moments(self, steps: range) -> tuple[Tensor, Tensor]:
         """The covariance of the returns summed over `steps`, as `_matrices.covariance` takes it."""
@@ -256,7 +258,7 @@ class Forecast:
 
     def _states(
         self, repeats: int, generator: Generator, chosen: Tensor | slice = slice(None)
-    ) -> Iterator[tuple[list[Tensor], list[Day]]]:
+    ) -> Iterator[tuple[list[Tensor], list[ConditionalReturn]]]:
         """Each step's log-variances and days, of residuals and factors: (repeats, draws, ...)."""
         source = {name: x[chosen] for name, x in self._draws.items() if x.dim() == 2}
         processes, states = [process_of(source, prefix) for prefix in PREFIXES], []
@@ -268,7 +270,7 @@ class Forecast:
             states.append(h if known else process.advance(h, standard_normal(h, generator)))
         for _ in self._steps():
             own, factors, common = (
-                p.day(h, generator) if h.numel() else Day(h, h, h)
+                p.day(h, generator) if h.numel() else ConditionalReturn(h, h, h)
                 for p, h in zip(processes, states, strict=True)
             )
             if (g := states[2]).numel():
@@ -290,7 +292,9 @@ class Forecast:
     def _scenario_moments(self, w: Tensor) -> tuple[Tensor, Tensor]:
         steps = self._steps()
         mean, variance = self._mean.mean(steps) @ w, w.new_zeros(())
-        scenarios = self._states(-(-self._scenarios // len(mean)), stream(self._seed, "risk"))
+        scenarios = self._states(
+            -(-self._scenarios // len(mean)), random_stream(self._seed, "risk")
+        )
         for step, (states, days) in enumerate(scenarios, 1):
             response = self._mean.response(steps, step)
             own = w if response is None else w * response
@@ -303,6 +307,6 @@ class Forecast:
         return mean, variance.sqrt()
 
 
-def _surprise(days: list[Day], loadings: Tensor, generator: Generator) -> Tensor:
+def _surprise(days: list[ConditionalReturn], loadings: Tensor, generator: Generator) -> Tensor:
     own, factors = (day.draw(generator) for day in days)
     return own + torch.einsum("rdk,dik->rdi", factors, loadings)

@@ -5,7 +5,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._checks import require_memory
+from torchfsv._utils import require_memory
 
 
 def covariance(columns: Tensor, diagonal: Tensor, assets: pd.Index) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfsv._checks import require_memory
+from torchfsv._utils import require_memory
 
 
 class Future(NamedTuple):

@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor
 
-from torchfsv._random import stream
-from torchfsv.distributions._process import Process, standard_normal
-from torchfsv.filtering._panic_track import PanicState, dense_parts
-from torchfsv.models._panic_sets import draw_regimes, next_regime
-from torchfsv.ops._panic import moved
+from torchfsv._utils import random_stream
+from torchfsv.distributions import Process, standard_normal
+from torchfsv.filtering import PanicState, dense_parts, draw_regimes
+from torchfsv.models import next_regime
+from torchfsv.ops.internal import predict_regimes
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._mean_path import Future
 
@@ -43,7 +43,7 @@ class PanicForecast(Forecast):
         spread = len(steps) * (sets.mean - sets.mean.mean(0))
         total = spread.T @ spread / sets.count
         for step in steps:
-            odds = moved(self._odds, sets.stay[:, None, None], step)
+            odds = predict_regimes(self._odds, sets.stay[:, None, None], step)
             total = total + sets.covariance(sets.process.expected_variance(self._h, step), odds)
         return dense_parts(total)
 
@@ -51,7 +51,7 @@ class PanicForecast(Forecast):
         return self._now.log_density(y, step, self._seed)
 
     def _matrix_parts(self, step: int) -> Parts:
-        days = self._simulate(_MATRICES, stream(self._seed, "covariances"))[1]
+        days = self._simulate(_MATRICES, random_stream(self._seed, "covariances"))[1]
         return next(islice(days, self._steps(step)[0] - 1, None))
 
     def _sample(self, count: int, generator: Generator) -> Tensor:
@@ -62,7 +62,7 @@ class PanicForecast(Forecast):
         return torch.stack(rows, 1)
 
     def _scenario_moments(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        mean, days = self._simulate(self._scenarios, stream(self._seed, "risk"))
+        mean, days = self._simulate(self._scenarios, random_stream(self._seed, "risk"))
         parts = (((w @ x).square() * factors).sum(1) + own @ w.square() for x, factors, own in days)
         return self._horizon * (mean @ w), sum(parts, w.new_zeros(())).sqrt()
 

@@ -10,30 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._checks import flag, one_of, whole_number
-from torchfsv._devices import usable_device
-from torchfsv._random import resolve_seed
-from torchfsv.data._rows import named_regressors
-from torchfsv.data._table import label, position
-from torchfsv.filtering._days import new_days
-from torchfsv.filtering._kinds import track_kind
-from torchfsv.filtering._track import Track, data_so_far
-from torchfsv.models import PanicFSV
-from torchfsv.models._model import Model
-from torchfsv.models._network import network_of, predict_after
-from torchfsv.models._problem import Solution
-from torchfsv.models._structure import PREFIXES, STATES
+from torchfsv._utils import flag, one_of, resolve_seed, usable_device, whole_number
+from torchfsv.data import date_position, label, named_regressors
+from torchfsv.filtering import FilterHistory, data_so_far, new_days, track_kind
+from torchfsv.inference import Solution
+from torchfsv.models import PREFIXES, STATES, Model, PanicFSV, network_of, predict_after
 from torchfsv.posterior import _matrices, _storage
 from torchfsv.posterior._arviz import to_arviz
-from torchfsv.posterior._continuation import continued_fit
+from torchfsv.posterior._continuation import update_by_vb
 from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._panic_forecast import PanicForecast
 from torchfsv.posterior._summary import inclusion, summarise
-from torchfsv.variational import VB
-from torchfsv.variational._family import Family
-from torchfsv.variational._solution import require_room, solution
+from torchfsv.variational import VB, Family, require_room, solution
 
 _LONGEST_HORIZON = 100_000
 
@@ -78,7 +68,7 @@ class PanicProbability(NamedTuple):
 class Posterior:
     """A fitted model, from `fit`, `load` or `from_family`. All is in the units of the returns."""
 
-    def __init__(self, solution: Solution, track: Track | None = None, /) -> None:
+    def __init__(self, solution: Solution, track: FilterHistory | None = None, /) -> None:
         if not isinstance(solution, Solution):
             raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
         self._solution, self._fitted, self._track = solution, FittedDays(solution), track
@@ -286,7 +276,7 @@ class Posterior:
             dates, rows = new_days(self._solution, self.dates[-1:], usual, *given)
             place = usable_device(device)
             return Posterior(
-                continued_fit(self._solution, self._track, _joined(self.dates, dates), rows, place)
+                update_by_vb(self._solution, self._track, _joined(self.dates, dates), rows, place)
             )
         count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
         track = self._filter.extended(
@@ -365,10 +355,10 @@ class Posterior:
 
     def _position(self, date: Any) -> int:
         days = self._fitted.days + (self._track.days if self._track else 0)
-        return days - 1 if date is None else position(self.dates, date)
+        return days - 1 if date is None else date_position(self.dates, date)
 
     @cached_property
-    def _filter(self) -> Track:
+    def _filter(self) -> FilterHistory:
         return self._track or track_kind(self._solution).first(self._solution)
 
     @cached_property

@@ -8,7 +8,7 @@ from pyro.distributions import TorchDistribution
 from torch import Size, Tensor
 from torch.distributions import constraints
 
-from torchfsv._random import resolve_seed
+from torchfsv._utils import resolve_seed
 from torchfsv.ops import use_backend
 
 if TYPE_CHECKING:

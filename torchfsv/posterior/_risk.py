@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._checks import listed
+from torchfsv._utils import first_few
 
 
 def as_weights(weights: Any, assets: pd.Index) -> Tensor:
@@ -20,9 +20,11 @@ def as_weights(weights: Any, assets: pd.Index) -> Tensor:
     if isinstance(weights, Mapping | pd.Series):
         named = pd.Series(weights)
         if unknown := [name for name in named.index if name not in assets]:
-            raise ValueError(f"the weights name assets that were not fitted: {listed(unknown)}")
+            raise ValueError(f"the weights name assets that were not fitted: {first_few(unknown)}")
         if named.index.has_duplicates:
-            raise ValueError(f"the weights repeat {listed(named.index[named.index.duplicated()])}")
+            raise ValueError(
+                f"the weights repeat {first_few(named.index[named.index.duplicated()])}"
+            )
         weights = named.reindex(assets, fill_value=0)
     try:
         values = np.array(weights.tolist() if isinstance(weights, Tensor) else weights, dtype=float)
@@ -33,7 +35,7 @@ def as_weights(weights: Any, assets: pd.Index) -> Tensor:
             f"the weights have shape {values.shape}, but there are {len(assets)} assets"
         )
     if not np.isfinite(values).all():
-        raise ValueError(f"the weight is not finite for {listed(assets[~np.isfinite(values)])}")
+        raise ValueError(f"the weight is not finite for {first_few(assets[~np.isfinite(values)])}")
     if not values.any():
         raise ValueError("the weights are all 0")
     return torch.from_numpy(values)
@@ -74,7 +76,7 @@ def tail_mean(mean: Tensor, sd: Tensor, level: float) -> float:
     return float((mean * torch.special.ndtr(z) - sd * density).mean()) / level
 
 
-def minimum_variance(covariance: np.ndarray, long_only: bool) -> np.ndarray:
+def minimum_variance_portfolio(covariance: np.ndarray, long_only: bool) -> np.ndarray:
     sd = np.sqrt(np.diag(covariance))
     correlation, budget = covariance / np.outer(sd, sd), sd.min() / sd
     if long_only:
@@ -88,7 +90,7 @@ def minimum_variance(covariance: np.ndarray, long_only: bool) -> np.ndarray:
     return solution / sd / (solution / sd).sum()
 
 
-def target_return(covariance: np.ndarray, mean: np.ndarray, target: float) -> np.ndarray:
+def target_return_portfolio(covariance: np.ndarray, mean: np.ndarray, target: float) -> np.ndarray:
     target = as_target(target)
     if not np.isfinite(mean).all():
         raise ValueError("every asset needs an expected return")

@@ -7,22 +7,18 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv import _files
-from torchfsv._errors import FormatError
-from torchfsv._paths import PathLike
-from torchfsv.filtering._kinds import track_kind
-from torchfsv.filtering._track import Track
-from torchfsv.models._network import UnsavedNetwork, network_of, weights_of
-from torchfsv.models._problem import Memory, Solution
-from torchfsv.posterior._stored_labels import decode_labels, encode_labels
-from torchfsv.posterior._stored_model import decode_model, encode_model
+from torchfsv._utils import FormatError, PathLike, read_safetensors, write_safetensors
+from torchfsv.data import decode_labels, encode_labels
+from torchfsv.filtering import FilterHistory, track_kind
+from torchfsv.inference import Solution, VariationalState
+from torchfsv.models import UnsavedNetwork, decode_model, encode_model, network_of, weights_of
 
 FORMAT_VERSION = 1
 _PLAIN = ("method", "seed", "converged", "elbo")
 _OPTIONAL_LABELS = ("common", "observed")
 
 
-def write(solution: Solution, track: Track | None, path: PathLike) -> None:
+def write(solution: Solution, track: FilterHistory | None, path: PathLike) -> None:
     tensors = {"elbo_trace": solution.elbo_trace}
     for group, members in (("draws", solution.draws), ("paths", solution.paths)):
         tensors |= {f"{group}/{name}": x for name, x in members.items()}
@@ -31,19 +27,21 @@ def write(solution: Solution, track: Track | None, path: PathLike) -> None:
         "labels": {name: encode_labels(index) for name, index in solution.labels.items()},
         "draws": list(solution.draws),
     }
-    if solution.memory is not None:
-        tensors |= {f"memory/{name}": x.double() for name, x in solution.memory.tensors.items()}
-        header["memory"] = solution.memory.settings
+    if solution.variational_state is not None:
+        tensors |= {
+            f"memory/{name}": x.double() for name, x in solution.variational_state.tensors.items()
+        }
+        header["memory"] = solution.variational_state.settings
     if (network := network_of(solution.model.mean)) is not None:
         tensors |= {f"network/{name}": x.double() for name, x in weights_of(network).items()}
     if track is not None:
         tensors |= {f"filter/{name}": x for name, x in track.tensors().items()}
         header["updated_dates"] = encode_labels(track.dates)
-    _files.write(path, "fit", FORMAT_VERSION, header, tensors)
+    write_safetensors(path, "fit", FORMAT_VERSION, header, tensors)
 
 
-def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, Track | None]:
-    header, tensors = _files.read(path, "fit", FORMAT_VERSION)
+def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, FilterHistory | None]:
+    header, tensors = read_safetensors(path, "fit", FORMAT_VERSION)
     try:
         solution = _solution(header, tensors)
         track = None
@@ -103,6 +101,8 @@ def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
         draws=draws,
         paths=paths,
         elbo_trace=tensors["elbo_trace"],
-        memory=Memory(header["memory"], _group(tensors, "memory/")) if "memory" in header else None,
+        variational_state=VariationalState(header["memory"], _group(tensors, "memory/"))
+        if "memory" in header
+        else None,
         **{name: header[name] for name in _PLAIN},
     )

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchfsv.mcmc._diagnostics import diagnose
-from torchfsv.models._problem import Solution
-from torchfsv.models._structure import LABELS, PROCESS_PARAMETERS, SELECTABLE
+from torchfsv.inference import Solution, diagnose
+from torchfsv.models import LABELS, PROCESS_PARAMETERS, SELECTABLE
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _PROCESS = (*PROCESS_PARAMETERS, "h_last")

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv._checkpoint import RunFile
-from torchfsv._errors import FormatError
+from torchfsv._utils import FormatError, RunFile
 from torchfsv.variational._family import Family
 from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import Schedule

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfsv._checks import whole_number
-from torchfsv.ops._banded import banded_log_density, bands, draw_banded
-from torchfsv.ops._recurrence import recur
+from torchfsv._utils import whole_number
+from torchfsv.ops.internal import banded_log_density, bands, draw_banded, recur
 from torchfsv.variational._gaussians import BlockGaussian, checked_start
 
 

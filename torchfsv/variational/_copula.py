@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfsv._checks import whole_number
-from torchfsv.ops._yeo_johnson import margins, transform
+from torchfsv._utils import whole_number
+from torchfsv.ops.internal import copula_margins, yeo_johnson
 from torchfsv.variational._gaussians import GAIN, checked_start
 
 
@@ -70,7 +70,7 @@ class YeoJohnsonCopula(nn.Module):
         median, log_sd, skew, columns = self._parts()
         u = own * self.free + (columns * common[..., None, :]).sum(-1)
         flat = median.flatten(), log_sd.flatten(), skew.flatten(), u.reshape(-1, median.numel())
-        value, log_slope = (x.view_as(u) for x in margins(*flat))
+        value, log_slope = (x.view_as(u) for x in copula_margins(*flat))
         # At a draw, the quadratic form has a constant mean, and so needs no gradient.
         density, slope = self._log_density(u.detach(), log_slope, columns.detach())
         volume = (columns * slope.mT).sum((-2, -1))
@@ -81,7 +81,7 @@ class YeoJohnsonCopula(nn.Module):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of the free entries of each vector."""
         skew, centre, log_sd, columns = self._gaussian()
-        xi, log_slope = transform(value, skew)
+        xi, log_slope = yeo_johnson(value, skew)
         u = (xi - centre) / log_sd.exp() * self.free
         return self._log_density(u, log_slope - log_sd, columns)[0]
 
@@ -94,7 +94,7 @@ class YeoJohnsonCopula(nn.Module):
     def _gaussian(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """gamma - 1, mu, log D and D⁻¹ B."""
         median, log_sd, skew, columns = self._parts()
-        centre, log_slope = transform(median, skew)
+        centre, log_slope = yeo_johnson(median, skew)
         return skew, centre, log_sd + log_slope, columns
 
     def _log_density(self, u: Tensor, log_slope: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:

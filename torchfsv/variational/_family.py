@@ -8,20 +8,26 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchfsv._checks import require_memory, whole_number
-from torchfsv._random import key, resolve_seed
-from torchfsv.models._coordinates import Coordinates
-from torchfsv.models._model import Model
-from torchfsv.models._network import network_of, predict
-from torchfsv.models._problem import Problem, pose
-from torchfsv.models._regression import Layout
-from torchfsv.models._static import StaticFit, static_fit
+from torchfsv._utils import require_memory, resolve_seed, stream_key, whole_number
+from torchfsv.inference import (
+    Coordinates,
+    FactorAnalysis,
+    Problem,
+    StandardisedRegression,
+    analyse_factors,
+    make_problem,
+)
+from torchfsv.models import Model, network_of, predict
 from torchfsv.ops import GaussianLikelihood, PathDraw, gaussian_likelihood
-from torchfsv.ops._normal import normal
-from torchfsv.variational._heavy import HeavyLikelihood, heavy_likelihood
+from torchfsv.ops.internal import counter_normal
 from torchfsv.variational._linear import Coefficients, LoadingsMap
 from torchfsv.variational._priors import weight_prior
-from torchfsv.variational._shaped import PICKS, ShapedLikelihood, shaped_likelihood
+from torchfsv.variational._skew_leverage_likelihood import (
+    PICKS,
+    ShapedLikelihood,
+    shaped_likelihood,
+)
+from torchfsv.variational._student_likelihood import HeavyLikelihood, heavy_likelihood
 
 # Pairs of importance draws of a day's factors, where they cannot be integrated out exactly.
 _PAIRS = 8
@@ -43,7 +49,7 @@ class Parameters(NamedTuple):
     """Sums over the batch, for the ELBO: the log prior of x, and the Gaussians' log volumes."""
 
 
-class Days(NamedTuple):
+class PathBatch(NamedTuple):
     """The paths of a batch of draws: (draws, days, ...)."""
 
     path: PathDraw
@@ -59,7 +65,7 @@ class Batch(NamedTuple):
 
     elbo: Tensor
     parameters: Parameters
-    days: Days
+    days: PathBatch
 
     @property
     def size(self) -> int:
@@ -70,7 +76,7 @@ class Posed(NamedTuple):
     """Stands for the returns, when the package makes a family."""
 
     problem: Problem
-    static: StaticFit | None = None
+    static: FactorAnalysis | None = None
     """That of the family which this one continues."""
 
 
@@ -97,11 +103,11 @@ class Family(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(returns, Posed):
-            returns = Posed(pose(model, returns, covariates, observed_factors))
+            returns = Posed(make_problem(model, returns, covariates, observed_factors))
         self._seed, self._calls = resolve_seed(seed), 0
         self._problem = problem = returns.problem
         self._check(problem)
-        structure, layout = problem.structure, Layout(problem)
+        structure, layout = problem.structure, StandardisedRegression(problem)
         assets, factors, known = layout.assets, layout.factors, layout.observed
         self._factors, self._common = slice(assets, assets + factors), structure.common
         self._latent = slice(assets + known, assets + factors)
@@ -112,10 +118,12 @@ class Family(nn.Module):
         y, lags = layout.without_gaps(start)
         if self._network is not None:
             residuals = _after_network(self._network, problem, residuals)
-        self._static = static = returns.static or static_fit(residuals, structure, problem.scale)
+        self._static = static = returns.static or analyse_factors(
+            residuals, structure, problem.scale
+        )
         y = torch.cat([y, layout.regressors[:, :known]], 1)
         seen = pad(~y.isnan(), (0, factors - known), value=True).double()
-        count = seen[: problem.settled, :assets].sum(0).clamp(min=1)
+        count = seen[: problem.scaling_days, :assets].sum(0).clamp(min=1)
         self._loadings = LoadingsMap(layout, static, self._anchored)
         self._means = (
             Coefficients(layout, start, products, static, count) if layout.known.any() else None
@@ -212,11 +220,11 @@ class Family(nn.Module):
 
     def _noise(self, purpose: str, *shapes: tuple[int, ...]) -> list[Tensor]:
         sizes = [math.prod(shape) for shape in shapes]
-        noise = normal(self.y, sum(sizes), key(self._seed, purpose)).split(sizes)
+        noise = counter_normal(self.y, sum(sizes), stream_key(self._seed, purpose)).split(sizes)
         return list(map(Tensor.view, noise, shapes))
 
     def _has(self, name: str) -> bool:
-        beliefs = self._problem.structure.beliefs
+        beliefs = self._problem.structure.specs
         return name in beliefs or f"factor_{name}" in beliefs
 
     def _factor_noise(self, count: int, factors: int) -> tuple[int, ...]:
@@ -268,7 +276,7 @@ class Family(nn.Module):
             shape = nu, None if shock is None else rho, skew[0] if skew else None
             given = None if shock is None else shock[i, :, :count]
             each.append(shaped_likelihood(z, columns, x, *shape, given, self.observed, noise[i]))
-        return stacked(each)
+        return stack_draws(each)
 
     def _weights(self, parameters: Parameters) -> dict[str, Tensor]:
         """The model's loadings and coefficients."""
@@ -317,14 +325,14 @@ class Family(nn.Module):
             or self._delicate
         )
 
-    def _set_priors(self, layout: Layout, start: Tensor) -> None:
+    def _set_priors(self, layout: StandardisedRegression, start: Tensor) -> None:
         free, square = layout.free.clone(), start.square() + 1e-3
         latent = slice(layout.observed, layout.factors)
         free[:, latent] = self._loadings.free
         square[:, latent] = self._static.loadings.square() + self._static.sd.square()
         self._priors: Any = nn.ModuleDict()
         for name, part in layout.parts.items():
-            belief, guess = layout.structure.beliefs.get(name), (square * layout.unit**2)[:, part]
+            belief, guess = layout.structure.specs.get(name), (square * layout.unit**2)[:, part]
             if belief is not None and (prior := weight_prior(belief, free[:, part], guess)):
                 self._priors[name] = prior
 
@@ -344,13 +352,13 @@ class Family(nn.Module):
         )
 
 
-def stacked(draws: Sequence[Any]) -> Any:
+def stack_draws(draws: Sequence[Any]) -> Any:
     """A batch from single draws, which are tensors, `None`, or tuples of those."""
     if (first := draws[0]) is None:
         return None
     if isinstance(first, Tensor):
         return torch.stack(list(draws)) if len(draws) > 1 else first[None]
-    return getattr(first, "_make", tuple)(map(stacked, zip(*draws, strict=True)))
+    return getattr(first, "_make", tuple)(map(stack_draws, zip(*draws, strict=True)))
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchfsv.ops._parameters import Block, draw_low_rank
+from torchfsv.ops.internal import GaussianBlock, draw_low_rank
 
 _UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
 GAIN = 10.0
@@ -55,8 +55,8 @@ class BlockGaussian(nn.Module):
         return 2 * int(self.free.count_nonzero()) + int(self.below.count_nonzero())
 
     @property
-    def block(self) -> Block:
-        return Block(self.loc, self.log_sd, self.coupling, self.gain, self.below, self.free)
+    def block(self) -> GaussianBlock:
+        return GaussianBlock(self.loc, self.log_sd, self.coupling, self.gain, self.below, self.free)
 
     def forward(self, noise: Tensor) -> Tensor:
         return self.block.draw(noise)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchfsv.models._regression import Layout
-from torchfsv.models._static import StaticFit
+from torchfsv.inference import FactorAnalysis, StandardisedRegression
 from torchfsv.variational._gaussians import LowRankGaussian
 
 
@@ -21,7 +20,9 @@ class LoadingsMap(nn.Module):
     power: Tensor
     exponent: Tensor
 
-    def __init__(self, layout: Layout, static: StaticFit, anchored: bool) -> None:
+    def __init__(
+        self, layout: StandardisedRegression, static: FactorAnalysis, anchored: bool
+    ) -> None:
         super().__init__()
         structure, scale = layout.structure, layout.problem.scale
         start, sd = static.loadings.clone(), static.sd.clone()
@@ -71,7 +72,12 @@ class Coefficients(nn.Module):
     unit: Tensor
 
     def __init__(
-        self, layout: Layout, start: Tensor, products: Tensor, static: StaticFit, count: Tensor
+        self,
+        layout: StandardisedRegression,
+        start: Tensor,
+        products: Tensor,
+        static: FactorAnalysis,
+        count: Tensor,
     ) -> None:
         super().__init__()
         known, free = layout.known, layout.free[:, layout.known]

@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.linalg import vector_norm
 from torch.optim.adam import adam
 
-from torchfsv.ops._backend import has_kernel
-from torchfsv.ops._registry import undispatched
+from torchfsv.ops.internal import has_kernel, undispatched
 from torchfsv.variational._family import Family
-from torchfsv.variational._plain import DRAWS, PlainGradient, is_plain
+from torchfsv.variational._manual_gradient import DRAWS, ManualGradient, is_plain
 from torchfsv.variational._schedule import Rates
 from torchfsv.variational._sites import GaussianSites
 
@@ -65,7 +64,7 @@ class Stepper:
         self._draws, self._plain = 1, None
         if isinstance(family, GaussianSites):
             self._draws = DRAWS
-            self._plain = PlainGradient(family, self.parameters) if is_plain(family) else None
+            self._plain = ManualGradient(family, self.parameters) if is_plain(family) else None
 
     def step(self, rates: Rates) -> tuple[float, Sequence[Tensor]]:
         """The ELBO and its gradient before the step."""

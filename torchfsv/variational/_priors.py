@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchfsv.distributions._prior import Prior
-from torchfsv.models._beliefs import Belief, JointNormal, Shrinkage
+from torchfsv.distributions import Prior
+from torchfsv.models import JointNormal, ParameterSpec, Shrinkage
 
 
 class WeightPrior(nn.Module):
@@ -16,7 +16,7 @@ class WeightPrior(nn.Module):
     constant: float
 
 
-def weight_prior(belief: Belief, free: Tensor, square: Tensor) -> WeightPrior | None:
+def weight_prior(belief: ParameterSpec, free: Tensor, square: Tensor) -> WeightPrior | None:
     """`free` entries have the prior. `square` guesses their mean squares."""
     if isinstance(belief, Tensor) or not free.any():
         return None

@@ -7,10 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._errors import FormatError
-from torchfsv._warnings import collecting
-from torchfsv.models._problem import Problem, Solution, pose
-from torchfsv.models._static import StaticFit
+from torchfsv._utils import FormatError, collecting_warnings
+from torchfsv.inference import FactorAnalysis, Problem, Solution, make_problem
 from torchfsv.variational._family import Family, Posed
 from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import continuing
@@ -25,25 +23,27 @@ _MOMENT_DRAWS = 16
 _RECENT_GAIN = 100
 
 
-def extended(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem:
+def append_days(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem:
     """The fit's priors and units, with all days' `returns`, `covariates` and `observed`."""
-    assert old.memory is not None
-    labels, kept = old.labels, old.memory.tensors
+    assert old.variational_state is not None
+    labels, kept = old.labels, old.variational_state.tensors
     columns = {"returns": "assets", "covariates": "covariates", "observed": "observed"}
     returns, *others = (
         pd.DataFrame(rows[name].numpy(), dates, labels[kind]) for name, kind in columns.items()
     )
     covariates, observed = (x if x.shape[1] else None for x in others)
-    with collecting():  # the old days' warnings have been given, and the new days are screened
-        return pose(old.model, returns, covariates, observed, int(kept["settled"]))
+    with (
+        collecting_warnings()
+    ):  # the old days' warnings have been given, and the new days are screened
+        return make_problem(old.model, returns, covariates, observed, int(kept["settled"]))
 
 
-def continued(old: Solution, problem: Problem, device: torch.device) -> Solution:
-    assert old.memory is not None
+def resume_training(old: Solution, problem: Problem, device: torch.device) -> Solution:
+    assert old.variational_state is not None
     days, total = len(old.labels["dates"]), len(problem.panel.dates)
     family = _restored(old, problem).to(device).train()
     recent = family._continue(days)
-    method = VB(**old.memory.settings)
+    method = VB(**old.variational_state.settings)
     if (share := total / days - 1) > _SMALL_SHARE:
         return train(family, method, False, None)
     stepper, trace = Stepper(family, method.network_rate), []
@@ -58,12 +58,14 @@ def continued(old: Solution, problem: Problem, device: torch.device) -> Solution
 
 
 def _restored(old: Solution, problem: Problem) -> Family:
-    assert old.memory is not None
-    kept = old.memory.tensors
+    assert old.variational_state is not None
+    kept = old.variational_state.tensors
     try:
-        loadings, sd, variance, zeros = (kept[f"static/{x.name}"] for x in fields(StaticFit)[:4])
-        posed = Posed(problem, StaticFit(loadings, sd, variance, zeros.bool()))
-        family = make_family(posed, old.memory.settings["family"], old.seed)
+        loadings, sd, variance, zeros = (
+            kept[f"static/{x.name}"] for x in fields(FactorAnalysis)[:4]
+        )
+        posed = Posed(problem, FactorAnalysis(loadings, sd, variance, zeros.bool()))
+        family = make_family(posed, old.variational_state.settings["family"], old.seed)
         if kept["double"]:
             family.double()
         for name, x in family.state_dict().items():

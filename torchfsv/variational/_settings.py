@@ -2,8 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from torchfsv._checks import flag, one_of, positive_number, whole_number
-from torchfsv._paths import PathLike
+from torchfsv._utils import PathLike, flag, one_of, positive_number, whole_number
 from torchfsv.variational._structured import KINDS
 
 

@@ -5,14 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv.models._model import Model
+from torchfsv.models import Model
 from torchfsv.ops import PathDraw, draw_path
-from torchfsv.ops._parameters import draw_processes
-from torchfsv.ops._path import path_end
-from torchfsv.ops._sites import step_sites
-from torchfsv.variational._family import Batch, Days, Family, Parameters, stacked
+from torchfsv.ops.internal import draw_processes, path_end, step_sites
+from torchfsv.variational._family import Batch, Family, Parameters, PathBatch, stack_draws
 from torchfsv.variational._gaussians import BlockGaussian, LowRankGaussian
-from torchfsv.variational._shaped import ShapedLikelihood
+from torchfsv.variational._skew_leverage_likelihood import ShapedLikelihood
 from torchfsv.variational._transitions import Transitions, step_hints
 
 
@@ -92,7 +90,7 @@ class GaussianSites(Family):
         self.register_buffer("hints", x.new_zeros(3, len(seen) * self._varying, x.shape[1]))
         self.register_buffer("initial", -torch.ones_like(x[0]), persistent=False)
         for prefix, variance in structure.initial_variance.items():
-            self.initial[structure.groups[prefix]] = variance
+            self.initial[structure.legacy_groups[prefix]] = variance
         self._young: tuple[int, int] | None = None
         """After `_continue`: the first new day, and how many steps its sites have taken."""
 
@@ -109,13 +107,13 @@ class GaussianSites(Family):
         y = self._errors(self._known_mean(), coefficients)
         likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise)
         elbo = self._bound(parameters, [likelihood.total.sum(), path.log_ratio.sum()])
-        return Batch(elbo, parameters, Days(path, shock, y, likelihood))
+        return Batch(elbo, parameters, PathBatch(path, shock, y, likelihood))
 
     def _paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
         sites = self.shift, self.precision
         if self._varying:
             pairs = zip(map(self._transitions, value), noise, strict=True)
-            path, shock = stacked([chain.draw(*sites, self.hints, x) for chain, x in pairs])
+            path, shock = stack_draws([chain.draw(*sites, self.hints, x) for chain, x in pairs])
             return path, shock if self._has("rho") else None
         mu, phi, sigma, *_ = value.unbind(1)
         return draw_path(mu - self.offset, phi, sigma, *sites, noise), None

@@ -6,11 +6,10 @@ from dataclasses import fields
 import torch
 from torch import Tensor
 
-from torchfsv._checks import require_memory
-from torchfsv.models._network import network_of
-from torchfsv.models._problem import Memory, Solution
-from torchfsv.models._structure import PROCESS_PARAMETERS, split_name
-from torchfsv.ops._registry import undispatched
+from torchfsv._utils import require_memory
+from torchfsv.inference import Solution, VariationalState
+from torchfsv.models import PROCESS_PARAMETERS, network_of, split_name
+from torchfsv.ops.internal import undispatched
 from torchfsv.variational._family import Family, Parameters
 from torchfsv.variational._settings import VB
 
@@ -46,12 +45,16 @@ def solution(
     return Solution(model, "vb", problem.labels, kept, paths, *plain)
 
 
-def _memory(family: Family, method: VB) -> Memory:
+def _memory(family: Family, method: VB) -> VariationalState:
     problem = family._problem
     returns = torch.tensor(problem.panel.given)
     tensors = {"returns": returns, "covariates": problem.covariates, "observed": problem.observed}
     double = family.y.dtype == torch.float64
-    for name, x in {"settled": problem.settled, "calls": family._calls, "double": double}.items():
+    for name, x in {
+        "settled": problem.scaling_days,
+        "calls": family._calls,
+        "double": double,
+    }.items():
         tensors[name] = torch.tensor(x, dtype=torch.float64)
     tensors |= {
         f"static/{x.name}": getattr(family._static, x.name) for x in fields(family._static)[:4]
@@ -60,7 +63,7 @@ def _memory(family: Family, method: VB) -> Memory:
         if isinstance(x, Tensor) and not name.startswith("_network"):
             tensors[f"family/{name}"] = x.to("cpu", copy=True)
     settings = {name: getattr(method, name) for name in ("draws", "refine", "network_rate")}
-    return Memory(settings | {"family": family._kind}, tensors)
+    return VariationalState(settings | {"family": family._kind}, tensors)
 
 
 def _host(x: Tensor) -> Tensor:
@@ -76,14 +79,14 @@ def named_parameters(family: Family, parameters: Parameters) -> dict[str, Tensor
     """A batch of draws by their public names. Fixed values are the user's own, unrounded."""
     structure = family._problem.structure
     value, weights, named = _host(parameters.value), family._weights(parameters), {}
-    for name in structure.beliefs:
+    for name in structure.specs:
         if name in weights:
             x = _host(weights[name])
         else:
             # A slice, because there is no row for the nu of zero factors.
             prefix, plain = split_name(name)
             row = PROCESS_PARAMETERS.index(plain)
-            x = value[:, row : row + 1, structure.groups[prefix]].flatten(1)
+            x = value[:, row : row + 1, structure.legacy_groups[prefix]].flatten(1)
         named[name] = structure.with_fixed(name, x)
     return named
 
@@ -93,7 +96,7 @@ def _draws(family: Family, count: int) -> tuple[dict[str, Tensor], Tensor]:
     (parameters, ends), structure = family._final(count), family._problem.structure
     draws, log_units = named_parameters(family, parameters), _log_units(family, parameters.x)
     h = _host(ends) + log_units[:, None]
-    for prefix, part in structure.groups.items():
+    for prefix, part in structure.legacy_groups.items():
         draws[prefix + "h_last"] = h[:, 0, part]
         draws |= {prefix + "h_next": h[:, 1, part]} if prefix + "rho" in draws else {}
     if len(family.lags):
@@ -154,7 +157,7 @@ def _moments(family: Family, unit: Tensor, count: int) -> tuple[dict[str, Tensor
     }
     if family._common:
         paths["common_h_mean"], paths["common_h_sd"] = mean[:, -1:], variance[:, -1:].sqrt()
-    if "loadings" in family._problem.structure.beliefs:
+    if "loadings" in family._problem.structure.specs:
         mean, variance = factor_h.result()
         paths["factor_h_mean"], paths["factor_h_sd"] = mean, variance.sqrt()
         paths["factor_variance"] = expected[:, assets:]

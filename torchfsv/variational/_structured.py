@@ -6,15 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchfsv._checks import one_of
-from torchfsv.models._model import Model
-from torchfsv.models._problem import Problem
+from torchfsv._utils import one_of
+from torchfsv.inference import Problem
+from torchfsv.models import Model
 from torchfsv.ops import PathDraw, gaussian_likelihood
-from torchfsv.ops._ar1 import standard_ar1
+from torchfsv.ops.internal import standard_ar1
 from torchfsv.variational._conditional import ConditionalGaussian
 from torchfsv.variational._copula import YeoJohnsonCopula
 from torchfsv.variational._diagonal import DiagonalGaussian, DiagonalPaths
-from torchfsv.variational._family import Batch, Days, Family, Parameters, stacked
+from torchfsv.variational._family import Batch, Family, Parameters, PathBatch, stack_draws
 
 KINDS = ("q1", "q2", "q3", "mean-field")
 _RANK = 4
@@ -102,9 +102,9 @@ class StructuredFamily(Family):
         outer, means, *linear = (torch.cat([x, -x])[:count] if count > 1 else x for x in halves)
         draws = [self._process(torch.cat(pair)) for pair in zip(outer, path_noise, strict=True)]
         loadings, factors, log_q = self._linear(linear, count)
-        drawn = stacked(draws)
+        drawn = stack_draws(draws)
         parameters = self._parameters_at(drawn.parameters, loadings, means)
-        path, shock = stacked(
+        path, shock = stack_draws(
             [
                 self._path(value, x.path, x.parameters if moments else None)
                 for value, x in zip(parameters.value, draws, strict=True)
@@ -119,7 +119,7 @@ class StructuredFamily(Family):
             likelihood = likelihood._replace(factor_mean=factors)
         terms = [-log_q, likelihood.total.sum(), (path.log_ratio - drawn.log_prob).sum()]
         elbo = self._bound(parameters, terms)
-        return Batch(elbo, parameters, Days(path, shock, y, likelihood))
+        return Batch(elbo, parameters, PathBatch(path, shock, y, likelihood))
 
     def _path(
         self, value: Tensor, x: Tensor, given: Tensor | None

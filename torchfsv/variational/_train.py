@@ -7,13 +7,16 @@ from contextlib import closing, contextmanager
 import torch
 from torch import nn
 
-from torchfsv._interrupt import deferred_interrupt
-from torchfsv._monitor import Monitor
-from torchfsv._paths import PathLike
-from torchfsv._random import key
-from torchfsv._warnings import ConvergenceWarning, warn
-from torchfsv.models._network import network_of, predict
-from torchfsv.models._problem import Problem, Solution
+from torchfsv._utils import (
+    ConvergenceWarning,
+    Monitor,
+    PathLike,
+    deferred_interrupt,
+    stream_key,
+    warn,
+)
+from torchfsv.inference import Problem, Solution
+from torchfsv.models import network_of, predict
 from torchfsv.variational._checkpoint import Checkpoint
 from torchfsv.variational._family import Family, Posed
 from torchfsv.variational._optimiser import Adam, Stepper
@@ -37,7 +40,7 @@ def seeded(network: nn.Module | None, seed: int, purpose: str) -> Iterator[None]
     """A network's dropout draws from torch's global generator, so this borrows and restores it."""
     with torch.random.fork_rng(devices=[], enabled=network is not None):
         if network is not None:
-            torch.default_generator.manual_seed(key(seed, purpose))
+            torch.default_generator.manual_seed(stream_key(seed, purpose))
         yield
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfsv.ops import PathDraw
-from torchfsv.ops._recurrence import previous, recur
+from torchfsv.ops.internal import previous_day, recur
 
 
 class Transitions(NamedTuple):
@@ -50,13 +50,15 @@ class Transitions(NamedTuple):
         shift, precision = (pad(x, (0, 0, 0, 1)) for x in (shift, precision))
 
         # The backward filter of csrc/core/path.hpp.
-        stiffness = recur(precision, later.square(), previous(square, backward=True), backward=True)
+        stiffness = recur(
+            precision, later.square(), previous_day(square, backward=True), backward=True
+        )
         keep = (1 + square * stiffness).reciprocal()
         passed, held = gain * keep, stiffness * drift
-        pull = recur(shift - held, previous(passed, backward=True), backward=True)
+        pull = recur(shift - held, previous_day(passed, backward=True), backward=True)
         step, spread = sd * keep * pull, keep.sqrt() * noise
         h = recur(drift + sd * (step + spread), passed)
-        own = step + spread - sd * passed * stiffness * previous(h)
+        own = step + spread - sd * passed * stiffness * previous_day(h)
         shock = self.rho * (hints[0] + hints[1] * h[:-1]) + rest * own[1:]
         terms = (noise.square() + keep.log()).sum(0) - own[0].square() - shock.square().sum(0)
         with torch.no_grad():

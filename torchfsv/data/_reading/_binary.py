@@ -9,8 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchfsv._errors import DataError, TooLargeError
-from torchfsv._optional import optional
+from torchfsv._utils import DataError, TooLargeError, import_optional
 from torchfsv.data._reading._cells import Cells
 from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._sheet import Sheet, text_sheet
@@ -30,7 +29,7 @@ def _foreign(kind: str) -> Iterator[None]:
 
 
 def parquet_sheet(content: bytes) -> Sheet:
-    parquet = optional("pyarrow.parquet", "parquet")
+    parquet = import_optional("pyarrow.parquet", "parquet")
     with _foreign("Parquet file"):
         file = parquet.ParquetFile(io.BytesIO(content))
         require_cells(file.metadata.num_rows * file.metadata.num_columns, "the table")
@@ -56,7 +55,7 @@ def parquet_sheet(content: bytes) -> Sheet:
 
 def excel_sheet(content: bytes, name: str | None) -> Sheet:
     """Formulas give the values that were saved with them."""
-    openpyxl, text = optional("openpyxl", "excel"), io.StringIO()
+    openpyxl, text = import_optional("openpyxl", "excel"), io.StringIO()
     with _foreign("workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of styles
         with closing(openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)) as book:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 from torchfsv.data._reading._lines import Lines
 from torchfsv.data._reading._numbers import MISSING
 

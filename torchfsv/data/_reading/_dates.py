@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 
 # English, German, French, Spanish and Italian, by the first letters.
 _MONTH_NAMES = (

@@ -5,8 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchfsv._checks import listed
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError, first_few
 from torchfsv.data._reading._numbers import is_missing, is_number
 from torchfsv.data._reading._sheet import Sheet
 from torchfsv.data._reading._words import (
@@ -124,5 +123,5 @@ def _choose(fields: list[str], values: str | None, column: str | None) -> str:
     if found:
         return found[0]
     if column is None and values == "returns" and any(word(x) in CLOSES for x in names):
-        raise DataError(f"its columns, {listed(names, 9)}, hold prices. Pass values='prices'")
-    raise DataError(f"its columns are {listed(names, 9)}. Choose one with column=...")
+        raise DataError(f"its columns, {first_few(names, 9)}, hold prices. Pass values='prices'")
+    raise DataError(f"its columns are {first_few(names, 9)}. Choose one with column=...")

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._words import word

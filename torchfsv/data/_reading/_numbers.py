@@ -40,7 +40,7 @@ def is_missing(text: str) -> bool:
     return text.strip().lower() in _FOLDED
 
 
-def number(text: str, mark: str) -> float | None:
+def parse_number(text: str, mark: str) -> float | None:
     """With that decimal mark. NaN if it is missing, and `None` if it is no number. 1% is 0.01."""
     if is_missing(text):
         return float("nan")
@@ -57,7 +57,7 @@ def number(text: str, mark: str) -> float | None:
 
 
 def is_number(text: str) -> bool:
-    return not is_missing(text) and any(number(text, mark) is not None for mark in ".,")
+    return not is_missing(text) and any(parse_number(text, mark) is not None for mark in ".,")
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[str, str]:
@@ -65,7 +65,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[str, str]:
     doubtful = ""
     for text in cells:
         if ("." in text or "," in text) and not is_missing(text):
-            marks = "".join(mark for mark in ".," if number(text, mark) is not None)
+            marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
             if len(marks) == 1:
                 return marks, ""
             doubtful = doubtful or (text if marks else "")

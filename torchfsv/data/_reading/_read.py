@@ -9,14 +9,21 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfsv._checks import flag, listed, one_of, several
-from torchfsv._errors import DataError, TooLargeError
-from torchfsv._warnings import DataWarning, warn
+from torchfsv._utils import (
+    DataError,
+    DataWarning,
+    TooLargeError,
+    as_list,
+    first_few,
+    flag,
+    one_of,
+    warn,
+)
 from torchfsv.data._reading._binary import excel_sheet, parquet_sheet
 from torchfsv.data._reading._layout import find_layout
 from torchfsv.data._reading._sheet import text_sheet
 from torchfsv.data._reading._sources import Source, as_utf8, require_cells, sources
-from torchfsv.data._reading._values import Options, table_of
+from torchfsv.data._reading._values import ReadOptions, table_of
 from torchfsv.data._reading._words import CLOSES, RETURNS, word
 from torchfsv.data._returns import log_changes
 from torchfsv.data._screens import warn_of_prices
@@ -65,16 +72,18 @@ def read_returns(
         encoding: of the text, such as `"cp1251"`.
         sheet: of a workbook.
     """
-    return read(path, Options(values, column, assets, dayfirst, decimal, encoding, sheet)).returns
+    return read_tables(
+        path, ReadOptions(values, column, assets, dayfirst, decimal, encoding, sheet)
+    ).returns
 
 
-def read(path: Paths, options: Options) -> Reading:
+def read_tables(path: Paths, options: ReadOptions) -> Reading:
     options = _checked(options)
-    parts = [_part(source, options) for x in several("path", path) for source in sources(Path(x))]
+    parts = [_part(source, options) for x in as_list("path", path) for source in sources(Path(x))]
     table, fields = _joined([x for x, _ in parts]), [x for _, x in parts if x is not None]
     if options.assets is not None:
         if absent := [x for x in options.assets if x not in table]:
-            raise DataError(f"there is no asset {listed(map(repr, absent))}")
+            raise DataError(f"there is no asset {first_few(map(repr, absent))}")
         table = table[list(options.assets)]
     empty = np.isnan(table.to_numpy()).all(0)
     if empty.all():
@@ -82,7 +91,8 @@ def read(path: Paths, options: Options) -> Reading:
     if empty.any():
         if named := [repr(x) for x in table.columns[empty] if x]:
             warn(
-                f"these columns hold no number, and are left out: {listed(named, 20)}", DataWarning
+                f"these columns hold no number, and are left out: {first_few(named, 20)}",
+                DataWarning,
             )
         table = table.loc[:, ~empty]
     if "" in table:
@@ -94,7 +104,7 @@ def read(path: Paths, options: Options) -> Reading:
     return Reading(returns, values, table.index[0], list(dict.fromkeys(fields)))
 
 
-def _checked(options: Options) -> Options:
+def _checked(options: ReadOptions) -> ReadOptions:
     for name, choices in {"values": ("prices", "returns"), "decimal": (".", ",")}.items():
         if getattr(options, name) is not None:
             one_of(name, getattr(options, name), choices)
@@ -102,10 +112,10 @@ def _checked(options: Options) -> Options:
         flag("dayfirst", options.dayfirst)
     if options.assets is None:
         return options
-    return options._replace(assets=list(dict.fromkeys(several("assets", options.assets))))
+    return options._replace(assets=list(dict.fromkeys(as_list("assets", options.assets))))
 
 
-def _part(source: Source, options: Options) -> tuple[pd.DataFrame, str | None]:
+def _part(source: Source, options: ReadOptions) -> tuple[pd.DataFrame, str | None]:
     try:
         if source.kind == "text":
             sheet = text_sheet(as_utf8(source, options.encoding))

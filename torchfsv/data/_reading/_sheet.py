@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 from torchfsv.data._reading._cells import Cells, read_cells
 from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._lines import Lines

@@ -10,8 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from torchfsv._errors import DataError, TooLargeError
-from torchfsv._warnings import DataWarning, warn
+from torchfsv._utils import DataError, DataWarning, TooLargeError, warn
 
 MOST_BYTES, MOST_CELLS, MOST_FILES = 2**30, 10**8, 20_000
 _ENDINGS = (".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".zip", ".parquet", ".pq", ".xlsx")
@@ -112,10 +111,10 @@ def _members(name: str, content: bytes) -> list[tuple[str, bytes]] | None:
 def as_utf8(source: Source, encoding: str | None) -> bytes:
     if encoding is None and source.content.isascii() and b"\0" not in source.content:
         return source.content.removesuffix(b"\x1a")
-    return decode(source, encoding).encode(errors="replace")
+    return decode_text(source, encoding).encode(errors="replace")
 
 
-def decode(source: Source, encoding: str | None) -> str:
+def decode_text(source: Source, encoding: str | None) -> str:
     content = source.content
     if encoding is None:
         encoding = next((x for mark, x in _MARKS.items() if content.startswith(mark)), None)

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfsv._errors import DataError
+from torchfsv._utils import DataError
 from torchfsv.data._reading._dates import parse_dates
 from torchfsv.data._reading._layout import Layout, unguarded
-from torchfsv.data._reading._numbers import decimal_marks, is_number, number
+from torchfsv.data._reading._numbers import decimal_marks, is_number, parse_number
 from torchfsv.data._reading._sheet import Sheet
 from torchfsv.data._reading._sources import require_cells
 from torchfsv.data._table import label
 
 
-class Options(NamedTuple):
+class ReadOptions(NamedTuple):
     """Those of `read_returns`."""
 
     values: str | None
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
     """How many rows make up a date: in a long table the assets, and otherwise 1."""
 
 
-def table_of(sheet: Sheet, layout: Layout, options: Options, prices: bool) -> pd.DataFrame:
+def table_of(sheet: Sheet, layout: Layout, options: ReadOptions, prices: bool) -> pd.DataFrame:
     """Oldest first. Times are dropped, unless an asset has several rows on a day."""
     texts = [sheet.date, *([] if layout.symbol is None else [layout.symbol])]
     marks, doubt = decimal_marks(row[j] for row in sheet.sample for j in layout.columns)
@@ -58,7 +58,7 @@ def table_of(sheet: Sheet, layout: Layout, options: Options, prices: bool) -> pd
     if other and not (prices and _proportional(first, other[0])):
         raise DataError(
             f"no cell tells the decimal mark from the thousands': {doubt.strip()!r} is "
-            f"{number(doubt, '.'):g} with decimal='.', and {number(doubt, ','):g} with "
+            f"{parse_number(doubt, '.'):g} with decimal='.', and {parse_number(doubt, ','):g} with "
             "decimal=','. Pass one"
         )
     return first
@@ -78,12 +78,12 @@ def _numbers(cells: pd.DataFrame, layout: Layout, mark: str, sheet: Sheet) -> np
             row[:] = column.to_numpy(float, na_value=np.nan)
             continue
         codes, unique = _coded(column)
-        values = [number(text, mark) for text in unique]
+        values = [parse_number(text, mark) for text in unique]
         if None in values and layout.field is None and not any(map(is_number, unique)):
             values = [math.nan] * len(unique)  # a column of remarks
         if None in values:
             wrong = values.index(None)
-            other = number(unique[wrong], ".,".replace(mark, "")) is not None
+            other = parse_number(unique[wrong], ".,".replace(mark, "")) is not None
             raise DataError(
                 f"{sheet.place(int((codes == wrong).argmax()))}, column {name!r}: "
                 f"{unique[wrong]!r} is not a number"

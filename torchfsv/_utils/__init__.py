@@ -1,0 +1,97 @@
+"""Small helpers that know nothing of the models. Importing the package does not import torch."""
+
+from typing import TYPE_CHECKING
+
+from torchfsv._utils._atomic_write import PathLike, replace_file, writable_path
+from torchfsv._utils._checks import (
+    as_list,
+    first_few,
+    flag,
+    one_of,
+    positive_number,
+    require_memory,
+    whole_number,
+)
+from torchfsv._utils._errors import DataError, FormatError, TooLargeError
+from torchfsv._utils._interrupt import deferred_interrupt
+from torchfsv._utils._lazy import lazy_attributes
+from torchfsv._utils._optional import import_optional
+from torchfsv._utils._parallel import checked_jobs, run_tasks, worker_count
+from torchfsv._utils._warnings import (
+    WARNING_CATEGORIES,
+    ConvergenceWarning,
+    DataWarning,
+    DegeneracyWarning,
+    FallbackWarning,
+    FSVWarning,
+    IdentificationWarning,
+    MixingWarning,
+    Notice,
+    collecting_warnings,
+    warn,
+)
+
+if TYPE_CHECKING:
+    from torchfsv._utils._devices import usable_device
+    from torchfsv._utils._malloc import raise_thresholds, reusing_memory
+    from torchfsv._utils._monitor import Monitor
+    from torchfsv._utils._random import random_stream, resolve_seed, stream_key
+    from torchfsv._utils._run_file import RunFile
+    from torchfsv._utils._safetensors import checksum, read_safetensors, write_safetensors
+
+__all__ = [
+    "WARNING_CATEGORIES",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DegeneracyWarning",
+    "FSVWarning",
+    "FallbackWarning",
+    "FormatError",
+    "IdentificationWarning",
+    "MixingWarning",
+    "Monitor",
+    "Notice",
+    "PathLike",
+    "RunFile",
+    "TooLargeError",
+    "as_list",
+    "checked_jobs",
+    "checksum",
+    "collecting_warnings",
+    "deferred_interrupt",
+    "first_few",
+    "flag",
+    "import_optional",
+    "lazy_attributes",
+    "one_of",
+    "positive_number",
+    "raise_thresholds",
+    "random_stream",
+    "read_safetensors",
+    "replace_file",
+    "require_memory",
+    "resolve_seed",
+    "reusing_memory",
+    "run_tasks",
+    "stream_key",
+    "usable_device",
+    "warn",
+    "whole_number",
+    "worker_count",
+    "writable_path",
+    "write_safetensors",
+]
+
+# These modules import torch or tqdm, so they are loaded on first use.
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "_devices": ("usable_device",),
+        "_malloc": ("raise_thresholds", "reusing_memory"),
+        "_monitor": ("Monitor",),
+        "_random": ("random_stream", "resolve_seed", "stream_key"),
+        "_run_file": ("RunFile",),
+        "_safetensors": ("checksum", "read_safetensors", "write_safetensors"),
+    },
+)

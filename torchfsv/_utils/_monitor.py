@@ -1,0 +1,44 @@
+"""The progress bar and the TensorBoard log of a fit."""
+
+import os
+from pathlib import Path
+
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchfsv._utils._atomic_write import PathLike
+
+
+class Monitor:
+    def __init__(
+        self, title: str, unit: str, progress: bool, log_dir: PathLike | None, done: int = 0
+    ) -> None:
+        self._writer = None
+        if log_dir is not None:
+            from torch.utils.tensorboard import SummaryWriter
+
+            Path(log_dir).mkdir(parents=True, exist_ok=True)
+            self._writer = SummaryWriter(os.fspath(log_dir))
+        self._bar = tqdm(desc=title, unit=unit, initial=done, disable=not progress)
+
+    @property
+    def logging(self) -> bool:
+        return self._writer is not None
+
+    def advance(self, total: int | None, note: str, count: int = 1) -> None:
+        self._bar.total = total
+        self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(count)
+
+    def log(self, step: int, scalars: dict[str, float], parameters: dict[str, Tensor]) -> None:
+        assert self._writer is not None
+        for name, value in scalars.items():
+            self._writer.add_scalar(name, value, step)
+        for name, values in parameters.items():
+            if values.numel():
+                self._writer.add_histogram(f"parameters/{name}", values, step)
+
+    def close(self) -> None:
+        self._bar.close()
+        if self._writer is not None:
+            self._writer.close()

@@ -1,0 +1,62 @@
+"""Safetensors files that are written whole or not at all, and checked when read."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchfsv._utils._atomic_write import PathLike, replace_file, writable_path
+from torchfsv._utils._errors import FormatError
+
+
+def write_safetensors(
+    path: PathLike, kind: str, version: int, header: Any, tensors: dict[str, Tensor]
+) -> None:
+    target, text = writable_path(path), json.dumps(header)
+    tensors = {
+        name: x.cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()
+    }
+    metadata = {"format": f"torchfsv {kind}", "format_version": str(version), "header": text}
+    content = safetensors.torch.save(tensors, metadata | {"sha256": checksum(text, tensors)})
+    replace_file(target, content)
+
+
+def read_safetensors(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]]:
+    """The header and the tensors."""
+    Path(path).open("rb").close()  # for the usual errors about a missing or unreadable file
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as file:
+            metadata = file.metadata() or {}
+            version = metadata.get("format_version", "")
+            if metadata.get("format") != f"torchfsv {kind}" or not version.isdecimal():
+                raise FormatError(
+                    f"{path} is a safetensors file, but not a {kind} saved by torchfsv"
+                )
+            if int(version) > newest:
+                raise FormatError(
+                    f"{path} has format version {version}, and this release reads up to "
+                    f"{newest}. Upgrade torchfsv"
+                )
+            # Copies, because the file is mapped into memory and may change later.
+            tensors = {name: file.get_tensor(name).clone() for name in sorted(file.keys())}
+        text = metadata.get("header", "")
+        if metadata.get("sha256") != checksum(text, tensors):
+            raise FormatError(f"{path} is corrupt: its contents do not match their checksum")
+        return json.loads(text), tensors
+    except (safetensors.SafetensorError, json.JSONDecodeError, RecursionError) as error:
+        raise FormatError(f"{path} is cut short, or is not a saved {kind}: {error}") from None
+
+
+def checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    result = hashlib.sha256(text.encode())
+    for name, x in sorted(tensors.items()):
+        result.update(f"{name} {x.dtype} {list(x.shape)}".encode())
+        if x.numel():
+            result.update(x.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+    return result.hexdigest()

@@ -1,0 +1,71 @@
+"""The package's warning categories."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+class FSVWarning(UserWarning):
+    """The base of every warning that torchfsv raises."""
+
+
+class DataWarning(FSVWarning):
+    """The returns look wrong: prices, an unadjusted split, or a stale series."""
+
+
+class IdentificationWarning(FSVWarning):
+    """The data cannot identify the model as specified."""
+
+
+class ConvergenceWarning(FSVWarning):
+    """A fit ended before it converged."""
+
+
+class MixingWarning(ConvergenceWarning):
+    """The chains disagree, or gave too few effective draws."""
+
+
+class DegeneracyWarning(ConvergenceWarning):
+    """Nearly all of the weight fell on a few particles or draws."""
+
+
+class FallbackWarning(FSVWarning):
+    """A slower implementation is standing in for a compiled kernel."""
+
+
+WARNING_CATEGORIES = {
+    name: category
+    for name, category in list(globals().items())
+    if isinstance(category, type) and issubclass(category, FSVWarning)
+}
+"""Every category above, by the name under which a checkpoint stores it."""
+
+Notice = tuple[str, type[FSVWarning]]
+_collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[Notice]]:
+    """Holds back this thread's warnings. `warnings.catch_warnings` would take every thread's."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
+def warn(message: str, category: type[FSVWarning]) -> None:
+    """Warn at the nearest line outside this package."""
+    if (notices := _collected.get()) is not None:
+        notices.append((message, category))
+        return
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,30 @@
+"""What all engines share: the problem that they take, their start, and the solution they give."""
+
+from torchfsv.inference._coordinates import Coordinates
+from torchfsv.inference._draws import spaced_parameters
+from torchfsv.inference._factor_analysis import FactorAnalysis, analyse_factors
+from torchfsv.inference._identification import find_restriction, order_assets
+from torchfsv.inference._mixing import check_values, diagnose, report_interrupt
+from torchfsv.inference._problem import Problem, Solution, VariationalState, make_problem
+from torchfsv.inference._standardised import StandardisedRegression, forward_fill
+from torchfsv.inference._variance_cap import LARGEST_VARIANCE, cap_variance_draws
+
+__all__ = [
+    "LARGEST_VARIANCE",
+    "Coordinates",
+    "FactorAnalysis",
+    "Problem",
+    "Solution",
+    "StandardisedRegression",
+    "VariationalState",
+    "analyse_factors",
+    "cap_variance_draws",
+    "check_values",
+    "diagnose",
+    "find_restriction",
+    "forward_fill",
+    "make_problem",
+    "order_assets",
+    "report_interrupt",
+    "spaced_parameters",
+]

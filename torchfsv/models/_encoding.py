@@ -1,0 +1,133 @@
+"""A model and its priors as JSON."""
+
+import inspect
+from importlib import import_module
+from typing import Any, NoReturn
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.nn.parameter import is_lazy
+
+from torchfsv._utils import FSVWarning, checksum, warn
+from torchfsv.data import decode_labels, encode_labels
+from torchfsv.distributions import arguments_of
+from torchfsv.models._factor_sv import FactorSV
+from torchfsv.models._loadings import Loadings, NormalGamma
+from torchfsv.models._means import AR, Constant, Regression
+from torchfsv.models._model import Model
+from torchfsv.models._network import UnsavedNetwork, weights_of
+from torchfsv.models._panic import PanicFSV
+from torchfsv.models._specs import rows_of
+from torchfsv.models._spike_slab import SpikeSlab
+from torchfsv.models._sv import SV
+
+# A file can name these classes and these libraries' distributions, and nothing else.
+_MODULES: dict[str, type] = {
+    kind.__name__: kind
+    for kind in (SV, FactorSV, PanicFSV, Loadings, NormalGamma, SpikeSlab, Constant, AR, Regression)
+}
+_LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
+_DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}
+
+
+class UnsavedPrior(Distribution):
+    """Stands in for a prior that is made of code, which a file cannot hold."""
+
+    def __init__(self, description: str) -> None:
+        super().__init__(validate_args=False)
+        self.description = description
+
+    def __repr__(self) -> str:
+        return self.description
+
+    @property
+    def support(self) -> NoReturn:
+        raise ValueError(
+            f"the prior {self.description} was not saved with this fit. Build the model again"
+        )
+
+
+def encode_model(value: Any) -> Any:
+    if isinstance(value, nn.Module) and not isinstance(value, tuple(_MODULES.values())):
+        weights = {name: x.double() for name, x in weights_of(value).items() if not is_lazy(x)}
+        return {"network": repr(value), "sha256": checksum("", weights)}
+    if isinstance(value, nn.Module):
+        kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
+        names = inspect.signature(kind).parameters
+        arguments = {name: encode_model(getattr(value, name)) for name in names}
+        for name in names:
+            if (rows := rows_of(value, name)) is not None:
+                arguments[name]["index"] = encode_labels(rows)
+        return {"module": kind.__name__, "arguments": arguments}
+    if isinstance(value, pd.Index):
+        return {"labels": encode_labels(value)}
+    if isinstance(value, Distribution):
+        return _encode_prior(value)
+    if isinstance(value, Tensor):
+        dtype = next((name for name, dtype in _DTYPES.items() if dtype == value.dtype), "float64")
+        return {"values": value.flatten().tolist(), "shape": list(value.shape), "dtype": dtype}
+    return value
+
+
+def _encode_prior(prior: Distribution) -> dict[str, Any]:
+    kind = type(prior)
+    library = kind.__module__.partition(".")[0]
+    if _distribution(library, kind.__name__) is kind and (arguments := arguments_of(prior)):
+        encoded = {name: encode_model(x) for name, x in arguments.items()}
+        return {"prior": kind.__name__, "library": library, "arguments": encoded}
+    if isinstance(prior, UnsavedPrior):
+        return {"unsaved": prior.description}
+    warn(
+        f"the {kind.__name__} prior is saved by name only. Every result and forecast is kept, but "
+        "the loaded model cannot be fitted or simulated",
+        FSVWarning,
+    )
+    return {"unsaved": kind.__name__}
+
+
+def _distribution(library: str, name: str) -> type | None:
+    kind = (
+        getattr(import_module(_LIBRARIES[library]), name, None) if library in _LIBRARIES else None
+    )
+    return kind if isinstance(kind, type) and issubclass(kind, Distribution) else None
+
+
+def decode_model(encoded: Any) -> Model:
+    model = _decode(encoded)
+    if not isinstance(model, Model):
+        raise TypeError("the header holds no model")
+    return model
+
+
+def _decode(encoded: Any) -> Any:
+    if not isinstance(encoded, dict):
+        return encoded
+    if "labels" in encoded:
+        return decode_labels(encoded["labels"])
+    if "network" in encoded:
+        return UnsavedNetwork(str(encoded["network"]))
+    if "unsaved" in encoded:
+        return UnsavedPrior(str(encoded["unsaved"]))
+    if "values" in encoded:
+        x = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
+        if "index" not in encoded:
+            return x
+        return (pd.Series if x.dim() == 1 else pd.DataFrame)(
+            x.numpy(), decode_labels(encoded["index"])
+        )
+    arguments = {name: _decode(x) for name, x in encoded["arguments"].items()}
+    if "prior" in encoded:
+        kind = _distribution(encoded["library"], encoded["prior"])
+        if kind is None:
+            raise ValueError(f"there is no distribution {encoded['prior']!r}")
+        if not all(isinstance(x, Tensor) for x in arguments.values()):
+            raise TypeError("a distribution's arguments must be arrays")
+        return kind(**arguments)
+    # A constructor would examine the stand-ins, so they go in afterwards.
+    unsaved = {name: x for name, x in arguments.items() if isinstance(x, UnsavedPrior)}
+    module = _MODULES[encoded["module"]](**(arguments | dict.fromkeys(unsaved)))
+    for name, prior in unsaved.items():
+        setattr(module, name, prior)
+    return module

@@ -1,0 +1,77 @@
+"""What the library's other packages may use of `ops`. None of it is promised to users.
+
+Other packages say this in their `__init__`. That of `ops` is the public interface.
+"""
+
+from torchfsv.ops._ar1 import standard_ar1
+from torchfsv.ops._backend import built_with_cuda, has_kernel, launch, uses_torch_threads
+from torchfsv.ops._banded import banded_log_density, bands, draw_banded
+from torchfsv.ops._examples import examples, largest_error
+from torchfsv.ops._factors import augmented_loadings, components, empty_days, empty_scores
+from torchfsv.ops._filters import fast_filter, joint_filter
+from torchfsv.ops._gig import log_gig
+from torchfsv.ops._normal import counter_normal, key_words
+from torchfsv.ops._panic import (
+    PanicRun,
+    condition_factors,
+    panic_filter,
+    predict_regimes,
+    selectors_of,
+)
+from torchfsv.ops._parameters import CoordinateTable, GaussianBlock, draw_low_rank, draw_processes
+from torchfsv.ops._particles import MOST_PARTICLES, concurrent_teams, filter_series, fit_proposal
+from torchfsv.ops._path import path_end
+from torchfsv.ops._recurrence import previous_day, recur
+from torchfsv.ops._registry import empty, undispatched
+from torchfsv.ops._sites import step_sites
+from torchfsv.ops._skew_leverage import shaped_density, skew_leverage_terms
+from torchfsv.ops._student import GAUSSIAN_NU, student_likelihood, student_proposal
+from torchfsv.ops._yeo_johnson import copula_margins, yeo_johnson
+
+__all__ = [
+    "GAUSSIAN_NU",
+    "MOST_PARTICLES",
+    "CoordinateTable",
+    "GaussianBlock",
+    "PanicRun",
+    "augmented_loadings",
+    "banded_log_density",
+    "bands",
+    "built_with_cuda",
+    "components",
+    "concurrent_teams",
+    "condition_factors",
+    "copula_margins",
+    "counter_normal",
+    "draw_banded",
+    "draw_low_rank",
+    "draw_processes",
+    "empty",
+    "empty_days",
+    "empty_scores",
+    "examples",
+    "fast_filter",
+    "filter_series",
+    "fit_proposal",
+    "has_kernel",
+    "joint_filter",
+    "key_words",
+    "largest_error",
+    "launch",
+    "log_gig",
+    "panic_filter",
+    "path_end",
+    "predict_regimes",
+    "previous_day",
+    "recur",
+    "selectors_of",
+    "shaped_density",
+    "skew_leverage_terms",
+    "standard_ar1",
+    "step_sites",
+    "student_likelihood",
+    "student_proposal",
+    "undispatched",
+    "uses_torch_threads",
+    "yeo_johnson",
+]
