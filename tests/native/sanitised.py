@@ -42,7 +42,8 @@ def test_an_overrun_is_caught():
     code = """import numpy as np, torch
 from torchfsv.ops._backend import launch
 long = np.lib.stride_tricks.as_strided(np.ones(1000), (1016,))
-launch("elementary", [torch.from_numpy(long)], list(torch.empty(4, 1016, dtype=torch.float64)))"""
+outputs = {x: torch.empty(1016, dtype=torch.float64) for x in ("exp", "log", "log1p", "rough_exp")}
+launch("elementary", {"x": torch.from_numpy(long)}, outputs)"""
     run = subprocess.run([sys.executable, "-S", "-P", "-c", code], capture_output=True, text=True)
     assert "heap-buffer-overflow" in run.stderr
 

@@ -13,7 +13,7 @@ from torchfsv.ops._normal import counter_normal, threefry
 
 def elementary(x):
     outputs = {name: torch.empty_like(x) for name in ("exp", "log", "log1p", "rough_exp")}
-    launch("elementary", [x], list(outputs.values()))
+    launch("elementary", {"x": x}, outputs)
     return outputs
 
 

@@ -132,13 +132,41 @@ class Sampler:
 
     def _launch(self, adaptation: float, averaging: float, only_weights: bool = False) -> None:
         design, prior = self.design, self.design.shrinkage
-        sizes = design.assets, design.factors, design.observed, design.lags
-        shrinkage = (1 + (prior.by == "column"), prior.a, prior.c, prior.d) if prior else (0,) * 4
-        noise = *divmod(self._key, 2**32), self.sweeps, self.first_chain
         plan = self.plan.opening(self.sweeps) if self.sweeps < self.opening else self.plan
-        numbers = *sizes, *plan, *shrinkage, *noise, adaptation, averaging, only_weights
-        first, *rest = self.arrays.values()
-        launch("sweep", [first], rest, [float(x) for x in numbers])
+        seed_high, seed_low = divmod(self._key, 2**32)
+        numbers = {
+            "assets": design.assets,
+            "factors": design.factors,
+            "observed": design.observed,
+            "lags": design.lags,
+            "heavy_tails": plan.heavy,
+            "leverage": plan.leverage,
+            "skewed": plan.skewed,
+            "selecting": plan.selecting,
+            "common_volatility": plan.common,
+            "marginal": plan.marginal,
+            "state_sampler": plan.kind,
+            "particles": plan.particles,
+            "tilted": plan.tilted,
+            "ancestor_sampling": plan.ancestor_sampling,
+            "threshold": plan.threshold,
+            "joint_steps": plan.joint_steps,
+            "transport_steps": plan.transport_steps,
+            "tail_steps": plan.tail_steps,
+            "rounds": plan.rounds,
+            "shrinkage_kind": {"row": 1, "column": 2}[prior.by] if prior else 0,
+            "shrinkage_a": prior.a if prior else 0,
+            "shrinkage_c": prior.c if prior else 0,
+            "shrinkage_d": prior.d if prior else 0,
+            "seed_high": seed_high,
+            "seed_low": seed_low,
+            "sweep": self.sweeps,
+            "first_chain": self.first_chain,
+            "adaptation": adaptation,
+            "averaging": averaging,
+            "only_weights": only_weights,
+        }
+        launch("sweep", {}, self.arrays, numbers)
 
     def _allocate(self, start: Start) -> dict[str, Tensor]:
         design, chains, days = self.design, self.chains, self.days

@@ -31,7 +31,7 @@ def _gradient(ctx: Any, grad_path: Tensor, grad_log_density: Tensor) -> Outputs:
 
 
 _forward = define(
-    "ar1_forward(Tensor process, Tensor x) -> (Tensor, Tensor)",
+    "ar1_forward(Tensor process, Tensor x) -> (Tensor path, Tensor log_density)",
     lambda process, x: (*empty(x, 1), x.new_empty(x.shape[1])),
     twin=_twin,
     setup=_setup,
@@ -40,7 +40,7 @@ _forward = define(
 
 _backward = define(
     "ar1_backward(Tensor process, Tensor x, Tensor grad_path, Tensor grad_log_density)"
-    " -> (Tensor, Tensor)",
+    " -> (Tensor grad_process, Tensor grad_x)",
     lambda process, x, *_: (*empty(process, 1), *empty(x, 1)),
     twin=None,
 )

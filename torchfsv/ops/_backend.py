@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -99,10 +99,13 @@ def uses_torch_threads() -> bool:
 
 
 def launch(
-    name: str, inputs: Sequence[Tensor], outputs: Sequence[Tensor], numbers: Sequence[float] = ()
+    name: str,
+    inputs: Mapping[str, Tensor],
+    outputs: Mapping[str, Tensor],
+    numbers: Mapping[str, float] | None = None,
 ) -> None:
     """Run a function of the extension, which checks every shape, dtype and device."""
-    first = inputs[0]
+    first = next(iter((inputs or outputs).values()))
 
     def allocate(count: int) -> Any:
         # torch's allocator orders reuse by stream, so this may be released before the kernel ends.
@@ -112,5 +115,6 @@ def launch(
     # Samplers have no twins, so they run on the fastest kernels when the twins are chosen.
     vectors = backends()[0] if (chosen := backend()) == _TWIN else chosen
     target = extension.Target(vectors, torch.get_num_threads(), _parallel_for(), stream, allocate)
-    arrays = [to_dlpack(x.contiguous()) for x in inputs] + [to_dlpack(x) for x in outputs]
-    getattr(extension, name)(target, arrays, numbers)
+    arrays = [to_dlpack(x.contiguous()) for x in inputs.values()]
+    arrays += [to_dlpack(x) for x in outputs.values()]
+    getattr(extension, name)(target, arrays, list((numbers or {}).values()))

@@ -55,7 +55,7 @@ def _gradient(ctx: Any, grad_path: Tensor, grad_log_density: Tensor) -> tuple[Te
 _INPUTS = "Tensor weights, Tensor gap, Tensor noise"
 
 _forward = define(
-    f"banded_forward({_INPUTS}) -> (Tensor, Tensor)",
+    f"banded_forward({_INPUTS}) -> (Tensor path, Tensor log_density)",
     lambda weights, gap, noise: (*empty(noise, 1), noise.new_empty(noise.shape[1])),
     twin=_twin,
     setup=_setup,
@@ -64,7 +64,7 @@ _forward = define(
 
 _backward = define(
     f"banded_backward({_INPUTS}, Tensor path, Tensor grad_path, Tensor grad_log_density)"
-    " -> (Tensor, Tensor, Tensor)",
+    " -> (Tensor grad_weights, Tensor grad_gap, Tensor carried)",
     lambda weights, gap, *_: (*empty(weights, 1), *empty(gap, 1), gap.new_empty(2, gap.shape[1])),
     twin=None,
 )

@@ -11,6 +11,9 @@ from torch import Tensor
 from torchfsv.ops._backend import extension
 from torchfsv.ops._registry import Outputs, empty
 
+SCORE_NAMES = "slope", "curvature", "grad_returns", "grad_loadings"
+"""The kernels' names for the arrays of `empty_scores`."""
+
 
 def augmented_loadings(loadings: Tensor) -> Tensor:
     """The loadings on minus the identity: components = (returns, 0) - design @ factors."""

@@ -33,18 +33,18 @@ def joint_filter(
     return function(returns, parameters, design, particles, sharing, *divmod(key, 2**32))
 
 
-_DAY = "Tensor returns, Tensor parameters, Tensor design"
+_DAY = "Tensor returns, Tensor parameters, Tensor augmented_loadings"
 
 _fast = define(
-    f"fast_filter({_DAY}, Tensor belief, int sharing, int key0, int key1, int draws)"
-    " -> (Tensor, Tensor)",
+    f"fast_filter({_DAY}, Tensor belief, int common_volatility_assets, int key0, int key1, "
+    "int draws) -> (Tensor filtered, Tensor scores)",
     lambda y, parameters, *_: (y.new_empty(5, *parameters.shape[1:]), y.new_empty(2, y.shape[1])),
     twin=twins.fast_filter,
 )
 
 _joint = define(
-    f"joint_filter({_DAY}, Tensor particles, int sharing, int key0, int key1)"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
+    f"joint_filter({_DAY}, Tensor particles, int common_volatility_assets, int key0, int key1)"
+    " -> (Tensor last, Tensor next, Tensor values, Tensor scores)",
     lambda y, parameters, design, cloud, *_: (
         *empty(cloud, 2),
         *empty(y, 1),

@@ -69,11 +69,13 @@ def _allocate(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Output
 
 def _kernel(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
     outputs = _allocate(returns, loadings, log_variance)[1:]
-    launch(
-        "gaussian_likelihood",
-        [returns, _factors.augmented_loadings(loadings), log_variance],
-        outputs,
-    )
+    inputs = {
+        "returns": returns,
+        "augmented_loadings": _factors.augmented_loadings(loadings),
+        "log_variance": log_variance,
+    }
+    names = "log_density", "factor_mean", "factor_root", *_factors.SCORE_NAMES
+    launch("gaussian_likelihood", inputs, dict(zip(names, outputs, strict=True)))
     return outputs[0].sum(-1), *outputs
 
 

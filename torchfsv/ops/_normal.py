@@ -61,7 +61,7 @@ def _twin(like: Tensor, size: int, key0: int, key1: int) -> Outputs:
 
 
 _operator = define(
-    "normal(Tensor like, int size, int key0, int key1) -> Tensor[]",
+    "normal(Tensor like, int size, int key0, int key1) -> Tensor[] noise",
     lambda like, size, *_: [like.new_empty(size)],
     twin=_twin,
 )

@@ -126,7 +126,8 @@ def _allocate(returns: Tensor, *rest: Any) -> Outputs:
 
 _operator = define(
     "panic_filter(Tensor returns, Tensor members, Tensor rows, Tensor process, Tensor stay, "
-    "Tensor cloud, float threshold, int key0, int key1) -> (Tensor, Tensor, Tensor, Tensor)",
+    "Tensor cloud, float threshold, int key0, int key1)"
+    " -> (Tensor daily, Tensor last, Tensor path, Tensor regime)",
     _allocate,
     twin=_twin,
 )

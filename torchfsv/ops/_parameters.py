@@ -104,8 +104,10 @@ def _with_adjoint(
     tensors, _, number = inputs.partition("; ")
     count, numbers = len(tensors.split()), f", float {number}" if number else ""
     given, weights = (", ".join(f"Tensor {x}" for x in xs) for xs in (tensors.split(), grads))
+    results = ", ".join(f"Tensor {x.removeprefix('grad_')}" for x in grads)
+    gradients = ", ".join(f"Tensor grad_{x}" for x in tensors.split()[:learned])
     adjoint = define(
-        f"{name}_backward({given}, {weights}{numbers}) -> ({', '.join(['Tensor'] * learned)})",
+        f"{name}_backward({given}, {weights}{numbers}) -> ({gradients})",
         lambda *x: tuple(p.new_empty(p.shape) for p in x[:learned]),
         twin=None,
     )
@@ -123,7 +125,7 @@ def _with_adjoint(
         found = adjoint(*ctx.saved_tensors, *weights, *ctx.numbers)
         return *found, *[None] * (len(ctx.needs_input_grad) - learned)
 
-    schema = f"{name}_forward({given}{numbers}) -> ({', '.join(['Tensor'] * len(grads))})"
+    schema = f"{name}_forward({given}{numbers}) -> ({results})"
     return define(schema, allocate, twin=twin, setup=setup, backward=gradient)
 
 

@@ -46,7 +46,14 @@ def filter_series(
 def _redraw(*arguments: Tensor) -> Outputs:
     outputs = (*(x.clone(memory_format=torch.contiguous_format) for x in arguments[4:6]),)
     outputs += (outputs[0].new_zeros(outputs[0].shape),)
-    launch("conditional_smc", arguments[:4], outputs, [float(x) for x in arguments[6:]])
+    input_names = "returns", "parameters", "initial_variance", "tilts"
+    number_names = "particles", "threshold", "key0", "key1", "ancestor_sampling"
+    launch(
+        "conditional_smc",
+        dict(zip(input_names, arguments[:4], strict=True)),
+        dict(zip(("log_variance", "mixing", "renewals"), outputs, strict=True)),
+        dict(zip(number_names, map(float, arguments[6:]), strict=True)),
+    )
     return outputs
 
 
@@ -54,13 +61,14 @@ _SERIES = "Tensor returns, Tensor parameters, Tensor initial_variance"
 _SETTINGS = "int particles, float threshold, int key0, int key1"
 
 _fit = define(
-    f"fit_proposal({_SERIES}) -> Tensor[]",
+    f"fit_proposal({_SERIES}) -> Tensor[] tilts",
     lambda returns, *_: [returns.new_empty(3, *returns.shape)],
     twin=twins.fit_proposal,
 )
 
 _filter = define(
-    f"particle_filter({_SERIES}, Tensor tilts, {_SETTINGS}, bool traced) -> (Tensor, Tensor)",
+    f"particle_filter({_SERIES}, Tensor tilts, {_SETTINGS}, bool traced)"
+    " -> (Tensor daily, Tensor path)",
     lambda returns, *rest: (
         returns.new_empty(5, *returns.shape),
         returns.new_empty((len(returns) + 1) * rest[-1], returns.shape[1]),

@@ -113,7 +113,8 @@ def _by_series(noise: Tensor) -> Tensor:
 _INPUTS = "Tensor mu, Tensor phi, Tensor sigma, Tensor shift, Tensor precision, Tensor noise"
 
 _forward = define(
-    f"path_forward({_INPUTS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"path_forward({_INPUTS}) -> (Tensor path, Tensor log_ratio, Tensor mean, Tensor variance, "
+    "Tensor message_shift, Tensor message_precision)",
     lambda *inputs: (*empty(inputs[5], 1), _by_series(inputs[5]), *empty(inputs[5], 4)),
     twin=_twin,
     setup=_setup,
@@ -123,14 +124,15 @@ _forward = define(
 _backward = define(
     f"path_backward({_INPUTS}, Tensor path, Tensor message_shift, Tensor message_precision, "
     "Tensor grad_path, Tensor grad_log_ratio, bool sites)"
-    " -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    " -> (Tensor grad_mu, Tensor grad_phi, Tensor grad_sigma, Tensor grad_shift, "
+    "Tensor grad_precision)",
     lambda *x: (*empty(_by_series(x[5]), 3), *empty(x[5] if x[-1] else x[5][..., :0, :], 2)),
     twin=None,
 )
 
 _end = define(
     "path_end(Tensor mu, Tensor phi, Tensor sigma, Tensor shift, Tensor precision)"
-    " -> (Tensor, Tensor)",
+    " -> (Tensor mean, Tensor variance)",
     lambda mu, *_: empty(mu, 2),
     twin=_end_twin,
 )

@@ -46,7 +46,7 @@ def _gradient(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
 
 
 _operator = define(
-    "recurrence(Tensor b, Tensor a, Tensor c, bool backward) -> Tensor[]",
+    "recurrence(Tensor b, Tensor a, Tensor c, bool backward) -> Tensor[] x",
     lambda b, *_: [b.new_empty(b.shape)],
     twin=_twin,
     setup=_setup,

@@ -48,17 +48,27 @@ def define(
     """Define `torch.ops.torchfsv.<name>`, and return a function that calls it.
 
     `allocate` maps the arguments to empty outputs, and doubles as the fake implementation. By
-    default the extension's function of the same name fills them. Without `backward`, the operator
-    is not differentiable.
+    default the extension's function of the same name fills them, and the schema must then give
+    each argument and result the name that it has in csrc/bindings, with the tensors first. Without
+    `backward`, the operator is not differentiable.
     """
     name = schema.partition("(")[0]
+    parsed = torch._C.parse_schema(schema)
+    tensor_names = [x.name for x in parsed.arguments if isinstance(x.type, torch.TensorType)]
+    number_names = [x.name for x in parsed.arguments[len(tensor_names) :]]
+    output_names = [x.name for x in parsed.returns]
+    returns_list = isinstance(parsed.returns[0].type, torch.ListType)
     if twin is not None:
         TWINS[name] = twin
 
     def fill(*arguments: Any) -> Sequence[Tensor]:
         outputs = allocate(*arguments)
-        tensors = [x for x in arguments if isinstance(x, Tensor)]
-        launch(name, tensors, outputs, arguments[len(tensors) :])
+        launch(
+            name,
+            dict(zip(tensor_names, arguments, strict=False)),
+            dict(zip(output_names, outputs, strict=True)),
+            dict(zip(number_names, arguments[len(tensor_names) :], strict=True)),
+        )
         return outputs
 
     run = kernel or fill
@@ -84,7 +94,7 @@ def define(
         @staticmethod
         def backward(ctx: Any, *gradients: Tensor) -> Any:
             assert backward is not None
-            return backward(ctx, *([list(gradients)] if schema.endswith("[]") else gradients))
+            return backward(ctx, *([list(gradients)] if returns_list else gradients))
 
     def call(*arguments: Any) -> Outputs:
         if torch.compiler.is_compiling() or not _DIRECT.get():

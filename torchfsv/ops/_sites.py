@@ -41,7 +41,7 @@ def _twin(
 
 _operator = define(
     "site_step(Tensor shift, Tensor precision, Tensor path, Tensor mean, Tensor variance, "
-    "Tensor slope, Tensor curvature, float rate) -> (Tensor, Tensor)",
+    "Tensor slope, Tensor curvature, float rate) -> (Tensor new_shift, Tensor new_precision)",
     lambda shift, *_: empty(shift, 2),
     twin=_twin,
 )

@@ -73,8 +73,8 @@ def _twin(
 
 
 _operator = define(
-    "shaped_density(Tensor returns, Tensor design, Tensor log_variance, Tensor shape, "
-    "Tensor shock, Tensor factor_draws) -> Tensor[]",
+    "shaped_density(Tensor returns, Tensor augmented_loadings, Tensor log_variance, "
+    "Tensor error_parameters, Tensor shock, Tensor factor_draws) -> Tensor[] log_density",
     lambda returns, rows, h, *rest: [_factors.empty_days(h, rest[-1].shape[-2])],
     twin=_twin,
 )

@@ -130,7 +130,10 @@ def _allocate_proposal(
 
 def _kernel(returns: Tensor, loadings: Tensor, *rest: Tensor) -> Outputs:
     outputs = _allocate(returns, loadings, *rest)[1:]
-    launch("student_likelihood", [returns, _factors.augmented_loadings(loadings), *rest], outputs)
+    inputs = {"returns": returns, "augmented_loadings": _factors.augmented_loadings(loadings)}
+    inputs.update(zip(("log_variance", "nu", "factor_draws", "log_proposal"), rest, strict=True))
+    names = "log_density", "share", "factor_mean", *_factors.SCORE_NAMES, "grad_nu"
+    launch("student_likelihood", inputs, dict(zip(names, outputs, strict=True)))
     return outputs[0].sum(-1), *outputs
 
 
@@ -146,8 +149,8 @@ _likelihood = define(
 )
 
 _proposal = define(
-    "student_proposal(Tensor returns, Tensor design, Tensor log_variance, Tensor nu, Tensor noise, "
-    "int rounds) -> (Tensor, Tensor)",
+    "student_proposal(Tensor returns, Tensor augmented_loadings, Tensor log_variance, Tensor nu, "
+    "Tensor noise, int rounds) -> (Tensor factor_draws, Tensor log_proposal)",
     _allocate_proposal,
     twin=_proposal_twin,
 )

@@ -43,7 +43,8 @@ def _gradient(ctx: Any, grad_value: Tensor, grad_log_slope: Tensor, _: Tensor) -
 
 
 _operator = define(
-    "yeo_johnson(Tensor median, Tensor log_sd, Tensor skew, Tensor u) -> (Tensor, Tensor, Tensor)",
+    "yeo_johnson(Tensor median, Tensor log_sd, Tensor skew, Tensor u)"
+    " -> (Tensor value, Tensor log_slope, Tensor jacobian)",
     lambda *inputs: (*empty(inputs[3], 2), inputs[3].new_empty(2, 4, *inputs[3].shape)),
     twin=_twin,
     setup=_setup,

@@ -71,28 +71,62 @@ class ManualGradient:
         signs = y.new_tensor([1, -1])[:, None, None]
         own, linear = (self._product(half, signs) for half in (own, linear))
         (x, value, d_x, d_value), (loadings, d_loadings) = empty(own, 4), empty(linear, 2)
-        processes = *family._process.block, family._coordinates.table, own
-        constants = columns.start, columns.sd, columns.axes, columns.stretch
-        low_rank = columns.shift, columns.log_sd, *columns.common.block, *constants, linear
-        self._add(launch, "process_forward", processes, (x, value, bound))
-        self._add(launch, "low_rank_forward", low_rank, (loadings, volume), (GAIN,))
+        processes = {
+            **family._process.block._asdict(),
+            "table": family._coordinates.table,
+            "noise": own,
+        }
+        low_rank = {
+            "shift": columns.shift,
+            "own_log_sd": columns.log_sd,
+            **columns.common.block._asdict(),
+            "start": columns.start,
+            "sd": columns.sd,
+            "axes": columns.axes,
+            "stretch": columns.stretch,
+            "noise": linear,
+        }
+        step = {"step": GAIN}
+        self._add(launch, "process_forward", processes, {"x": x, "value": value, "bound": bound})
+        drawn = {"value": loadings, "log_volume": volume}
+        self._add(launch, "low_rank_forward", low_rank, drawn, step)
         rows, d_rows = empty(value.transpose(0, 1), 2)
         origin = torch.nn.functional.pad(family.offset[None, None], (0, 0, 0, 0, 0, 2))
         self._add(torch.sub, value.transpose(0, 1), origin, out=rows)
 
         # The days. The sites are new tensors after each step.
-        h, mean, variance, *messages = empty(noise, 5)
+        h, mean, variance, message_shift, message_precision = empty(noise, 5)
         self._path, augmented = PathDraw(h, log_ratio, mean, variance), augmented_loadings(loadings)
-        scores = slope, curvature, _, parts = empty_scores(y, loadings, h)
-        moments = [empty_days(h, *shape) for shape in ((factors,), (factors, factors))]
-        self._scores, ones, by_row = (slope, curvature), torch.ones_like(bound), rows.unbind()
-        adjoints = *d_rows, *empty(noise[:, :0], 2)
+        slope, curvature, grad_returns, parts = empty_scores(y, loadings, h)
+        self._scores, ones = (slope, curvature), torch.ones_like(bound)
+        by_row = dict(zip(("mu", "phi", "sigma"), rows, strict=True))
+        kept = {"path": h, "message_shift": message_shift, "message_precision": message_precision}
+        path_outputs = {
+            "path": h,
+            "log_ratio": log_ratio,
+            "mean": mean,
+            "variance": variance,
+            **kept,
+        }
+        panel = {"returns": y, "augmented_loadings": augmented, "log_variance": h}
+        likelihood_outputs = {
+            "log_density": daily,
+            "factor_mean": empty_days(h, factors),
+            "factor_root": empty_days(h, factors, factors),
+            "slope": slope,
+            "curvature": curvature,
+            "grad_returns": grad_returns,
+            "grad_loadings": parts,
+        }
+        path_weights = {**kept, "grad_path": slope, "grad_log_ratio": ones}
+        adjoints = dict(zip(("grad_mu", "grad_phi", "grad_sigma"), d_rows, strict=True))
+        adjoints["grad_shift"], adjoints["grad_precision"] = empty(noise[:, :0], 2)
 
         def through_the_days() -> None:
-            inputs = *by_row, family.shift, family.precision, noise
-            launch("path_forward", inputs, (*self._path, *messages))
-            launch("gaussian_likelihood", (y, augmented, h), (daily, *moments, *scores))
-            launch("path_backward", (*inputs, h, *messages, slope, ones), adjoints, (False,))
+            inputs = dict(by_row, shift=family.shift, precision=family.precision, noise=noise)
+            launch("path_forward", inputs, path_outputs)
+            launch("gaussian_likelihood", panel, likelihood_outputs)
+            launch("path_backward", inputs | path_weights, adjoints, {"sites": False})
 
         self._add(augmented[:, :assets].copy_, loadings)
         self._add(through_the_days)
@@ -102,19 +136,22 @@ class ManualGradient:
         prior: EntryPrior = family._priors["loadings"]
         self._add(_loadings_prior, family, prior, loadings, level, of_loadings, d_loadings, d_level)
 
-        for name, inputs, weights, learned, numbers in (
-            ("process_backward", processes, (d_x, d_value, ones), 3, ()),
-            ("low_rank_backward", low_rank, (d_loadings, torch.ones_like(volume)), 5, (GAIN,)),
-        ):
-            self._add(launch, name, (*inputs, *weights), [of[p] for p in inputs[:learned]], numbers)
+        learned = "loc", "log_sd", "coupling"
+        weights = {"grad_x": d_x, "grad_value": d_value, "grad_bound": ones}
+        found = {f"grad_{name}": of[processes[name]] for name in learned}
+        self._add(launch, "process_backward", processes | weights, found)
+        weights = {"grad_value": d_loadings, "grad_log_volume": torch.ones_like(volume)}
+        found = {f"grad_{name}": of[low_rank[name]] for name in ("shift", "own_log_sd", *learned)}
+        self._add(launch, "low_rank_backward", low_rank | weights, found, step)
 
     @torch.no_grad()
     def __call__(self) -> tuple[float, float, Sequence[Tensor]]:
         """The ELBO, the norm of its gradient, and the gradient."""
         family = self._family
         family._calls += 1
-        words = key_words(stream_key(family._seed, f"call {family._calls}"))
-        launch("normal", [self._noise[0]], [self._noise], (len(self._noise), *words))
+        key0, key1 = key_words(stream_key(family._seed, f"call {family._calls}"))
+        numbers = {"size": len(self._noise), "key0": key0, "key1": key1}
+        launch("normal", {"like": self._noise[0]}, {"noise": self._noise}, numbers)
         for stage in self._stages:
             stage()
         family._move_sites(self._path, *self._scores)
