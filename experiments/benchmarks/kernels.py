@@ -23,7 +23,7 @@ from benchmarks import common
 from benchmarks.common import FACTORS as K
 from benchmarks.common import Tables, fit
 from torchfsv.ops import _backend
-from torchfsv.ops._student import GAUSSIAN_NU
+from torchfsv.ops._process_rows import GAUSSIAN_NU
 
 # Operations in one lane, counted roughly from csrc/core. A multiply-add is 1, and a division or a
 # root is 6.

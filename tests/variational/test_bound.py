@@ -10,7 +10,7 @@ from support import ar1_covariance, fit, jostle, market, noise, panel_inputs
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.ops._student import GAUSSIAN_NU
+from torchfsv.ops._process_rows import GAUSSIAN_NU
 from torchfsv.variational._student_likelihood import heavy_likelihood
 
 MASK = np.array([[0, 1], [0, 0], [1, 0], [0, 0], [0, 0]], dtype=bool)

@@ -10,6 +10,7 @@ from torchfsv.ops import (
     _student,
 )
 from torchfsv.ops._factors import augmented_loadings
+from torchfsv.ops._process_rows import GAUSSIAN_NU
 from torchfsv.ops._registry import TWINS
 
 DIFFERENTIABLE = {
@@ -40,7 +41,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     loadings, h, nu = noise(assets, 2), noise(days, assets + 2) / 2, noise(assets + 2).exp() + 5
     # The series take turns to be normal, t and skew t.
     kind = torch.arange(assets) % 3
-    tails = nu[:assets].where(kind > 0, _student.GAUSSIAN_NU)
+    tails = nu[:assets].where(kind > 0, GAUSSIAN_NU)
     rows = [mu / 2, phi, sigma / 2, tails, 0.8 * noise(assets).tanh(), noise(assets) * (kind == 2)]
     series = [y, torch.stack(rows), torch.where(torch.arange(assets) == 1, 0.5, -1.0).double()]
     tilts = torch.stack([noise(days, assets) / 3, noise(days, assets), grid])
@@ -50,7 +51,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     day[1] = torch.nan
     kinds = torch.tensor([1, 0, 2, 2, 0, 0])[:, None]
     shared = [x.repeat(6, 1) for x in rows[:3]]
-    shared += [nu[:assets].where(kinds > 0, _student.GAUSSIAN_NU), rows[4] * (kinds != 1)]
+    shared += [nu[:assets].where(kinds > 0, GAUSSIAN_NU), rows[4] * (kinds != 1)]
     panel = [day, torch.stack([*shared, noise(assets) * (kinds == 2)])]
     designs = torch.stack([augmented_loadings(x) for x in noise(assets, 3, 2)])
     belief = torch.stack([noise(6, assets) / 2, noise(6, assets).sigmoid()])
@@ -71,7 +72,7 @@ def examples(days: int = 70, assets: int = 5) -> dict[str, list[Any]]:
     }
     banded = [noise(days, 3, 3, assets) / 5, noise(2, assets), noise(days, assets)]
     shape = torch.stack([nu, noise(assets + 2).tanh() / 1.1, noise(assets + 2)])
-    shape[1, ::2], shape[2, ::3], shape[0, 0] = 0, 0, _student.GAUSSIAN_NU
+    shape[1, ::2], shape[2, ::3], shape[0, 0] = 0, 0, GAUSSIAN_NU
     found |= {
         "shaped_density": [
             y,

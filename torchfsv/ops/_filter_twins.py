@@ -8,8 +8,8 @@ from torch import Tensor
 from torchfsv.ops._factors import spread
 from torchfsv.ops._normal import normal_pair, threefry, uniform
 from torchfsv.ops._particle_twins import bounded, find
+from torchfsv.ops._process_rows import GAUSSIAN_NU
 from torchfsv.ops._registry import Outputs
-from torchfsv.ops._student import GAUSSIAN_NU
 
 _NODES, _REACH = 14, 4.2
 _LOG_TWO_PI = math.log(2 * math.pi)

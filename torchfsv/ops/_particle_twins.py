@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfsv.ops._normal import normal_pair, threefry, uniform
+from torchfsv.ops._process_rows import GAUSSIAN_NU
 from torchfsv.ops._registry import Outputs
-from torchfsv.ops._student import GAUSSIAN_NU
 
 _IMPOSSIBLE = -1e30
 

@@ -14,7 +14,6 @@ from torchfsv.ops import _factors
 from torchfsv.ops._backend import has_kernel, launch
 from torchfsv.ops._registry import Outputs, define
 
-GAUSSIAN_NU = 1e16
 _ROUNDS = 2
 
 

@@ -21,19 +21,30 @@ from torchfsv.ops._panic import (
 from torchfsv.ops._parameters import CoordinateTable, GaussianBlock, draw_low_rank, draw_processes
 from torchfsv.ops._particles import MOST_PARTICLES, concurrent_teams, filter_series, fit_proposal
 from torchfsv.ops._path import path_end
+from torchfsv.ops._process_rows import (
+    ABSENT_VALUES,
+    GAUSSIAN_NU,
+    PROCESS_PARAMETERS,
+    PROCESS_ROW,
+    ProcessRows,
+)
 from torchfsv.ops._recurrence import previous_day, recur
 from torchfsv.ops._registry import empty, undispatched
 from torchfsv.ops._sites import step_sites
 from torchfsv.ops._skew_leverage import shaped_density, skew_leverage_terms
-from torchfsv.ops._student import GAUSSIAN_NU, student_likelihood, student_proposal
+from torchfsv.ops._student import student_likelihood, student_proposal
 from torchfsv.ops._yeo_johnson import copula_margins, yeo_johnson
 
 __all__ = [
+    "ABSENT_VALUES",
     "GAUSSIAN_NU",
     "MOST_PARTICLES",
+    "PROCESS_PARAMETERS",
+    "PROCESS_ROW",
     "CoordinateTable",
     "GaussianBlock",
     "PanicRun",
+    "ProcessRows",
     "augmented_loadings",
     "banded_log_density",
     "bands",
