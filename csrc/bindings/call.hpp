@@ -9,12 +9,12 @@
 #include <string>
 #include <vector>
 
+#include "bindings/arguments.hpp"
 #include "core/grid.hpp"
 #include "cpu/vectors.hpp"
 
 namespace fsv {
 
-namespace nb = nanobind;
 using Array = nb::ndarray<nb::c_contig>;
 
 // Best first.
@@ -45,15 +45,12 @@ struct Target {
 template <class T>
 class Call {
  public:
-  Call(const Target& target, const std::vector<Array>& arrays, const std::vector<double>& numbers)
+  Call(const Target& target, Arguments<Array>& arrays, Arguments<double>& numbers)
       : target_(target), arrays_(arrays), numbers_(numbers) {}
 
   // Calls `function` once for each draw, then runs the kernels that it gave to `run`.
   void perform(void (*function)(Call&)) {
-    for (draw_ = 0; draw_ < std::max<Index>(1, draws_); ++draw_) {
-      position_ = 0;
-      function(*this);
-    }
+    for (draw_ = 0; draw_ < std::max<Index>(1, draws_); ++draw_) function(*this);
     const Index count = draw_, each = static_cast<Index>(stages_.size()) / count;
     const auto parallel_for = reinterpret_cast<ParallelFor>(target_.parallel_for);
     const nb::gil_scoped_release unlocked;
@@ -66,9 +63,9 @@ class Call {
 
   // If that argument has an axis before its usual `rank`, the axis holds draws. Any other array may
   // then have it too, and every output must.
-  void allow_draws(std::size_t position, std::size_t rank) {
-    if (arrays_.at(position).ndim() != rank + 1) return;
-    draws_ = extent(position, 0);
+  void allow_draws(const char* name, std::size_t rank) {
+    if (arrays_[name].ndim() != rank + 1) return;
+    draws_ = extent(name, 0);
     if (draws_ < 1) throw std::invalid_argument("a batch must hold at least one draw");
   }
 
@@ -77,28 +74,33 @@ class Call {
     return std::max<Index>(1, blocks(target_.threads, std::max<Index>(1, draws_)));
   }
 
-  double number(std::size_t position) const { return numbers_.at(position); }
+  double number(const char* name) { return numbers_[name]; }
+  Index integer(const char* name) { return static_cast<Index>(number(name)); }
+  bool flag(const char* name) { return number(name) != 0; }
 
   // A negative axis counts from the end.
-  Index extent(std::size_t position, Index axis) const {
-    const Array& array = arrays_.at(position);
+  Index extent(const char* name, Index axis) {
+    const Array& array = arrays_[name];
     const Index rank = static_cast<Index>(array.ndim());
     if (axis >= rank || axis < -rank) {
-      throw std::invalid_argument("argument " + std::to_string(position) + " has too few axes");
+      throw std::invalid_argument(std::string(name) + " has too few axes");
     }
     return static_cast<Index>(array.shape(axis < 0 ? rank + axis : axis));
   }
 
-  // The next array, which must have this shape.
+  // The array of this name, which must have this shape.
   template <class U = T>
-  U* next(const char* name, std::initializer_list<Index> shape) {
-    return checked<U>(arrays_.at(position_++), name, shape);
+  U* array(const char* name, std::initializer_list<Index> shape) {
+    return checked<U>(arrays_[name], name, shape);
   }
 
-  // Kernels run in the order given, but perhaps only after the function has returned.
+  // Kernels run in the order given, but perhaps only after the function has returned. It must
+  // have looked up every argument by now, so that an unknown one is refused before any is written.
   template <class Kernel>
   void run(const Kernel& kernel) {
-    const Array& first = arrays_.front();
+    arrays_.refuse_unread();
+    numbers_.refuse_unread();
+    const Array& first = arrays_.first();
     const std::string& set = target_.instruction_set;
     const bool on_host = first.device_type() == nb::device::cpu::value;
     if (on_host && set != "scalar") return stages_.push_back(on_vectors(kernel));
@@ -118,21 +120,20 @@ class Call {
 
  private:
   template <class U>
-  U* checked(const Array& array, const std::string& name,
-             std::initializer_list<Index> shape) const {
-    const Array& first = arrays_.front();
+  U* checked(const Array& array, const char* name, std::initializer_list<Index> shape) const {
+    const Array& first = arrays_.first();
     if (array.dtype() != nb::dtype<U>()) {
-      throw std::invalid_argument(name + " differs in dtype from the first argument");
+      throw std::invalid_argument(std::string(name) + " differs in dtype from the first argument");
     }
     if (array.device_type() != first.device_type() || array.device_id() != first.device_id()) {
-      throw std::invalid_argument(name + " is not on the first argument's device");
+      throw std::invalid_argument(std::string(name) + " is not on the first argument's device");
     }
     const bool drawn = draws_ && array.ndim() == shape.size() + 1 && array.shape_ptr()[0] == draws_;
     if (array.ndim() != shape.size() + drawn ||
         !std::equal(shape.begin(), shape.end(), array.shape_ptr() + drawn)) {
       std::string sizes;
       for (Index size : shape) sizes += (sizes.empty() ? "" : ", ") + std::to_string(size);
-      throw std::invalid_argument(name + " must have shape (" + sizes + ")");
+      throw std::invalid_argument(std::string(name) + " must have shape (" + sizes + ")");
     }
     return static_cast<U*>(array.data()) + (drawn ? array.size() / draws_ * draw_ : 0);
   }
@@ -154,9 +155,8 @@ class Call {
   }
 
   const Target& target_;
-  const std::vector<Array>& arrays_;
-  const std::vector<double>& numbers_;
-  std::size_t position_ = 0;
+  Arguments<Array>& arrays_;
+  Arguments<double>& numbers_;
   Index draws_ = 0, draw_ = 0;  // 0 draws: there is no such axis
   std::vector<Stage> stages_;
 };

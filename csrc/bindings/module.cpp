@@ -1,5 +1,5 @@
-// The extension module. Each function takes its inputs, then its outputs, as DLPack arrays in the
-// order that they are named here.
+// The extension module. Each function takes a dict of DLPack arrays, both inputs and outputs, and a
+// dict of numbers. Their keys are the names that it looks up here.
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -15,45 +15,47 @@ namespace {
 
 template <class T>
 void elementary(Call<T>& call) {
-  const Index size = call.extent(0, 0);
-  call.run(Elementary<T>{size, call.next("x", {size}), call.next("exp", {size}),
-                         call.next("log", {size}), call.next("log1p", {size}),
-                         call.next("rough_exp", {size})});
+  const Index size = call.extent("x", 0);
+  call.run(Elementary<T>{size, call.array("x", {size}), call.array("exp", {size}),
+                         call.array("log", {size}), call.array("log1p", {size}),
+                         call.array("rough_exp", {size})});
 }
 
 template <class T>
 void normal(Call<T>& call) {
-  call.next("like", {});
-  const Index size = call.extent(1, 0);
-  call.run(Normal<T>{size, static_cast<std::uint32_t>(call.number(1)),
-                     static_cast<std::uint32_t>(call.number(2)), call.next("noise", {size})});
+  call.array("like", {});  // it gives the operator a dtype and a device
+  const Index size = call.integer("size");
+  call.run(Normal<T>{size, static_cast<std::uint32_t>(call.number("key0")),
+                     static_cast<std::uint32_t>(call.number("key1")), call.array("noise", {size})});
 }
 
 template <class T>
 PathInputs<T> path_inputs(Call<T>& call) {
-  call.allow_draws(5, 2);
-  const Index days = call.extent(3, -2), series = call.extent(3, -1);
-  return {{days, series, call.threads()},     call.next("mu", {series}),
-          call.next("phi", {series}),         call.next("sigma", {series}),
-          call.next("shift", {days, series}), call.next("precision", {days, series}),
-          call.next("noise", {days, series})};
+  call.allow_draws("noise", 2);
+  const Index days = call.extent("shift", -2), series = call.extent("shift", -1);
+  return {{days, series, call.threads()},      call.array("mu", {series}),
+          call.array("phi", {series}),         call.array("sigma", {series}),
+          call.array("shift", {days, series}), call.array("precision", {days, series}),
+          call.array("noise", {days, series})};
 }
 
 template <class T>
 void path_forward(Call<T>& call) {
   const PathInputs<T> in = path_inputs(call);
-  const auto grid = [&](const char* name) { return call.next(name, {in.days, in.series}); };
-  call.run(PathForward<T>{in, grid("path"), call.next("log_ratio", {in.series}), grid("mean"),
+  const auto grid = [&](const char* name) { return call.array(name, {in.days, in.series}); };
+  call.run(PathForward<T>{in, grid("path"), call.array("log_ratio", {in.series}), grid("mean"),
                           grid("variance"), grid("message_shift"), grid("message_precision")});
 }
 
 template <class T>
 void path_backward(Call<T>& call) {
   const PathInputs<T> in = path_inputs(call);
-  const auto grid = [&](const char* name) { return call.next(name, {in.days, in.series}); };
-  const auto row = [&](const char* name) { return call.next(name, {in.series}); };
-  const bool sites = call.number(0);
-  const auto site = [&](const char* name) { return call.next(name, {sites * in.days, in.series}); };
+  const auto grid = [&](const char* name) { return call.array(name, {in.days, in.series}); };
+  const auto row = [&](const char* name) { return call.array(name, {in.series}); };
+  const bool sites = call.flag("sites");
+  const auto site = [&](const char* name) {
+    return call.array(name, {sites ? in.days : 0, in.series});
+  };
   call.run(PathBackward<T>{in, sites, grid("path"), grid("message_shift"),
                            grid("message_precision"), grid("grad_path"), row("grad_log_ratio"),
                            row("grad_mu"), row("grad_phi"), row("grad_sigma"), site("grad_shift"),
@@ -62,39 +64,41 @@ void path_backward(Call<T>& call) {
 
 template <class T>
 void path_end(Call<T>& call) {
-  const Index series = call.extent(0, 0), draws = call.extent(0, 1), days = call.extent(3, 0);
-  const auto table = [&](const char* name) { return call.next(name, {series, draws}); };
+  const Index series = call.extent("mu", 0), draws = call.extent("mu", 1),
+              days = call.extent("shift", 0);
+  const auto table = [&](const char* name) { return call.array(name, {series, draws}); };
   call.run(PathEnd<T>{days, series, draws, table("mu"), table("phi"), table("sigma"),
-                      call.next("shift", {days, series}), call.next("precision", {days, series}),
+                      call.array("shift", {days, series}), call.array("precision", {days, series}),
                       table("mean"), table("variance")});
 }
 
 template <class T>
 Panel<T> panel_inputs(Call<T>& call) {
-  call.allow_draws(2, 2);
-  const Index days = call.extent(0, -2), assets = call.extent(0, -1), factors = call.extent(1, -1);
+  call.allow_draws("log_variance", 2);
+  const Index days = call.extent("returns", -2), assets = call.extent("returns", -1),
+              factors = call.extent("augmented_loadings", -1);
   return {days,
           assets,
           factors,
-          call.next("returns", {days, assets}),
-          call.next("loadings stacked on the identity", {assets + factors, factors}),
-          call.next("log_variance", {days, assets + factors})};
+          call.array("returns", {days, assets}),
+          call.array("augmented_loadings", {assets + factors, factors}),
+          call.array("log_variance", {days, assets + factors})};
 }
 
 template <class T>
 Scores<T> score_outputs(Call<T>& call, const Panel<T>& p) {
-  return {p, call.next("slope", {p.days, p.components()}),
-          call.next("curvature", {p.days, p.components()}),
-          call.next("grad_returns", {p.days, p.assets}),
-          call.next("grad_loadings", {blocks(p.days, kDaysPerPart), p.assets, p.factors})};
+  return {p, call.array("slope", {p.days, p.components()}),
+          call.array("curvature", {p.days, p.components()}),
+          call.array("grad_returns", {p.days, p.assets}),
+          call.array("grad_loadings", {blocks(p.days, kDaysPerPart), p.assets, p.factors})};
 }
 
 template <class T>
 void gaussian_likelihood(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const GaussianForward<T> forward{p, call.next("log_density", {p.days}),
-                                   call.next("factor_mean", {p.days, p.factors}),
-                                   call.next("factor_root", {p.days, p.factors, p.factors})};
+  const GaussianForward<T> forward{p, call.array("log_density", {p.days}),
+                                   call.array("factor_mean", {p.days, p.factors}),
+                                   call.array("factor_root", {p.days, p.factors, p.factors})};
   const GaussianBackward<T> backward{score_outputs(call, p), forward.factor_mean,
                                      forward.factor_root};
   call.run(forward);
@@ -104,36 +108,36 @@ void gaussian_likelihood(Call<T>& call) {
 template <class T>
 void student_proposal(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const Index pairs = call.extent(4, -2), rounds = static_cast<Index>(call.number(0));
+  const Index pairs = call.extent("noise", -2), rounds = call.integer("rounds");
   if (p.factors < 1 || pairs % 4 || rounds < 0) {
     throw std::invalid_argument("the proposal needs a factor, and a multiple of 4 pairs");
   }
-  call.run(StudentProposal<T>{p, pairs, rounds, call.next("nu", {p.components()}),
-                              call.next("noise", {p.days, pairs, p.factors}),
-                              call.next("factor_draws", {p.days, 2 * pairs, p.factors}),
-                              call.next("log_proposal", {p.days, 2 * pairs})});
+  call.run(StudentProposal<T>{p, pairs, rounds, call.array("nu", {p.components()}),
+                              call.array("noise", {p.days, pairs, p.factors}),
+                              call.array("factor_draws", {p.days, 2 * pairs, p.factors}),
+                              call.array("log_proposal", {p.days, 2 * pairs})});
 }
 
 template <class T>
 void student_likelihood(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const Index draws = call.extent(4, -2);
+  const Index draws = call.extent("factor_draws", -2);
   if (draws < 1) throw std::invalid_argument("factor_draws must hold at least one draw a day");
   const StudentForward<T> forward{p,
                                   draws,
-                                  call.next("nu", {p.components()}),
-                                  call.next("factor_draws", {p.days, draws, p.factors}),
-                                  call.next("log_proposal", {p.days, draws}),
-                                  call.next("log_density", {p.days}),
-                                  call.next("share", {p.days, draws}),
-                                  call.next("factor_mean", {p.days, p.factors})};
+                                  call.array("nu", {p.components()}),
+                                  call.array("factor_draws", {p.days, draws, p.factors}),
+                                  call.array("log_proposal", {p.days, draws}),
+                                  call.array("log_density", {p.days}),
+                                  call.array("share", {p.days, draws}),
+                                  call.array("factor_mean", {p.days, p.factors})};
   const StudentBackward<T> backward{
       score_outputs(call, p),
       draws,
       forward.nu,
       forward.factor_draws,
       forward.share,
-      call.next("grad_nu", {blocks(p.days, kDaysPerPart), p.components()})};
+      call.array("grad_nu", {blocks(p.days, kDaysPerPart), p.components()})};
   call.run(forward);
   call.run(backward);
 }
@@ -141,38 +145,43 @@ void student_likelihood(Call<T>& call) {
 template <class T>
 void shaped_density(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
-  const Index draws = call.extent(5, -2);
-  call.run(ShapedDensity<T>{p, draws, call.next("shape", {3, p.components()}),
-                            call.next("shock", {p.days, p.components()}),
-                            call.next("factor_draws", {p.days, draws, p.factors}),
-                            call.next("log_density", {p.days, draws})});
+  const Index draws = call.extent("factor_draws", -2);
+  call.run(ShapedDensity<T>{p, draws, call.array("error_parameters", {3, p.components()}),
+                            call.array("shock", {p.days, p.components()}),
+                            call.array("factor_draws", {p.days, draws, p.factors}),
+                            call.array("log_density", {p.days, draws})});
 }
 
 template <class T>
 void site_step(Call<T>& call) {
-  const Index days = call.extent(0, 0), series = call.extent(0, 1);
-  const auto grid = [&](const char* name) { return call.next(name, {days, series}); };
-  const Index draws = call.extent(2, 0);
-  const auto drawn = [&](const char* name) { return call.next(name, {draws, days, series}); };
-  call.run(SiteStep<T>{days * series, draws, static_cast<T>(call.number(0)), grid("shift"),
+  const Index days = call.extent("shift", 0), series = call.extent("shift", 1);
+  const auto grid = [&](const char* name) { return call.array(name, {days, series}); };
+  const Index draws = call.extent("path", 0);
+  const auto drawn = [&](const char* name) { return call.array(name, {draws, days, series}); };
+  call.run(SiteStep<T>{days * series, draws, static_cast<T>(call.number("rate")), grid("shift"),
                        grid("precision"), drawn("path"), drawn("mean"), drawn("variance"),
                        drawn("slope"), drawn("curvature"), grid("new_shift"),
                        grid("new_precision")});
 }
 
-void define(nb::module_& module, const char* name, void (*single)(Call<float>&),
-            void (*twice)(Call<double>&)) {
-  const auto function = [=](const Target& target, const std::vector<Array>& arrays,
-                            const std::vector<double>& numbers) {
-    if (arrays.at(0).dtype() == nb::dtype<float>()) {
-      Call<float>(target, arrays, numbers).perform(single);
-    } else if (arrays.at(0).dtype() == nb::dtype<double>()) {
-      Call<double>(target, arrays, numbers).perform(twice);
+// The first array's dtype picks the function.
+void define(nb::module_& module, const char* name, void (*in_float)(Call<float>&),
+            void (*in_double)(Call<double>&)) {
+  const auto function = [=](const Target& target, const nb::dict& given_arrays,
+                            const nb::dict& given_numbers) {
+    // A converted array would be a copy, and an output written to it would be lost.
+    Arguments<Array> arrays(name, "array", given_arrays, /*convert=*/false);
+    Arguments<double> numbers(name, "number", given_numbers, /*convert=*/true);
+    if (arrays.empty()) throw std::invalid_argument(std::string(name) + " was given no arrays");
+    if (arrays.first().dtype() == nb::dtype<float>()) {
+      Call<float>(target, arrays, numbers).perform(in_float);
+    } else if (arrays.first().dtype() == nb::dtype<double>()) {
+      Call<double>(target, arrays, numbers).perform(in_double);
     } else {
       throw std::invalid_argument("the kernels take float32 or float64");
     }
   };
-  module.def(name, function, nb::arg("target"), nb::arg("arrays").noconvert(), nb::arg("numbers"));
+  module.def(name, function, nb::arg("target"), nb::arg("arrays"), nb::arg("numbers"));
 }
 
 }  // namespace

@@ -24,70 +24,77 @@ Particles<T> with_particles(const Series<T>& series, const T* tilts, Index parti
 }
 
 template <class T>
+Key key_input(Call<T>& call) {
+  return {static_cast<std::uint64_t>(call.number("key0")),
+          static_cast<std::uint64_t>(call.number("key1"))};
+}
+
+template <class T>
 Series<T> series_inputs(Call<T>& call) {
-  const Index days = call.extent(0, 0), count = call.extent(0, 1);
+  const Index days = call.extent("returns", 0), count = call.extent("returns", 1);
   if (days < 1) throw std::invalid_argument("returns must have at least one day");
-  return {days, count, call.next("returns", {days, count}),
-          call.next("parameters", {kParameters, count}), call.next("initial_variance", {count})};
+  return {days, count, call.array("returns", {days, count}),
+          call.array("parameters", {kParameters, count}), call.array("initial_variance", {count})};
 }
 
 template <class T>
 Particles<T> particle_inputs(Call<T>& call) {
   const Series<T> s = series_inputs(call);
-  const bool tilted = call.extent(3, 0) > 0;
-  const T* tilts = call.next("tilts", {tilted ? 3 : 0, s.days, s.count});
-  const Key key{static_cast<std::uint64_t>(call.number(2)),
-                static_cast<std::uint64_t>(call.number(3))};
-  return with_particles(s, tilted ? tilts : nullptr, static_cast<Index>(call.number(0)),
-                        call.number(1), key);
+  const bool tilted = call.extent("tilts", 0) > 0;
+  const T* tilts = call.array("tilts", {tilted ? 3 : 0, s.days, s.count});
+  const Key key = key_input(call);
+  return with_particles(s, tilted ? tilts : nullptr, call.integer("particles"),
+                        call.number("threshold"), key);
 }
 
 template <class T>
 void fit_proposal(Call<T>& call) {
   const Series<T> s = series_inputs(call);
-  call.run(ProposalFit<T>{s, call.next("tilts", {3, s.days, s.count})});
+  call.run(ProposalFit<T>{s, call.array("tilts", {3, s.days, s.count})});
 }
 
 template <class T>
 void particle_filter(Call<T>& call) {
   const Particles<T> p = particle_inputs(call);
-  const bool traced = call.number(4) != 0;
-  T* daily = call.next("daily", {kDailies, p.days, p.count});
-  T* path = call.next("path", {traced ? p.days + 1 : 0, p.count});
+  const bool traced = call.flag("traced");
+  T* daily = call.array("daily", {kDailies, p.days, p.count});
+  T* path = call.array("path", {traced ? p.days + 1 : 0, p.count});
   call.run(ParticleFilter<T>{p, daily, traced ? path : nullptr});
 }
 
 template <class T>
 void panic_filter(Call<T>& call) {
   PanicFilter<T> f{};
-  f.days = call.extent(0, 0), f.assets = call.extent(0, 1), f.factors = call.extent(3, 2) / 2;
-  f.regimes = call.extent(1, 0), f.largest = call.extent(1, 1), f.sets = call.extent(2, 0);
-  f.particles = checked_particles(call.extent(5, 2)), f.threshold = call.number(0);
-  f.key = {static_cast<std::uint64_t>(call.number(1)), static_cast<std::uint64_t>(call.number(2))};
+  f.days = call.extent("returns", 0), f.assets = call.extent("returns", 1),
+  f.factors = call.extent("process", 2) / 2;
+  f.regimes = call.extent("members", 0), f.largest = call.extent("members", 1),
+  f.sets = call.extent("rows", 0);
+  f.particles = checked_particles(call.extent("cloud", 2)), f.threshold = call.number("threshold");
+  f.key = key_input(call);
   if (f.days < 1 || f.factors < 1 || f.regimes < 2) {
     throw std::invalid_argument("the filter needs a day, a factor and two regimes");
   }
-  const Index width = 2 * f.factors, given = call.extent(5, 0) ? f.sets : 0;
-  f.returns = call.next("returns", {f.days, f.assets});
-  f.members = call.next("members", {f.regimes, f.largest});
-  f.rows = call.next("rows", {f.sets, f.assets, 2 + f.factors});
-  f.process = call.next("process", {f.sets, 3, width});
-  f.stay = call.next("stay", {f.sets});
-  f.cloud = call.next("cloud", {given, width + f.regimes, f.particles});
+  const Index width = 2 * f.factors, given = call.extent("cloud", 0) ? f.sets : 0;
+  f.returns = call.array("returns", {f.days, f.assets});
+  f.members = call.array("members", {f.regimes, f.largest});
+  f.rows = call.array("rows", {f.sets, f.assets, 2 + f.factors});
+  f.process = call.array("process", {f.sets, 3, width});
+  f.stay = call.array("stay", {f.sets});
+  f.cloud = call.array("cloud", {given, width + f.regimes, f.particles});
   if (!given) f.cloud = nullptr;
-  f.daily = call.next("daily", {2, f.days, f.sets});
-  f.last = call.next("last", {f.sets, width + f.regimes, f.particles});
-  f.path = call.next("path", {f.days, f.sets, width});
-  f.regime = call.next("regime", {f.sets});
+  f.daily = call.array("daily", {2, f.days, f.sets});
+  f.last = call.array("last", {f.sets, width + f.regimes, f.particles});
+  f.path = call.array("path", {f.days, f.sets, width});
+  f.regime = call.array("regime", {f.sets});
   call.run(f);
 }
 
 template <class T>
 void conditional_smc(Call<T>& call) {
   const Particles<T> p = particle_inputs(call);
-  const auto grid = [&](const char* name) { return call.next(name, {p.days, p.count}); };
-  call.run(ConditionalSmc<T>{p, call.number(4) != 0, grid("log_variance"), grid("mixing"),
-                             grid("renewals")});
+  const auto grid = [&](const char* name) { return call.array(name, {p.days, p.count}); };
+  call.run(ConditionalSmc<T>{p, call.flag("ancestor_sampling"), grid("log_variance"),
+                             grid("mixing"), grid("renewals")});
 }
 
 }  // namespace fsv

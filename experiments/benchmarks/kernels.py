@@ -31,73 +31,100 @@ EXP, LOG, DIV, NORMAL = 14, 24, 6, 67
 _GRAM = K * (K + 1) / 2 + 2 * K
 
 
+Arrays = dict[str, Tensor]
+Numbers = dict[str, float]
+
+
 class Work(NamedTuple):
+    """What a kernel does for each cell, and how to count the cells of a call."""
+
     cell: str
-    argument: int
-    """The one that has an entry for each cell."""
+    argument: str
+    """The array that has an entry for each cell."""
     operations: float
-    times: Callable[[list[Tensor], list[float]], float] = lambda arrays, numbers: 1
+    times: Callable[[Arrays, Numbers], float] = lambda arrays, numbers: 1
     """How many cells there are for each of those entries."""
 
 
+def _days(arrays: Arrays, numbers: Numbers) -> float:
+    return len(arrays["shift"])
+
+
+def _factor_draws(arrays: Arrays, numbers: Numbers) -> float:
+    return arrays["factor_draws"].shape[-2]
+
+
+def _particles(arrays: Arrays, numbers: Numbers) -> float:
+    return numbers["particles"]
+
+
+def _days_regimes_and_particles(arrays: Arrays, numbers: Numbers) -> float:
+    return len(arrays["returns"]) * len(arrays["members"]) * arrays["cloud"].shape[2]
+
+
 WORK = {
-    "normal": Work("Number", 1, NORMAL),
-    "process_forward": Work("Parameter", 7, 2 * EXP + LOG + 2 * DIV + 25),
-    "process_backward": Work("Parameter", 7, 4 * EXP + 4 * DIV + 35),
-    "low_rank_forward": Work("Loading", 12, EXP + 2 * K + 5),
-    "low_rank_backward": Work("Loading", 12, EXP + 3 * K + 7),
-    "path_forward": Work("Cell", 5, 3 * DIV + LOG + 32),
-    "path_backward": Work("Cell", 5, 2 * DIV + 58),
-    "path_end": Work("Cell × draw", 0, DIV + 8, lambda x, _: len(x[3])),
-    "gaussian_likelihood": Work("Cell", 2, 2 * EXP + 3 * _GRAM + K + 22),
-    "student_proposal": Work("Cell", 2, EXP + 5 * _GRAM + 2 * DIV + 8),
-    "student_likelihood": Work("Cell", 2, 2 * EXP + 16 * (2 * LOG + DIV + 3 * K + 16)),
-    "shaped_density": Work("Cell × draw", 2, 4 * LOG + 7 * DIV + 40, lambda x, _: x[5].shape[-2]),
-    "site_step": Work("Cell", 2, EXP + DIV + 20),
-    "recurrence": Work("Cell", 0, 1),
-    "banded_forward": Work("Cell", 2, EXP + 17),
-    "banded_backward": Work("Cell", 2, EXP + DIV + 45),
-    "ar1_forward": Work("Cell", 1, 5),
-    "ar1_backward": Work("Cell", 1, 10),
-    "yeo_johnson": Work("Entry", 3, 5 * EXP + 4 * LOG + 11 * DIV + 50),
-    "sweep": Work("Cell", 0, 280 + 9 * EXP + 3 * LOG + 21 * DIV + 2 * NORMAL + 2 * _GRAM + 220),
-    "fit_proposal": Work("Cell", 0, 4 * (3 * EXP + 3 * DIV + 70)),
-    "particle_filter": Work("Cell × particle", 0, NORMAL + EXP + DIV + 30, lambda _, x: x[0]),
-    "conditional_smc": Work("Cell × particle", 0, NORMAL + 3 * EXP + 30, lambda _, x: x[0]),
-    "panic_filter": Work(
-        "Day × regime × particle",
-        -1,
-        EXP + 2 * DIV + 15,
-        lambda x, _: len(x[0]) * len(x[1]) * x[5].shape[2],
+    "normal": Work("Number", "noise", NORMAL),
+    "process_forward": Work("Parameter", "noise", 2 * EXP + LOG + 2 * DIV + 25),
+    "process_backward": Work("Parameter", "noise", 4 * EXP + 4 * DIV + 35),
+    "low_rank_forward": Work("Loading", "noise", EXP + 2 * K + 5),
+    "low_rank_backward": Work("Loading", "noise", EXP + 3 * K + 7),
+    "path_forward": Work("Cell", "noise", 3 * DIV + LOG + 32),
+    "path_backward": Work("Cell", "noise", 2 * DIV + 58),
+    "path_end": Work("Cell × draw", "mu", DIV + 8, _days),
+    "gaussian_likelihood": Work("Cell", "log_variance", 2 * EXP + 3 * _GRAM + K + 22),
+    "student_proposal": Work("Cell", "log_variance", EXP + 5 * _GRAM + 2 * DIV + 8),
+    "student_likelihood": Work("Cell", "log_variance", 2 * EXP + 16 * (2 * LOG + DIV + 3 * K + 16)),
+    "shaped_density": Work("Cell × draw", "log_variance", 4 * LOG + 7 * DIV + 40, _factor_draws),
+    "site_step": Work("Cell", "path", EXP + DIV + 20),
+    "recurrence": Work("Cell", "b", 1),
+    "banded_forward": Work("Cell", "noise", EXP + 17),
+    "banded_backward": Work("Cell", "noise", EXP + DIV + 45),
+    "ar1_forward": Work("Cell", "x", 5),
+    "ar1_backward": Work("Cell", "x", 10),
+    "yeo_johnson": Work("Entry", "u", 5 * EXP + 4 * LOG + 11 * DIV + 50),
+    "sweep": Work(
+        "Cell", "returns", 280 + 9 * EXP + 3 * LOG + 21 * DIV + 2 * NORMAL + 2 * _GRAM + 220
     ),
-    "fast_filter": Work("Component × set", 0, 32 * (14 * 18 + LOG + DIV + K + 12) + 1400),
-    "joint_filter": Work("Component × set × particle", 3, NORMAL + EXP + _GRAM + K + 10),
+    "fit_proposal": Work("Cell", "returns", 4 * (3 * EXP + 3 * DIV + 70)),
+    "particle_filter": Work("Cell × particle", "returns", NORMAL + EXP + DIV + 30, _particles),
+    "conditional_smc": Work("Cell × particle", "returns", NORMAL + 3 * EXP + 30, _particles),
+    "panic_filter": Work(
+        "Day × regime × particle", "regime", EXP + 2 * DIV + 15, _days_regimes_and_particles
+    ),
+    "fast_filter": Work("Component × set", "returns", 32 * (14 * 18 + LOG + DIV + K + 12) + 1400),
+    "joint_filter": Work("Component × set × particle", "particles", NORMAL + EXP + _GRAM + K + 10),
 }
 
 
 class Call(NamedTuple):
+    """One timed call of a kernel."""
+
     cells: float
     size: int
+    """The bytes of all its arrays."""
     seconds: float
 
 
 @contextmanager
 def watching(*names: str) -> Iterator[dict[str, list[Call]]]:
-    """Times the extension's functions of these names, without the Python around them."""
+    """Time the extension's functions of these names, without the Python around them."""
     calls: dict[str, list[Call]] = defaultdict(list)
-    handed: list[Tensor] = []
+    handed: dict[int, Tensor] = {}  # by the id of the DLPack capsule that the extension gets
     to_dlpack = _backend.to_dlpack
 
     def hand(x: Tensor) -> Any:
-        handed.append(x)
-        return to_dlpack(x)
+        capsule = to_dlpack(x)
+        handed[id(capsule)] = x
+        return capsule
 
-    def watched(name: str, function: Any, target: Any, arrays: list, numbers: list) -> None:
-        tensors, work, start = handed[-len(arrays) :], WORK[name], time.perf_counter()
-        function(target, arrays, numbers)
+    def watched(name: str, function: Any, target: Any, capsules: dict, numbers: Numbers) -> None:
+        arrays = {key: handed[id(capsule)] for key, capsule in capsules.items()}
+        start = time.perf_counter()
+        function(target, capsules, numbers)
         seconds = time.perf_counter() - start
-        cells = tensors[work.argument].numel() * work.times(tensors, numbers)
-        calls[name].append(Call(cells, sum(x.nbytes for x in tensors), seconds))
+        work = WORK[name]
+        cells = arrays[work.argument].numel() * work.times(arrays, numbers)
+        calls[name].append(Call(cells, sum(x.nbytes for x in arrays.values()), seconds))
 
     def released(function: Any, *arguments: Any) -> None:
         function(*arguments)
@@ -107,17 +134,21 @@ def watching(*names: str) -> Iterator[dict[str, list[Call]]]:
         stack.enter_context(patch.object(_backend, "to_dlpack", hand))
         for name in WORK:
             function = getattr(_backend.extension, name)
-            function = partial(watched, name, function) if name in names else function
+            if name in names:
+                function = partial(watched, name, function)
             stack.enter_context(patch.object(_backend.extension, name, partial(released, function)))
         yield calls
 
 
 def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], object]]:
-    """By the kernels that each is run for."""
-    model, skewed = common.benchmark_model(), fsv.SV("skew-t", leverage=True)
-    posterior, y = fit(model, past), torch.tensor(past.to_numpy(), dtype=torch.float32)
+    """Return the jobs to time, each under the names of the kernels that it is run for."""
+    model = common.benchmark_model()
+    skewed = fsv.SV("skew-t", leverage=True)
+    posterior = fit(model, past)
+    y = torch.tensor(past.to_numpy(), dtype=torch.float32)
     series: dict = {"mu": 0, "phi": 0.95, "sigma": 0.2}
-    rows = torch.tensor([*series.values(), GAUSSIAN_NU, 0, 0])[:, None].repeat(1, y.shape[1])
+    gaussian = {**series, "nu": GAUSSIAN_NU, "rho": 0, "skew": 0}
+    parameters = torch.tensor(list(gaussian.values()))[:, None].repeat(1, y.shape[1])
 
     def steps(model: fsv.FactorSV, family: str = "sites") -> Callable[[], object]:
         return lambda: common.seconds_each(
@@ -125,10 +156,22 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
         )
 
     def conditional() -> None:
-        given = y, rows, -torch.ones(y.shape[1])
+        stationary = -torch.ones(y.shape[1])
         for _ in range(5):
-            tilts = torch.ops.torchfsv.fit_proposal(*given)[0]
-            torch.ops.torchfsv.conditional_smc(*given, tilts, 0 * y, 0 * y + 1, 16, 0.8, 0, 0, True)
+            tilts = torch.ops.torchfsv.fit_proposal(y, parameters, stationary)[0]
+            torch.ops.torchfsv.conditional_smc(
+                y,
+                parameters,
+                stationary,
+                tilts,
+                log_variance=torch.zeros_like(y),
+                mixing=torch.ones_like(y),
+                particles=16,
+                threshold=0.8,
+                key0=0,
+                key1=0,
+                ancestor_sampling=True,
+            )
 
     return {
         "normal process_forward process_backward low_rank_forward low_rank_backward path_forward "
@@ -137,7 +180,7 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
         "student_proposal student_likelihood": steps(common.benchmark_model(tails="t")),
         "shaped_density recurrence": steps(fsv.FactorSV(K, skewed, skewed)),
         "banded_forward banded_backward ar1_forward ar1_backward yeo_johnson": steps(model, "q1"),
-        "sweep": lambda: fit(model, past, fsv.MCMC(100, 50, 1)),
+        "sweep": lambda: fit(model, past, fsv.MCMC(draws=100, warmup=50, chains=1)),
         "fit_proposal conditional_smc": conditional,
         "particle_filter": lambda: [fsv.particle_filter(y[:, :4], **series) for _ in range(5)],
         "panic_filter": lambda: fit(fsv.PanicFSV(), past.iloc[:100, :9], fsv.PMMH(20, 0, 64, 8)),
@@ -147,21 +190,27 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
 
 
 def fastest(work: Callable[[], object]) -> float:
+    """Return the least seconds that `work` took in many tries."""
     return min(common.seconds_each(work, 3) for _ in range(20))
 
 
 def measure(calls: list[Call]) -> tuple[float, float]:
-    """The seconds for a cell, and their memory floor, in the calls that do most of the work."""
-    sizes = [x[:2] for x in calls]
-    cells, size = max(set(sizes), key=lambda x: (sizes.count(x) * x[0], x))
+    """Return the seconds for a cell, and their memory floor, in the calls that do most of the work."""
+    total_cells: dict[tuple[float, int], float] = defaultdict(float)
+    for call in calls:
+        total_cells[call.cells, call.size] += call.cells
+    cells, size = max(total_cells, key=lambda kind: (total_cells[kind], kind))
+    seconds = median(x.seconds for x in calls if (x.cells, x.size) == (cells, size))
     source, target = torch.ones(2, max(size // 8, 2**16))
-    byte = fastest(partial(torch.mul, source, 2, out=target)) / (2 * source.nbytes)
-    return median(x.seconds for x in calls if x[:2] == (cells, size)) / cells, byte * size / cells
+    seconds_per_byte = fastest(partial(torch.mul, source, 2, out=target)) / (2 * source.nbytes)
+    return seconds / cells, seconds_per_byte * size / cells
 
 
 def tables(options: Namespace) -> Tables:
+    """Yield the table of each kernel's nanoseconds for a cell, beside its floors."""
     torch.set_num_threads(1)
-    matrix, products = torch.ones(600, 600), []
+    matrix = torch.ones(600, 600)
+    products = []
     rows: dict[str, tuple[float, float]] = {}
     for names, job in jobs(*common.period(options.data, "calm")).items():
         with watching(*names.split()) as calls:
@@ -172,6 +221,8 @@ def tables(options: Namespace) -> Tables:
     # A floor is set by the machine at its best.
     operation = 1e9 * min(products) / len(matrix) ** 3
     table["Arithmetic floor"] = [operation * WORK[name].operations for name in rows]
-    table["Times the higher"] = table["Nanoseconds"] / table.iloc[:, 1:].max(axis=1)
+    table["Times the higher"] = table["Nanoseconds"] / table[
+        ["Memory floor", "Arithmetic floor"]
+    ].max(axis=1)
     table.insert(0, "For each", [WORK[name].cell for name in rows])
     yield "kernels", table.rename("`{}`".format).rename_axis("Kernel")

@@ -104,7 +104,19 @@ def launch(
     outputs: Mapping[str, Tensor],
     numbers: Mapping[str, float] | None = None,
 ) -> None:
-    """Run a function of the extension, which checks every shape, dtype and device."""
+    """Run the extension's function `name`, whose arguments are named in csrc/bindings.
+
+    Args:
+        name: The function.
+        inputs: The arrays that it only reads. They may have any strides.
+        outputs: The arrays that it fills, or updates in place. They must be contiguous. The first
+            input, or without inputs the first output, sets the call's dtype and device.
+        numbers: Its sizes, flags and other scalars, which are all passed as doubles.
+
+    Raises:
+        ValueError: If a name is missing or unknown, or an array has the wrong shape, dtype or
+            device. Nothing has been written then.
+    """
     first = next(iter((inputs or outputs).values()))
 
     def allocate(count: int) -> Any:
@@ -115,6 +127,9 @@ def launch(
     # Samplers have no twins, so they run on the fastest kernels when the twins are chosen.
     vectors = backends()[0] if (chosen := backend()) == _TWIN else chosen
     target = extension.Target(vectors, torch.get_num_threads(), _parallel_for(), stream, allocate)
-    arrays = [to_dlpack(x.contiguous()) for x in inputs.values()]
-    arrays += [to_dlpack(x) for x in outputs.values()]
-    getattr(extension, name)(target, arrays, list((numbers or {}).values()))
+    arrays = {key: to_dlpack(x.contiguous()) for key, x in inputs.items()}
+    for key, x in outputs.items():
+        if key in arrays:
+            raise ValueError(f"{name} was given {key!r} as both an input and an output")
+        arrays[key] = to_dlpack(x)
+    getattr(extension, name)(target, arrays, dict(numbers or {}))
