@@ -17,7 +17,7 @@ from torch.distributions import Laplace
 import torchfsv as fsv
 from torchfsv import SV, FactorSV, Loadings
 from torchfsv.mcmc._plan import STATE_SAMPLERS
-from torchfsv.models._structure import STATES
+from torchfsv.models import STATES
 from torchfsv.variational._structured import KINDS
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchfsv.ConvergenceWarning")

@@ -1,17 +1,42 @@
 """Distributions that the models are built from."""
 
+from torchfsv.distributions._domain import REAL, Domain
+from torchfsv.distributions._error_laws import (
+    ERROR_LAWS,
+    ErrorLaw,
+    NormalErrors,
+    SkewTErrors,
+    StudentErrors,
+    stable_student_log_constant,
+    student_log_constant,
+)
 from torchfsv.distributions._prior import Prior, PriorVariable, arguments_of, cast_distribution
-from torchfsv.distributions._process import ConditionalReturn, Process, standard_normal
+from torchfsv.distributions._process import (
+    ConditionalReturn,
+    Process,
+    process_domains,
+    standard_normal,
+)
 from torchfsv.distributions._skew_t import SkewT, skew_t_scaling
 
 __all__ = [
+    "ERROR_LAWS",
+    "REAL",
     "ConditionalReturn",
+    "Domain",
+    "ErrorLaw",
+    "NormalErrors",
     "Prior",
     "PriorVariable",
     "Process",
     "SkewT",
+    "SkewTErrors",
+    "StudentErrors",
     "arguments_of",
     "cast_distribution",
+    "process_domains",
     "skew_t_scaling",
+    "stable_student_log_constant",
     "standard_normal",
+    "student_log_constant",
 ]

@@ -32,12 +32,13 @@ from torchfsv.data import (
     from_polars,
     label,
 )
+from torchfsv.engines import Method
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import Data
 from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._result import Backtest
 from torchfsv.evaluation._window import BacktestSettings, Rows, run_window
-from torchfsv.fitting import Method, settings_of
+from torchfsv.fitting import settings_of
 from torchfsv.mcmc import MCMC
 from torchfsv.models import SV, FactorSV, PanicFSV, Simulation
 from torchfsv.pmmh import PMMH

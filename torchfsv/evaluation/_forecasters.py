@@ -10,8 +10,9 @@ import torch
 
 from torchfsv._utils import DataError, stream_key
 from torchfsv.data import FEWEST_RETURNS, label
+from torchfsv.engines import Method
 from torchfsv.evaluation._baselines import Baseline
-from torchfsv.fitting import Method, fit
+from torchfsv.fitting import fit
 from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.posterior import Forecast
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data import FEWEST_RETURNS, fittable, label
+from torchfsv.engines import Method
 from torchfsv.evaluation._baselines import Baseline
 from torchfsv.evaluation._forecasters import (
     BaselineForecaster,
@@ -15,7 +16,6 @@ from torchfsv.evaluation._forecasters import (
     HorizonForecast,
     ModelForecaster,
 )
-from torchfsv.fitting import Method
 from torchfsv.models import SV, FactorSV, PanicFSV
 from torchfsv.posterior import minimum_variance_portfolio, target_return_portfolio
 

@@ -1,10 +1,10 @@
 """Particle filters."""
 
 from torchfsv.filtering._days import new_days
+from torchfsv.filtering._factor_history import FactorHistory
 from torchfsv.filtering._history import FilterHistory, data_so_far
-from torchfsv.filtering._kinds import track_kind
 from torchfsv.filtering._panic_draws import PREFIXES, PanicDraws, draw_regimes, spaced_panic_draws
-from torchfsv.filtering._panic_history import PanicState, dense_parts
+from torchfsv.filtering._panic_history import PanicHistory, PanicState, dense_parts
 from torchfsv.filtering._parameter_draws import ParameterDraws
 from torchfsv.filtering._series import Filtered, particle_filter
 from torchfsv.filtering._state import FILTERED_DRAWS, Estimate, FilterState, log_mean
@@ -13,10 +13,12 @@ __all__ = [
     "FILTERED_DRAWS",
     "PREFIXES",
     "Estimate",
+    "FactorHistory",
     "FilterHistory",
     "FilterState",
     "Filtered",
     "PanicDraws",
+    "PanicHistory",
     "PanicState",
     "ParameterDraws",
     "data_so_far",
@@ -26,5 +28,4 @@ __all__ = [
     "new_days",
     "particle_filter",
     "spaced_panic_draws",
-    "track_kind",
 ]

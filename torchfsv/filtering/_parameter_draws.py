@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfsv.distributions import skew_t_scaling
-from torchfsv.models import PREFIXES, PROCESS_PARAMETERS
-from torchfsv.ops.internal import GAUSSIAN_NU
+from torchfsv.models import PREFIXES
+from torchfsv.ops.internal import GAUSSIAN_NU, PROCESS_PARAMETERS
 
 
 class ParameterDraws:

@@ -20,7 +20,8 @@ from torchfsv._utils import (
     whole_number,
 )
 from torchfsv.data import as_table, label
-from torchfsv.models import RANGES, fixed_values
+from torchfsv.distributions import REAL, StudentErrors, process_domains
+from torchfsv.models import fixed_values
 from torchfsv.ops.internal import (
     GAUSSIAN_NU,
     MOST_PARTICLES,
@@ -135,7 +136,7 @@ def particle_filter(
 
 def _parameters(given: dict[str, Any], names: pd.Index, stationary: bool) -> Tensor:
     """(parameters, ..., series), checked."""
-    ranges = {name: ends for name, ends in RANGES.items() if stationary or name != "phi"}
+    domains = process_domains(stationary) | StudentErrors.domains({}) | {"skew": REAL}
     values = []
     for name, value in given.items():
         if isinstance(value, torch.distributions.Distribution):
@@ -145,7 +146,9 @@ def _parameters(given: dict[str, Any], names: pd.Index, stationary: bool) -> Ten
                 raise ValueError(f"{name} has no entry for {label(absent)}")
             value = value.loc[names]
         values.append(
-            fixed_values(name, GAUSSIAN_NU if name == "nu" and value is None else value, ranges)
+            fixed_values(
+                name, GAUSSIAN_NU if name == "nu" and value is None else value, domains[name]
+            )
         )
     try:
         stacked = torch.stack(torch.broadcast_tensors(*values, torch.empty(len(names)))[:-1])

@@ -1,62 +1,39 @@
 """From a model and returns to a posterior."""
 
-import json
 import time
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import torch
 
-from torchfsv._utils import (
-    PathLike,
-    RunFile,
-    checksum,
-    collecting_warnings,
-    resolve_seed,
-    reusing_memory,
-    usable_device,
-)
-from torchfsv.inference import Problem, Solution, make_problem
-from torchfsv.mcmc import MCMC, SweepInputs, refine_by_mcmc, run_mcmc
-from torchfsv.models import SV, FactorSV, PanicFSV, encode_model, network_of
-from torchfsv.pmmh import FORMAT_VERSION as PMMH_VERSION
-from torchfsv.pmmh import KIND as PMMH_KIND
-from torchfsv.pmmh import PMMH, run_pmmh
-from torchfsv.posterior import Posterior
-from torchfsv.variational import (
-    FORMAT_VERSION,
-    KIND,
-    VB,
-    Checkpoint,
-    Posed,
-    make_family,
-    seeded,
-    train,
-    warm_up,
-)
-
-Method = VB | MCMC | PMMH
-_DEFAULTS: dict[str, Method] = {"vb": VB(), "mcmc": MCMC(), "pmmh": PMMH()}
+from torchfsv._utils import PathLike, reusing_memory, usable_device
+from torchfsv.engines import Method, engine_of
+from torchfsv.inference import Engine, RunOptions, make_problem
+from torchfsv.models import SV, FactorSV, PanicFSV, is_model
+from torchfsv.posterior import Posterior, kind_of
 
 
-def settings_of(method: object, model: object) -> Method:
-    panics = isinstance(model, PanicFSV)
-    named = _DEFAULTS | ({"mcmc": PMMH()} if panics else {})
-    settings = named.get(method) if isinstance(method, str) else method
-    if not isinstance(settings, Method):
-        raise ValueError(
-            "method must be 'vb', 'mcmc', 'pmmh', a VB(...), an MCMC(...) or a PMMH(...), "
-            f"not {method!r}"
-        )
-    if panics and not isinstance(settings, PMMH):
-        raise ValueError("only PMMH fits a PanicFSV: pass method='mcmc', or a PMMH(...)")
-    return settings
+def choose_engine(method: object, model: object) -> Engine[Any]:
+    """Return the engine that the argument `method` means for this model."""
+    if not is_model(model):  # `make_problem` says what is wrong with it
+        return engine_of(method)
+    kind = kind_of(model)
+    if isinstance(method, str):
+        method = kind.engine_aliases.get(method, method)
+    engine = engine_of(method)
+    if kind.other_engines_refused and engine.name != kind.default_engine:
+        raise ValueError(kind.other_engines_refused)
+    return engine
+
+
+def settings_of(method: object, model: object) -> Method:  # legacy
+    return choose_engine(method, model).settings
 
 
 def fit(
     model: SV | FactorSV | PanicFSV,
     returns: Any,
-    method: str | VB | MCMC | PMMH = "vb",
+    method: str | Method = "vb",
     *,
     seed: int | None = None,
     covariates: Any = None,
@@ -80,63 +57,37 @@ def fit(
         device: where to compute; by default the CPU. The results are always on the CPU.
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files.
+
+    Returns:
+        The posterior, in the units of the returns.
+
+    Raises:
+        DataError: if the returns or the regressors cannot be used. The message says where and why.
+        ValueError: if the method cannot fit this model, or a checkpoint belongs to another run.
+        TooLargeError: if the fit would need more memory than is free.
+        FloatingPointError: if the fit overflows, as under a prior that is far from the data.
     """
-    settings, target = settings_of(method, model), usable_device(device)
+    engine = choose_engine(method, model)
+    options = RunOptions(seed, usable_device(device), progress, log_dir)
     start = time.monotonic()
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = make_problem(model, returns, covariates, observed_factors)
         with reusing_memory(problem.panel.values.size):
-            posterior = Posterior(_solve(problem, settings, seed, target, progress, log_dir))
+            solver = engine_of(_with_solutions(engine.settings))
+            solver.check(problem)
+            posterior = Posterior(solver.solve(problem, options))
     if log_dir is not None:
         from torchfsv.fitting._tensorboard import log_fit  # matplotlib is slow to import
 
-        log_fit(log_dir, posterior, settings, time.monotonic() - start)
+        log_fit(log_dir, posterior, engine.settings, time.monotonic() - start)
     return posterior
 
 
-def _solve(
-    problem: Problem,
-    settings: Method,
-    seed: int | None,
-    device: torch.device,
-    progress: bool,
-    log_dir: PathLike | None,
-) -> Solution:
-    if isinstance(settings, MCMC):
-        if isinstance(settings.start, Posterior):
-            settings = replace(settings, start=settings.start._solution)
-        return run_mcmc(problem, settings, seed, device, progress, log_dir)
-    file = _run_file(problem, settings, seed)
-    seed = file.seed if file else resolve_seed(seed)
-    if isinstance(settings, PMMH):
-        return run_pmmh(problem, settings, seed, device, progress, log_dir, file)
-    if settings.refine:
-        try:
-            SweepInputs(problem)  # raises now if the chains cannot run later
-        except ValueError as error:
-            raise ValueError(f"refine=True runs MCMC, so leave it out. {error}") from None
-    warm_up(problem, settings, seed)
-    with seeded(network_of(problem.model.mean), seed, "start"):
-        family = make_family(Posed(problem), settings.family, seed).to(device)
-    solution = train(family, settings, progress, log_dir, Checkpoint(file) if file else None)
-    return refine_by_mcmc(problem, solution, device, progress) if settings.refine else solution
-
-
-def _run_file(problem: Problem, settings: VB | PMMH, seed: int | None) -> RunFile | None:
-    if settings.checkpoint is None:
-        return None
-    if isinstance(settings, VB):
-        engine, names = (
-            (KIND, FORMAT_VERSION),
-            ["family", "steps", "network_rate"],
-        )
-    else:
-        engine = PMMH_KIND, PMMH_VERSION
-        names = ["draws", "warmup", "particles", "filters", "chains", "thin"]
-    with collecting_warnings():
-        model = json.dumps(encode_model(problem.model))
-    tables = torch.tensor(problem.panel.given), problem.covariates, problem.observed
-    data = checksum(model, {str(j): x.nan_to_num(1e300) for j, x in enumerate(tables)})
-    identity = {name: getattr(settings, name) for name in names} | {"data or model": data}
-    return RunFile(settings.checkpoint, *engine, identity, seed)
+def _with_solutions(settings: Method) -> Method:
+    """Replace a `Posterior` in the settings, as in `MCMC(start=...)`, by what engines can read."""
+    values = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
+    solutions: dict[str, Any] = {
+        name: value._solution for name, value in values.items() if isinstance(value, Posterior)
+    }
+    return replace(settings, **solutions) if solutions else settings

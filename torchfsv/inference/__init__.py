@@ -2,6 +2,7 @@
 
 from torchfsv.inference._coordinates import Coordinates
 from torchfsv.inference._draws import spaced_parameters
+from torchfsv.inference._engine import Engine, RunOptions, problem_checksum
 from torchfsv.inference._factor_analysis import FactorAnalysis, analyse_factors
 from torchfsv.inference._identification import find_restriction, order_assets
 from torchfsv.inference._mixing import check_values, diagnose, report_interrupt
@@ -12,8 +13,10 @@ from torchfsv.inference._variance_cap import LARGEST_VARIANCE, cap_variance_draw
 __all__ = [
     "LARGEST_VARIANCE",
     "Coordinates",
+    "Engine",
     "FactorAnalysis",
     "Problem",
+    "RunOptions",
     "Solution",
     "StandardisedRegression",
     "VariationalState",
@@ -25,6 +28,7 @@ __all__ = [
     "forward_fill",
     "make_problem",
     "order_assets",
+    "problem_checksum",
     "report_interrupt",
     "spaced_parameters",
 ]

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torch.distributions import Beta
 
 from torchfsv.distributions import Prior
-from torchfsv.models import PROCESS_PARAMETERS, Structure
-from torchfsv.ops.internal import GAUSSIAN_NU, CoordinateTable
+from torchfsv.models import Structure
+from torchfsv.ops.internal import GAUSSIAN_NU, PROCESS_PARAMETERS, CoordinateTable
 
 # Beyond this, float32 cannot tell phi from 1, or nu from 2.
 _LIMIT = 13.0

@@ -1,7 +1,7 @@
 """A model joined to checked returns, which every engine takes, and what every engine gives."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,25 @@ from torch import Tensor
 
 from torchfsv._utils import IdentificationWarning, warn
 from torchfsv.data import Panel, as_panel, as_regressors, from_polars
-from torchfsv.models import AR, FactorSV, Model, PanicFSV, Simulation, Structure, ledermann_bound
+from torchfsv.models import (
+    OFFSET_ROLES,
+    Model,
+    ProcessGroups,
+    Simulation,
+    Structure,
+    groups_of,
+    is_model,
+    lags_of,
+    ledermann_bound,
+    structure_of,
+    traits_of,
+)
 
 
 @dataclass(frozen=True)
 class Problem:
+    """What every engine takes. Tensors are float64, on the CPU, in the user's units."""
+
     model: Model
     panel: Panel
     structure: Structure
@@ -30,16 +44,21 @@ class Problem:
 
     @property
     def labels(self) -> dict[str, pd.Index]:
-        covariates = self.structure.inputs or self.structure.terms.covariates
-        return {
+        """The names along each axis of the results."""
+        structure = self.structure
+        labels = {
             "dates": self.panel.dates,
             "assets": self.panel.assets,
-            "factors": self.structure.factor_names,
-            "common": pd.Index(["common"] * self.structure.common),
-            "regressors": self.structure.terms.names,
-            "observed": pd.Index(list(self.structure.observed), tupleize_cols=False),
-            "covariates": pd.Index(list(covariates), tupleize_cols=False),
+            "factors": structure.factor_names,
         }
+        for role in OFFSET_ROLES:
+            present = role in structure.groups
+            labels[role.axis] = structure.groups[role].labels if present else pd.Index([])
+        covariates = structure.inputs or structure.terms.covariates
+        labels["regressors"] = structure.terms.names
+        labels["observed"] = pd.Index(list(structure.observed), tupleize_cols=False)
+        labels["covariates"] = pd.Index(list(covariates), tupleize_cols=False)
+        return labels
 
 
 class VariationalState(NamedTuple):
@@ -73,6 +92,12 @@ class Solution:
     elbo: float | None
     elbo_trace: Tensor
     variational_state: VariationalState | None = None
+    groups: ProcessGroups = field(init=False)
+    """The model's groups of processes. They follow from the model, so no file stores them."""
+
+    def __post_init__(self) -> None:
+        groups = groups_of(self.model, self.labels["assets"], self.labels["factors"])
+        object.__setattr__(self, "groups", groups)
 
 
 def make_problem(
@@ -80,35 +105,53 @@ def make_problem(
     returns: Any,
     covariates: Any = None,
     observed: Any = None,
-    settled: int | None = None,
+    scaling_days: int | None = None,
 ) -> Problem:
-    """Raise every error and warning that the model and the data deserve."""
-    if not isinstance(model, Model):
+    """Join a copy of the model to the data, with every error and warning that they deserve.
+
+    The units and the default priors follow from the first `scaling_days`, by default all days.
+    """
+    if not is_model(model):
         hint = ". Add parentheses to make one" if isinstance(model, type) else ""
         raise TypeError(
             f"model must be an SV, a FactorSV or a PanicFSV, not {type(model).__name__}{hint}"
         )
-    factors = model.factors if isinstance(model, FactorSV | PanicFSV) else 0
     returns = returns.returns if isinstance(returns, Simulation) else from_polars(returns)
-    levels = isinstance(model.mean, AR) and model.mean.p > 0
-    panel = as_panel(returns, joint=factors > 0, levels=levels)
+    panel = as_panel(returns, joint=traits_of(model).factors > 0, levels=lags_of(model.mean) > 0)
     dates = panel.dates if isinstance(returns, pd.DataFrame | pd.Series) else len(panel.dates)
     covariates = as_regressors(covariates, "covariates", dates)
     observed = as_regressors(observed, "observed factors", dates)
-    settled = settled or len(panel.dates)
-    scale, average = (torch.tensor(f(panel.values[:settled], 0)) for f in (np.nanstd, np.nanmean))
-    first = covariates.iloc[:settled], observed.iloc[:settled]
-    structure = model._structure(panel.assets, scale, average, *first)
 
-    bound, latent = ledermann_bound(len(panel.assets)), factors - observed.shape[1]
+    scaling_days = scaling_days or len(panel.dates)
+    scale = torch.tensor(np.nanstd(panel.values[:scaling_days], 0))
+    structure = structure_of(
+        model,
+        panel.assets,
+        scale,
+        average=torch.tensor(np.nanmean(panel.values[:scaling_days], 0)),
+        covariates=covariates.iloc[:scaling_days],
+        observed=observed.iloc[:scaling_days],
+    )
+    _warn_of_too_many_factors(structure)
+    return Problem(
+        model=copy.deepcopy(model),
+        panel=panel,
+        structure=structure,
+        scale=scale,
+        covariates=torch.tensor(covariates.to_numpy()),
+        observed=torch.tensor(observed.to_numpy()),
+        scaling_days=scaling_days,
+    )
+
+
+def _warn_of_too_many_factors(structure: Structure) -> None:
+    assets, factors = structure.zeros.shape
+    bound = ledermann_bound(assets)
+    latent = factors - len(structure.observed)
     if latent > bound and not isinstance(structure.specs["loadings"], Tensor):
         warn(
             f"{latent} latent factors are above the Ledermann bound, which is {bound} for "
-            f"{len(panel.assets)} assets. Covariances can be used, but the loadings and the split "
+            f"{assets} assets. Covariances can be used, but the loadings and the split "
             "into common and idiosyncratic variance rest on the priors",
             IdentificationWarning,
         )
-    tables = (torch.tensor(table.to_numpy()) for table in (covariates, observed))
-    return Problem(
-        copy.deepcopy(model), panel, structure, scale, next(tables), next(tables), settled
-    )

@@ -10,7 +10,7 @@ from torchfsv._utils import DataError
 from torchfsv.data import label
 from torchfsv.distributions import Prior
 from torchfsv.inference._problem import Problem
-from torchfsv.models import JointNormal, PanicFSV, ParameterSpec
+from torchfsv.models import PANIC, JointNormal, ParameterSpec
 
 # The most variance that unknown lags may add to a day, as a share of its own.
 _TOLERATED_DOUBT = 0.1
@@ -36,7 +36,7 @@ class StandardisedRegression:
     """A row of coefficients is the loadings, then the mean's."""
 
     def __init__(self, problem: Problem) -> None:
-        if isinstance(problem.model, PanicFSV):
+        if PANIC in problem.structure.groups:
             raise ValueError("a PanicFSV works only through fit(..., method='mcmc'), which is PMMH")
         self.problem, self.structure = problem, problem.structure
         structure, scale = problem.structure, problem.scale

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from torchfsv._utils import random_stream, resolve_seed
-from torchfsv.distributions import Prior
+from torchfsv.distributions import Prior, StudentErrors
 from torchfsv.inference import Problem, StandardisedRegression, analyse_factors
 from torchfsv.models import JointNormal, Shrinkage, checked_prediction, predict, process_of
 from torchfsv.ops import gaussian_likelihood
@@ -123,7 +123,7 @@ class Program:
     def _process(self, values: dict[str, Tensor], prefix: str) -> tuple[Tensor, Tensor]:
         """The components' means and log-variances, given all sites. The path joins `values`."""
         process, days = process_of(values, prefix), len(self._y)
-        mu, phi, sigma, nu, rho = (getattr(process, x) for x in ("mu", "phi", "sigma", "nu", "rho"))
+        mu, phi, sigma, rho = (getattr(process, x) for x in ("mu", "phi", "sigma", "rho"))
         zeros = mu.new_zeros(days + (rho is not None), len(mu))
         if not len(mu):
             return zeros[:days], zeros[:days]
@@ -137,9 +137,9 @@ class Program:
             prefix + "h", mu + recur(steps, phi.expand(days, -1))
         )
         centre = zeros[:days]
-        if nu is not None:
-            mixing = dist.Gamma(nu / 2, nu / 2 - 1).expand(h.shape).to_event()
-            centre, variance = process.given_mixing(h, _single(prefix + "mixing", mixing))
+        if isinstance(errors := process.errors, StudentErrors):
+            mixing = dist.Gamma(errors.mixing_shape, errors.mixing_rate).expand(h.shape).to_event()
+            centre, variance = errors.given_mixing(h, _single(prefix + "mixing", mixing))
             h = variance.log()
         if rho is not None:
             centre, h = centre + (h / 2).exp() * rho * shocks[1:], h + (1 - rho**2).log()

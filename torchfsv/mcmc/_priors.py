@@ -9,7 +9,8 @@ from torch import distributions as d
 
 from torchfsv.distributions import Prior
 from torchfsv.inference import Coordinates, Problem
-from torchfsv.models import PROCESS_PARAMETERS, SELECTABLE, Structure
+from torchfsv.models import SELECTABLE, Structure
+from torchfsv.ops.internal import PROCESS_PARAMETERS
 
 TERMS = (
     *("lower", "upper", "centre", "sharpness", "square", "log_one_plus_square", "linear"),

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchfsv._utils import random_stream, require_memory
-from torchfsv.distributions import Process, standard_normal
+from torchfsv.distributions import SkewTErrors, standard_normal
 from torchfsv.mcmc._alignment import Alignment
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._snapshots import SweepSnapshot
-from torchfsv.models import PROCESS_PARAMETERS, SELECTABLE, process_of
-from torchfsv.ops.internal import concurrent_teams
+from torchfsv.models import SELECTABLE, process_of
+from torchfsv.ops.internal import PROCESS_PARAMETERS, ProcessRows, concurrent_teams
 
 _SNAPSHOTS = 256
 
@@ -96,8 +96,12 @@ class Record:
         if self._design.factors:
             plain = mixed = _average_dependence(weights, own, factor_variance)
             if "mixing" in paths:
-                process = Process(*draw["parameters"].split(1, 1))
-                ratio = process.given_mixing(0 * h, paths["mixing"])[1].where(~z.isnan(), 1)
+                rows = ProcessRows(*draw["parameters"].split(1, 1))
+                ratio = (
+                    SkewTErrors(rows.nu, rows.skew)
+                    .given_mixing(0 * h, paths["mixing"])[1]
+                    .where(~z.isnan(), 1)
+                )
                 variances = own * ratio[..., :assets], factor_variance * ratio[..., assets:]
                 mixed = _average_dependence(weights, *variances)
             self._accumulate("comovement", torch.cat([plain, mixed], 2), 2)
@@ -167,7 +171,7 @@ class Record:
 
         values = dict(zip(PROCESS_PARAMETERS, raw["parameters"].split(1, 2), strict=True))
         omega = raw.get("mixing", torch.ones_like(raw["h"]))
-        mean, variance = Process(**values).given_mixing(raw["h"], omega)
+        mean, variance = SkewTErrors(values["nu"], values["skew"]).given_mixing(raw["h"], omega)
         shock = (raw["z"] - mean) * variance.rsqrt()
         values |= {
             "mu": values["mu"] + design.log_unit,

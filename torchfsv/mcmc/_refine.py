@@ -6,10 +6,19 @@ import torch
 
 from torchfsv._utils import collecting_warnings
 from torchfsv.inference import Problem, Solution
+from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._run import run_mcmc
 from torchfsv.mcmc._settings import MCMC
 
 _CHAINS, _WARMUP = 2, 40
+
+
+def check_refinable(problem: Problem) -> None:
+    """Raise before a variational fit if the chains could not run after it."""
+    try:
+        SweepInputs(problem)
+    except ValueError as error:
+        raise ValueError(f"refine=True runs MCMC, so leave it out. {error}") from None
 
 
 def refine_by_mcmc(

@@ -19,7 +19,7 @@ from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._snapshots import DrawSelector
 from torchfsv.mcmc._start import starting_point
 from torchfsv.mcmc._workers import stage
-from torchfsv.models import PROCESS_PARAMETERS
+from torchfsv.ops.internal import PROCESS_PARAMETERS
 
 _SWEEPS_PER_LOG = 50
 

@@ -13,7 +13,8 @@ from torchfsv._utils import first_few, random_stream
 from torchfsv.distributions import standard_normal
 from torchfsv.inference import Solution, analyse_factors
 from torchfsv.mcmc._inputs import SweepInputs
-from torchfsv.models import PROCESS_PARAMETERS, STATES, fixed_values, given_values, split_name
+from torchfsv.models import STATES, fixed_values, split_name
+from torchfsv.ops.internal import PROCESS_PARAMETERS
 
 
 @dataclass
@@ -136,7 +137,7 @@ def _override(design: SweepInputs, start: Start, chain: int, values: Mapping[str
             f"{', '.join([*structure.specs, *paths])}"
         )
     for name in (name for name in structure.specs if name in values):
-        value = given_values(structure, name, values[name])
+        value = structure.checked_value(name, values[name])
         if name in design.parts:
             part = design.parts[name]
             new = (value / design.unit[:, part]).where(design.free[:, part], design.fixed[:, part])

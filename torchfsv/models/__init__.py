@@ -3,9 +3,29 @@
 from torchfsv.models._default import default_model
 from torchfsv.models._encoding import decode_model, encode_model
 from torchfsv.models._factor_sv import FactorSV, ledermann_bound
+from torchfsv.models._groups import (
+    COMMON,
+    FACTOR,
+    OFFSET_ROLES,
+    PANIC,
+    RESIDUAL,
+    ROLES,
+    ProcessGroup,
+    ProcessGroups,
+    Role,
+)
+from torchfsv.models._legacy import LABELS, PREFIXES, names_of, process_of, split_name
 from torchfsv.models._loadings import Loadings, NormalGamma
-from torchfsv.models._means import AR, Constant, Regression
-from torchfsv.models._model import Model, Simulation, given_values
+from torchfsv.models._means import AR, Constant, Regression, Terms, lags_of
+from torchfsv.models._model import (
+    Model,
+    ModelTraits,
+    groups_of,
+    is_model,
+    latent_structure_of,
+    structure_of,
+    traits_of,
+)
 from torchfsv.models._network import (
     UnsavedNetwork,
     checked_prediction,
@@ -16,50 +36,65 @@ from torchfsv.models._network import (
 )
 from torchfsv.models._panic import PanicFSV
 from torchfsv.models._regimes import members_of, next_regime
-from torchfsv.models._specs import RANGES, JointNormal, ParameterSpec, Shrinkage, fixed_values
+from torchfsv.models._simulation import Simulation
+from torchfsv.models._specs import JointNormal, ParameterSpec, Shrinkage, fixed_values
 from torchfsv.models._spike_slab import SpikeSlab
-from torchfsv.models._structure import (
-    LABELS,
-    PREFIXES,
-    PROCESS_PARAMETERS,
+from torchfsv.models._structure import Structure
+from torchfsv.models._sv import SV
+from torchfsv.models._variables import (
     SELECTABLE,
     STATES,
-    Structure,
-    names_of,
-    process_of,
-    split_name,
+    VARIABLES,
+    LabelledDraws,
+    Variable,
+    inclusion_key,
 )
-from torchfsv.models._sv import SV
 
 __all__ = [
     "AR",
+    "COMMON",
+    "FACTOR",
     "LABELS",
+    "OFFSET_ROLES",
+    "PANIC",
     "PREFIXES",
-    "PROCESS_PARAMETERS",
-    "RANGES",
+    "RESIDUAL",
+    "ROLES",
     "SELECTABLE",
     "STATES",
     "SV",
+    "VARIABLES",
     "Constant",
     "FactorSV",
     "JointNormal",
+    "LabelledDraws",
     "Loadings",
     "Model",
+    "ModelTraits",
     "NormalGamma",
     "PanicFSV",
     "ParameterSpec",
+    "ProcessGroup",
+    "ProcessGroups",
     "Regression",
+    "Role",
     "Shrinkage",
     "Simulation",
     "SpikeSlab",
     "Structure",
+    "Terms",
     "UnsavedNetwork",
+    "Variable",
     "checked_prediction",
     "decode_model",
     "default_model",
     "encode_model",
     "fixed_values",
-    "given_values",
+    "groups_of",
+    "inclusion_key",
+    "is_model",
+    "lags_of",
+    "latent_structure_of",
     "ledermann_bound",
     "members_of",
     "names_of",
@@ -69,5 +104,7 @@ __all__ = [
     "predict_after",
     "process_of",
     "split_name",
+    "structure_of",
+    "traits_of",
     "weights_of",
 ]

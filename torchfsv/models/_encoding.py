@@ -16,7 +16,7 @@ from torchfsv.distributions import arguments_of
 from torchfsv.models._factor_sv import FactorSV
 from torchfsv.models._loadings import Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression
-from torchfsv.models._model import Model
+from torchfsv.models._model import Model, is_model
 from torchfsv.models._network import UnsavedNetwork, weights_of
 from torchfsv.models._panic import PanicFSV
 from torchfsv.models._specs import rows_of
@@ -96,7 +96,7 @@ def _distribution(library: str, name: str) -> type | None:
 
 def decode_model(encoded: Any) -> Model:
     model = _decode(encoded)
-    if not isinstance(model, Model):
+    if not is_model(model):
         raise TypeError("the header holds no model")
     return model
 

@@ -7,17 +7,35 @@ import torch
 from torch import Tensor, nn
 
 from torchfsv._utils import IdentificationWarning, warn, whole_number
-from torchfsv.models._loadings import Loadings
+from torchfsv.models._groups import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
+from torchfsv.models._loadings import Loadings, Restrictions, loadings_spec, restrictions_of
 from torchfsv.models._means import checked_mean
-from torchfsv.models._model import Model
+from torchfsv.models._model import Model, ModelTraits
 from torchfsv.models._structure import Structure
-from torchfsv.models._sv import SV
+from torchfsv.models._sv import SV, add_process_specs, checked_process, group_of, is_process
 
 
 def ledermann_bound(assets: int) -> int:
-    """The most factors whose model has no more parameters than a covariance matrix."""
+    """Return the most factors whose model has no more parameters than a covariance matrix.
+
+    Args:
+        assets: how many series there are, n.
+
+    Returns:
+        The largest K for which (n - K)² >= n + K.
+
+    Raises:
+        TypeError: if `assets` is not a whole number.
+        ValueError: if `assets` is below 1.
+    """
     assets = whole_number("assets", assets, 1)
     return math.floor((2 * assets + 1 - math.sqrt(8 * assets + 1)) / 2)
+
+
+def name_factors(factors: int, observed: tuple[object, ...] = ()) -> pd.Index:
+    """Return the observed factors' own names, then `factor_k` for each latent one."""
+    latent = [f"factor_{k + 1}" for k in range(len(observed), factors)]
+    return pd.Index([*observed, *latent], tupleize_cols=False)
 
 
 class FactorSV(Model):
@@ -36,6 +54,11 @@ class FactorSV(Model):
             `nn.Module` from (days, covariates) to (days, assets).
         common_volatility: whether one AR(1) process with mean 0 is added to every residual's
             log-variance. An `SV(phi=..., sigma=...)` gives its priors.
+
+    Raises:
+        TypeError: if an argument is not of the kind above.
+        ValueError: if `factors` is negative, or a process has something that its place cannot use,
+            such as a mean.
     """
 
     def __init__(
@@ -56,72 +79,104 @@ class FactorSV(Model):
             raise TypeError(f"loadings must be a Loadings(prior, restrict), not {loadings!r}")
         self.loadings = Loadings() if loadings is None else loadings
         self.mean = checked_mean(mean)
-        self.common_volatility = _checked_common(common_volatility)
+        self.common_volatility = _checked_offset("common_volatility", common_volatility)
 
     def extra_repr(self) -> str:
         return f"factors={self.factors}"
 
+    def _traits(self) -> ModelTraits:
+        return ModelTraits(kind="factor", factors=self.factors, has_mean=self.mean is not None)
+
+    def _offsets(self) -> dict[Role, SV]:
+        """Return the processes that are added to other log-variances."""
+        chosen = {COMMON: self.common_volatility}
+        return {role: process for role, process in chosen.items() if is_process(process)}
+
+    def _groups(self, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+        groups = [
+            group_of(self.idiosyncratic, RESIDUAL, assets),
+            group_of(self.factor, FACTOR, factor_names),
+        ]
+        for role, process in self._offsets().items():
+            groups.append(group_of(process, role, pd.Index([role.name])))
+        return ProcessGroups(groups)
+
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
     ) -> Structure:
-        zeros, pattern = self.loadings._zeros(assets, self.factors), self.loadings._pattern
-        count, anchors = observed.shape[1], self.loadings._anchors(assets, self.factors)
+        restrictions = restrictions_of(self.loadings, assets, self.factors)
+        self._check_observed(observed.shape[1], restrictions)
+        factor_names = name_factors(self.factors, tuple(observed.columns))
+        factor_scale = self._factor_scale(scale, observed, restrictions.anchors)
+        structure = Structure(
+            groups=self._groups(assets, factor_names),
+            specs={},
+            domains={},
+            zeros=restrictions.zeros,
+            factor_scale=factor_scale,
+            factor_names=factor_names,
+            pattern=restrictions.pattern,
+            observed=tuple(observed.columns),
+            anchors=restrictions.anchors,
+        )
+        add_process_specs(structure, self.idiosyncratic, RESIDUAL, scale)
+        self._add_factor_specs(structure)
+        typical_loadings = scale[:, None] / factor_scale
+        structure.specs["loadings"] = loadings_spec(self.loadings, assets, typical_loadings)
+        for role, process in self._offsets().items():
+            add_process_specs(structure, process, role, scale.new_ones(1), has_level=False)
+        return structure
+
+    def _check_observed(self, count: int, restrictions: Restrictions) -> None:
+        """Raise if the model cannot take that many observed factors."""
         if count > self.factors:
             raise ValueError(f"there are {count} observed factors, but factors={self.factors}")
-        if count and pattern in ("unit-lower", "auto"):
+        if count and restrictions.pattern in ("unit-lower", "auto"):
             raise ValueError(
-                f"observed factors have no leader, so cannot take restrict={pattern!r}"
+                f"observed factors have no leader, so cannot take restrict={restrictions.pattern!r}"
             )
-        if count and anchors:
+        if count and restrictions.anchors:
             raise ValueError("give observed factors or anchors, not both")
-        factor_scale = scale.new_ones(self.factors)
-        factor_scale[: len(anchors)] = scale[list(anchors)]
-        factor_scale[:count] = torch.tensor(observed.to_numpy()).square().mean(0).sqrt()
-        structure = Structure(
-            {}, zeros, factor_scale, pattern, tuple(observed.columns), anchors=anchors
+
+    def _factor_scale(
+        self, scale: Tensor, observed: pd.DataFrame, anchors: tuple[int, ...]
+    ) -> Tensor:
+        """Return each factor's typical size: its anchor's, its own if it is observed, or 1."""
+        sizes = scale.new_ones(self.factors)
+        sizes[: len(anchors)] = scale[list(anchors)]
+        sizes[: observed.shape[1]] = torch.tensor(observed.to_numpy()).square().mean(0).sqrt()
+        return sizes
+
+    def _add_factor_specs(self, structure: Structure) -> None:
+        """Only observed and anchored factors have a level. The loadings carry the others' scale."""
+        with_level = len(structure.observed) + len(structure.anchors)
+        add_process_specs(
+            structure, self.factor, FACTOR, structure.factor_scale, has_level=with_level > 0
         )
-        self.idiosyncratic._add_to(structure, "", assets, scale)
-        names = structure.factor_names
-        levels = count + len(anchors)
-        self.factor._add_to(structure, "factor_", names, factor_scale, levels > 0)
-        if levels and pattern != "unit-lower":
-            structure.pinned["factor_mu"] = torch.arange(self.factors) >= levels
-        elif (
-            not levels
-            and pattern != "unit-lower"
-            and isinstance(self.factor.mu, Tensor)
-            and self.factor.mu.any()
-        ):
+        if structure.pattern == "unit-lower":
+            return
+        if with_level:
+            structure.pinned[FACTOR.key("mu")] = torch.arange(self.factors) >= with_level
+        elif isinstance(self.factor.mu, Tensor) and self.factor.mu.any():
             warn(
                 "the factors' fixed mu is not used: their level is 0 unless they are observed, or "
                 "the loadings have restrict='unit-lower' or anchors",
                 IdentificationWarning,
             )
-        structure.specs["loadings"] = self.loadings._belief(assets, scale[:, None] / factor_scale)
-        if isinstance(common := self.common_volatility, SV):
-            common._add_to(structure, "common_", pd.Index(["common"]), scale.new_ones(1), False)
-        return structure
 
 
-def _checked_common(process: object) -> SV | bool:
-    if isinstance(process, bool):
-        return process and SV()
-    if not isinstance(process, SV):
-        raise TypeError(f"common_volatility must be True, False or an SV, not {process!r}")
-    unused = process.mean, process.mu, process.constant
+def _checked_offset(name: str, process: object) -> SV | bool:
+    """Return a user's argument `name` as the process of an offset, or `False` for none."""
+    if process is False:
+        return False
+    if process is True:
+        return SV()
+    if not is_process(process):
+        raise TypeError(f"{name} must be True, False or an SV, not {process!r}")
+    unused = (process.mean, process.mu, process.constant)
     if process.tails != "normal" or process.leverage or any(x is not None for x in unused):
         raise ValueError(
-            "common_volatility is a log-variance with mean 0 and no returns of its own. Give its "
+            f"{name} is a log-variance with mean 0 and no returns of its own. Give its "
             "SV only phi, sigma, sigma2 or initial_variance"
         )
-    return process
-
-
-def checked_process(name: str, process: object) -> SV:
-    if process is None:
-        return SV()
-    if not isinstance(process, SV):
-        raise TypeError(f"{name} must be an SV, not {process!r}")
-    if process.mean is not None:
-        raise ValueError(f"the {name} process cannot have a mean: pass mean= to FactorSV")
     return process

@@ -1,7 +1,7 @@
 """The prior and the restrictions of the factor loadings."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,13 +30,23 @@ class NormalGamma(nn.Module):
     A smaller `a` shrinks harder. Each `"row"` (asset) or `"column"` (factor) shares one g. `d` is
     in the squared units of the loadings. Without it, d is 1 and the prior is on each loading over
     its asset's sd, so that units do not matter.
+
+    Args:
+        a: the shape of each loading's variance.
+        c: the shape of the shared shrinkage g.
+        d: the rate of g, or `None` for the prior without units.
+        by: `"row"` or `"column"`.
+
+    Raises:
+        ValueError: if a number is not positive, or `by` is neither.
     """
 
     def __init__(
         self, a: float = 0.1, c: float = 1.0, d: float | None = None, by: str = "row"
     ) -> None:
         super().__init__()
-        self.a, self.c = positive_number("a", a), positive_number("c", c)
+        self.a = positive_number("a", a)
+        self.c = positive_number("c", c)
         self.d = None if d is None else positive_number("d", d)
         self.by = one_of("by", by, ("row", "column"))
 
@@ -47,19 +57,24 @@ class NormalGamma(nn.Module):
 class Loadings(nn.Module):
     """The (assets, factors) matrix that maps factors to returns, in the returns' units.
 
-    `prior` is a distribution for each free entry, a `NormalGamma`, or an array that fixes them.
-    The default is a normal around 0 whose sd is the asset's. `restrict` is one of:
+    Args:
+        prior: a distribution for each free entry, a `NormalGamma`, or an array that fixes them.
+            The default is a normal around 0 whose sd is the asset's.
+        restrict: one of:
 
-    - `"none"`: every entry is free;
-    - `"lower"`: entries above the diagonal are 0, so the first assets lead the factors;
-    - `"unit-lower"`: the diagonal is also 1, and each factor's `mu` is free in exchange;
-    - `"auto"`: as `"lower"`, with leaders chosen by a static factor analysis;
-    - a boolean (assets, factors) array that is True where an entry is restricted to 0. The rows
-      of a DataFrame are matched to the assets by name.
+            - `"none"`: every entry is free;
+            - `"lower"`: entries above the diagonal are 0, so the first assets lead the factors;
+            - `"unit-lower"`: the diagonal is also 1, and each factor's `mu` is free in exchange;
+            - `"auto"`: as `"lower"`, with leaders chosen by a static factor analysis;
+            - a boolean (assets, factors) array that is True where an entry is restricted to 0. The
+              rows of a DataFrame are matched to the assets by name.
+        anchors: columns of the returns, such as Fama and French's factors, that define the first
+            factors. Each loads 1 on its own factor and 0 on all others, and that factor's `mu` is
+            free. Anchors go with `"none"` or an array.
 
-    `anchors` names columns of the returns, such as Fama and French's factors, that define the first
-    factors: each loads 1 on its own factor and 0 on all others, and that factor's `mu` is free. It
-    goes with `"none"` or an array.
+    Raises:
+        TypeError: if an argument is not of the kind above.
+        ValueError: if the arguments conflict, or an anchor is repeated.
     """
 
     prior: Distribution | NormalGamma | Tensor | None
@@ -73,85 +88,115 @@ class Loadings(nn.Module):
         anchors: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
-        if anchors is not None and not pd.api.types.is_list_like(anchors):
-            raise TypeError(f"anchors must be a list of the returns' columns, not {anchors!r}")
-        self.anchors = None if anchors is None else pd.Index(list(anchors), tupleize_cols=False)
-        if self.anchors is not None and self.anchors.has_duplicates:
-            raise ValueError(
-                f"anchors repeats {first_few(self.anchors[self.anchors.duplicated()])}"
-            )
-        if anchors is not None and isinstance(restrict, str) and restrict != "none":
-            raise ValueError(f"anchors go with restrict='none' or an array, not {restrict!r}")
+        self.anchors = _checked_anchors(anchors, restrict)
         if isinstance(prior, NormalGamma):
             self.prior = prior
         else:
-            store(self, "prior", prior, "loadings")
+            store(self, "prior", prior, name="loadings")
         remember_rows(self, "restrict", restrict)
         if isinstance(restrict, str):
             self.restrict = one_of("restrict", restrict, ("none", "lower", "unit-lower", "auto"))
             if restrict == "auto" and isinstance(self.prior, Tensor):
                 raise ValueError("restrict='auto' has nothing to choose when loadings are fixed")
-            return
-        mask = np.array(restrict.tolist() if isinstance(restrict, Tensor) else restrict)
-        if (mask.size and mask.dtype != bool) or mask.ndim != 2:
-            raise TypeError(
-                "restrict must be 'none', 'lower', 'unit-lower', 'auto', or a boolean "
-                "(assets, factors) array that is True where a loading is 0"
-            )
-        self.register_buffer("restrict", torch.from_numpy(mask.astype(bool, order="C")))
+        else:
+            self.register_buffer("restrict", _checked_mask(restrict))
 
     def extra_repr(self) -> str:
-        restrict = f"restrict={self._pattern!r}"
+        restrict = f"restrict={pattern_of(self)!r}"
         return ", ".join([*describe(self, "prior"), restrict, *describe(self, "anchors")])
 
-    @property
-    def _pattern(self) -> str:
-        return self.restrict if isinstance(self.restrict, str) else "mask"
 
-    def _anchors(self, assets: pd.Index, factors: int) -> tuple[int, ...]:
-        """The rows of the loadings that are fixed at 1, for each of the first factors."""
-        if self.anchors is None:
-            return tuple(range(factors if self._pattern == "unit-lower" else 0))
-        if unknown := [name for name in self.anchors if name not in assets]:
+class Restrictions(NamedTuple):
+    """The restrictions of a `Loadings`, applied to a set of assets."""
+
+    pattern: str
+    zeros: Tensor
+    """(assets, factors): where the loadings are 0. For `"auto"`, the data have yet to decide."""
+    anchors: tuple[int, ...]
+    """For each of the first factors, the row whose loading on it is 1."""
+
+
+def pattern_of(loadings: Loadings) -> str:
+    """Return the name of the restriction, which is `"mask"` for an array."""
+    return loadings.restrict if isinstance(loadings.restrict, str) else "mask"
+
+
+def restrictions_of(loadings: Loadings, assets: pd.Index, factors: int) -> Restrictions:
+    """Return which loadings of these assets are restricted to 0, and which to 1."""
+    pattern = pattern_of(loadings)
+    zeros = _zeros_of_pattern(loadings, assets, factors).clone()
+    anchors: tuple[int, ...] = ()
+    if loadings.anchors is not None:
+        anchors = _anchor_rows(loadings.anchors, assets, factors)
+        for factor, row in enumerate(anchors):
+            zeros[row] = torch.arange(factors) != factor
+    elif pattern == "unit-lower":
+        anchors = tuple(range(factors))
+    return Restrictions(pattern, zeros, anchors)
+
+
+def loadings_spec(loadings: Loadings, assets: pd.Index, size: Tensor) -> ParameterSpec:
+    """Return the prior or the fixed values of the loadings.
+
+    `size`, (assets, factors), is each asset's sd over each factor's: a typical loading.
+    """
+    if loadings.prior is None:
+        prior = Normal(0 * size, size, validate_args=False)
+    else:
+        prior = by_name(loadings, "prior", assets)
+    if isinstance(prior, NormalGamma):
+        unit = size if prior.d is None else torch.ones_like(size)
+        return Shrinkage(a=prior.a, c=prior.c, d=prior.d or 1.0, by=prior.by, unit=unit)
+    return resolve("loadings", prior, tuple(size.shape))
+
+
+def _zeros_of_pattern(loadings: Loadings, assets: pd.Index, factors: int) -> Tensor:
+    shape = (len(assets), factors)
+    if isinstance(loadings.restrict, Tensor):
+        mask = by_name(loadings, "restrict", assets).cpu()
+        if mask.shape != shape:
             raise ValueError(
-                f"the anchors {first_few(unknown)} are not columns of the returns. Join them first"
+                f"restrict has shape {tuple(mask.shape)}, but (assets, factors) is {shape}"
             )
-        if len(self.anchors) > factors:
-            raise ValueError(f"there are {len(self.anchors)} anchors, but factors={factors}")
-        return tuple(assets.get_indexer(self.anchors).tolist())
-
-    def _zeros(self, assets: pd.Index, factors: int) -> Tensor:
-        """Where the loadings are 0. For `"auto"`, the data have yet to decide."""
-        zeros = self._restricted(assets, factors).clone()
-        for k, row in enumerate(() if self.anchors is None else self._anchors(assets, factors)):
-            zeros[row] = torch.arange(factors) != k
-        return zeros
-
-    def _restricted(self, assets: pd.Index, factors: int) -> Tensor:
-        shape = (len(assets), factors)
-        if isinstance(self.restrict, Tensor):
-            mask = by_name(self, "restrict", assets).cpu()
-            if mask.shape != shape:
-                raise ValueError(
-                    f"restrict has shape {tuple(mask.shape)}, but (assets, factors) is {shape}"
-                )
-            return mask
-        if self.restrict == "unit-lower" and factors > len(assets):
-            raise ValueError(
-                f"restrict='unit-lower' needs an asset to lead each factor, but there are "
-                f"{factors} factors and {len(assets)} assets"
-            )
-        above = torch.ones(shape, dtype=torch.bool).triu(1)
-        return above & self.restrict.endswith("lower")
-
-    def _belief(self, assets: pd.Index, size: Tensor) -> ParameterSpec:
-        """`size`, (assets, factors), is each asset's sd over each factor's."""
-        prior = (
-            Normal(0 * size, size, validate_args=False)
-            if self.prior is None
-            else by_name(self, "prior", assets)
+        return mask
+    if loadings.restrict == "unit-lower" and factors > len(assets):
+        raise ValueError(
+            f"restrict='unit-lower' needs an asset to lead each factor, but there are "
+            f"{factors} factors and {len(assets)} assets"
         )
-        if isinstance(prior, NormalGamma):
-            unit = size if prior.d is None else torch.ones_like(size)
-            return Shrinkage(prior.a, prior.c, prior.d or 1.0, prior.by, unit)
-        return resolve("loadings", prior, tuple(size.shape))
+    if loadings.restrict in ("lower", "unit-lower"):
+        return torch.ones(shape, dtype=torch.bool).triu(1)
+    return torch.zeros(shape, dtype=torch.bool)
+
+
+def _anchor_rows(anchors: pd.Index, assets: pd.Index, factors: int) -> tuple[int, ...]:
+    if unknown := [name for name in anchors if name not in assets]:
+        raise ValueError(
+            f"the anchors {first_few(unknown)} are not columns of the returns. Join them first"
+        )
+    if len(anchors) > factors:
+        raise ValueError(f"there are {len(anchors)} anchors, but factors={factors}")
+    return tuple(assets.get_indexer(anchors).tolist())
+
+
+def _checked_anchors(anchors: Sequence[Any] | None, restrict: Any) -> pd.Index | None:
+    if anchors is None:
+        return None
+    if not pd.api.types.is_list_like(anchors):
+        raise TypeError(f"anchors must be a list of the returns' columns, not {anchors!r}")
+    names = pd.Index(list(anchors), tupleize_cols=False)
+    if names.has_duplicates:
+        raise ValueError(f"anchors repeats {first_few(names[names.duplicated()])}")
+    if isinstance(restrict, str) and restrict != "none":
+        raise ValueError(f"anchors go with restrict='none' or an array, not {restrict!r}")
+    return names
+
+
+def _checked_mask(restrict: Any) -> Tensor:
+    mask = np.array(restrict.tolist() if isinstance(restrict, Tensor) else restrict)
+    if (mask.size and mask.dtype != bool) or mask.ndim != 2:
+        raise TypeError(
+            "restrict must be 'none', 'lower', 'unit-lower', 'auto', or a boolean "
+            "(assets, factors) array that is True where a loading is 0"
+        )
+    return torch.from_numpy(mask.astype(bool, order="C"))

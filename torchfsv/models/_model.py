@@ -1,42 +1,35 @@
-"""The base of the models, and simulation from them."""
+"""The base of the models, and the functions through which a model describes itself.
 
-import copy
+The models are public classes, so the methods that describe them are private. The rest of the
+library calls `traits_of`, `groups_of` and `structure_of`.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import pandas as pd
 import torch
-from torch import Generator, Tensor, nn
+from torch import Tensor, nn
 
-from torchfsv._utils import first_few, random_stream, require_memory, resolve_seed, whole_number
+from torchfsv._utils import random_stream, require_memory, resolve_seed, whole_number
 from torchfsv.data import as_regressors
-from torchfsv.models._means import Mean
-from torchfsv.models._network import network_of, predict_after
-from torchfsv.models._specs import fixed_values, resolve
-from torchfsv.models._structure import STATES, Structure, process_of
+from torchfsv.models._groups import ProcessGroups
+from torchfsv.models._means import Mean, coefficients_spec, terms_of
+from torchfsv.models._network import network_of
+from torchfsv.models._simulation import Simulation, simulate_structure
+from torchfsv.models._structure import Structure
 
 
 @dataclass(frozen=True)
-class Simulation:
-    """Simulated returns, and the truth behind them."""
+class ModelTraits:
+    """What is known of a model before it meets any returns."""
 
-    returns: pd.DataFrame
-    """days × assets"""
-    parameters: dict[str, Tensor]
-    """Named and shaped as one draw of `Posterior.draws`."""
-    log_variance: pd.DataFrame
-    """days × assets: the idiosyncratic log-variances."""
-    factors: pd.DataFrame
-    """days × factors"""
-    factor_log_variance: pd.DataFrame
-    """days × factors"""
-    common_log_variance: pd.DataFrame
-    """days × 1, with `common_volatility`."""
-    panics: pd.DataFrame
-    """days × assets, of a `PanicFSV`: whether each is in a panic."""
-    panic_log_variance: pd.DataFrame
-    """days × factors, of a `PanicFSV`."""
+    kind: str
+    """`"sv"`, `"factor"` or `"panic"`: the key of the tables that differ by kind of model."""
+    factors: int
+    has_mean: bool
+    """Whether the expected return may differ from 0."""
 
 
 class Model(nn.Module):
@@ -44,34 +37,16 @@ class Model(nn.Module):
 
     mean: nn.Module | None
 
+    def _traits(self) -> ModelTraits:
+        raise NotImplementedError
+
+    def _groups(self, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+        raise NotImplementedError
+
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
     ) -> Structure:
         raise NotImplementedError
-
-    def _structure(
-        self,
-        assets: pd.Index,
-        scale: Tensor,
-        average: Tensor,
-        covariates: pd.DataFrame,
-        observed: pd.DataFrame,
-    ) -> Structure:
-        """Default priors follow each series' sd, `scale`, and its mean, `average`."""
-        structure = self._latent_structure(assets, scale, observed)
-        if network_of(self.mean) is not None:
-            if covariates.empty:
-                raise ValueError("a network as the mean needs covariates=..., days × covariates")
-            return replace(structure, inputs=tuple(covariates.columns))
-        if isinstance(self.mean, Mean):
-            structure = replace(structure, terms=self.mean._terms(covariates.columns))
-        if covariates.shape[1] != len(structure.terms.covariates):
-            raise ValueError("the covariates would not be used: give the model mean=Regression()")
-        if isinstance(self.mean, Mean):
-            sizes = torch.tensor(covariates.to_numpy()).square().mean(0).sqrt()
-            belief = self.mean._belief(assets, scale.hypot(average), structure.terms, sizes)
-            structure.specs["coefficients"] = belief
-        return structure
 
     def simulate(
         self,
@@ -82,19 +57,29 @@ class Model(nn.Module):
         covariates: Any = None,
         **given: Any,
     ) -> Simulation:
-        """Draw `days` of returns for `assets`, a count or a list of names.
+        """Draw returns from the model.
 
-        Give parameters by their names in `Posterior.draws`, as in `phi=0.95` or `loadings=matrix`.
-        The rest are fixed by the model or drawn from its priors. Default priors take a scale of 1,
-        `restrict="auto"` is read as `"none"`, and the lags of an `AR` mean start at 0.
+        Default priors take a scale of 1, `restrict="auto"` is read as `"none"`, and the lags of an
+        `AR` mean start at 0.
+
+        Args:
+            days: how many rows to draw.
+            assets: a count, or a list of names.
+            seed: makes the draw repeatable, and leaves torch's global generator alone.
+            covariates: (days, covariates), for a `Regression` or a network as the mean.
+            **given: parameters by their names in `Posterior.draws`, as in `phi=0.95` or
+                `loadings=matrix`. The rest are fixed by the model or drawn from its priors.
+
+        Returns:
+            The returns, with the parameters and the paths behind them.
+
+        Raises:
+            TypeError: if the model has no parameter of a given name.
+            ValueError: if a given value has the wrong shape, or lies outside its valid range.
+            TooLargeError: if the result would not fit in memory.
         """
         days = whole_number("days", days, 1)
-        if pd.api.types.is_list_like(assets):
-            names = pd.Index(assets)
-            if names.empty or names.has_duplicates:
-                raise ValueError("assets must hold at least one name, and none twice")
-        else:
-            names = pd.RangeIndex(whole_number("assets", assets, 1))
+        names = _asset_names(assets)
         require_memory(
             96 * days * len(names),
             f"Simulating {days:,} days of {len(names):,} assets",
@@ -103,103 +88,72 @@ class Model(nn.Module):
         generator = random_stream(resolve_seed(seed), "simulate")
         table = as_regressors(covariates, "covariates", days)
         scale = torch.ones(len(names), dtype=torch.float64)
-        structure = self._structure(names, scale, 0 * scale, table, table.iloc[:, :0])
-        parameters = _draw_parameters(structure, given, generator)
-
-        def draw(prefix: str) -> tuple[Tensor, Tensor]:
-            first = structure.initial_variance.get(prefix)
-            return draw_process(parameters, prefix, days, generator, first)
-
-        h, returns = draw("")
-        factor_h = factors = common = h[:, :0]
-        if structure.common:
-            common = draw("common_")[0]
-            returns = returns * (common / 2).exp()
-        if "loadings" in parameters:
-            factor_h, factors = draw("factor_")
-            returns = returns + factors @ parameters["loadings"].T
-        if (network := network_of(self.mean)) is not None:
-            x = torch.tensor(table.to_numpy())
-            returns = returns + predict_after(copy.deepcopy(network).eval(), x[:0], x, len(names))
-        if "coefficients" in parameters:
-            shared = structure.terms.shared(torch.tensor(table.to_numpy()))
-            slopes, lags = parameters["coefficients"].tensor_split([shared.shape[1]], 1)
-            returns = returns + shared @ slopes.T
-            for t in range(days if structure.terms.lags else 0):
-                for j in range(min(t, structure.terms.lags)):
-                    returns[t] += lags[:, j] * returns[t - 1 - j]
-
-        return Simulation(
-            pd.DataFrame(returns.numpy(), table.index, names),
-            parameters,
-            pd.DataFrame(h.numpy(), table.index, names),
-            pd.DataFrame(factors.numpy(), table.index, structure.factor_names),
-            pd.DataFrame(factor_h.numpy(), table.index, structure.factor_names),
-            pd.DataFrame(common.numpy(), table.index, ["common"] * structure.common),
-            pd.DataFrame(index=table.index),
-            pd.DataFrame(index=table.index),
+        structure = structure_of(
+            self, names, scale, average=0 * scale, covariates=table, observed=table.iloc[:, :0]
         )
+        return simulate_structure(structure, network_of(self.mean), table, given, generator)
 
 
-def given_values(structure: Structure, name: str, value: Any) -> Tensor:
-    """A user's value for a parameter, in the shape of one draw."""
-    shape = structure.shape(name)
-    values = fixed_values(name, value, structure.ranges_of(name))
-    if name == "coefficients" and shape[1] == 1 and values.dim() == 1:
-        values = values[:, None]
-    result = resolve(name, values, shape, structure.ranges_of(name))
-    assert isinstance(result, Tensor)
-    return result
+def is_model(value: object) -> TypeGuard[Model]:
+    """Return whether the value is one of the library's models."""
+    return isinstance(value, Model)
 
 
-def _draw_parameters(
-    structure: Structure, given: dict[str, Any], generator: Generator
-) -> dict[str, Tensor]:
-    chances = {f"{name}_inclusion" for name in structure.inclusion}
-    if unknown := given.keys() - structure.specs.keys() - STATES - chances:
-        raise TypeError(
-            f"this model has no parameter {first_few(sorted(unknown))}. "
-            f"It has {', '.join(structure.specs)}"
+def traits_of(model: Model) -> ModelTraits:
+    """Return the model's kind, its number of factors, and whether it has a mean."""
+    return model._traits()
+
+
+def groups_of(model: Model, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+    """Return the model's groups of processes. This needs no prior, so any loaded model can."""
+    return model._groups(assets, factor_names)
+
+
+def latent_structure_of(
+    model: Model, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
+) -> Structure:
+    """Return `structure_of` for the model without its mean."""
+    return model._latent_structure(assets, scale, observed)
+
+
+def structure_of(
+    model: Model,
+    assets: pd.Index,
+    scale: Tensor,
+    *,
+    average: Tensor,
+    covariates: pd.DataFrame,
+    observed: pd.DataFrame,
+) -> Structure:
+    """Apply a model to a set of assets.
+
+    The default priors follow each series' sd, `scale`, and its mean, `average`. Both are (assets),
+    in the returns' units. `covariates` and the `observed` factors have a row for each day.
+    """
+    structure = latent_structure_of(model, assets, scale, observed)
+    if network_of(model.mean) is not None:
+        if covariates.empty:
+            raise ValueError("a network as the mean needs covariates=..., days × covariates")
+        return replace(structure, inputs=tuple(covariates.columns))
+    if isinstance(model.mean, Mean):
+        structure = replace(structure, terms=terms_of(model.mean, covariates.columns))
+    if covariates.shape[1] != len(structure.terms.covariates):
+        raise ValueError("the covariates would not be used: give the model mean=Regression()")
+    if isinstance(model.mean, Mean):
+        structure.specs["coefficients"] = coefficients_spec(
+            model.mean,
+            assets,
+            structure.terms,
+            size=scale.hypot(average),
+            covariate_size=torch.tensor(covariates.to_numpy()).square().mean(0).sqrt(),
         )
-    parameters = {}
-    for name, belief in structure.specs.items():
-        belief = given_values(structure, name, given[name]) if name in given else belief
-        drawn = belief.clone() if isinstance(belief, Tensor) else belief.sample(generator)
-        parameters[name] = structure.stored(name, drawn.reshape(structure.shape(name)))
-    for name, inclusion in structure.inclusion.items():
-        key, owner = f"{name}_inclusion", f"{structure.inclusion_owner(name)}_inclusion"
-        if key in given:
-            chance = fixed_values(key, given[key])
-            if chance.dim() or not 0 <= chance <= 1:
-                raise ValueError(f"{key} must be one probability, not {given[key]!r}")
-        else:
-            chance = parameters[owner] if owner in parameters else inclusion.sample(generator)
-        parameters[key] = chance
-        if name not in given:
-            spike = torch.rand(parameters[name].shape, generator=generator) >= chance
-            parameters[name] = parameters[name].masked_fill(spike, 0)
-    for prefix in structure.legacy_groups:
-        skew, nu = parameters.get(prefix + "skew"), parameters.get(prefix + "nu")
-        if skew is not None and nu is not None and ((skew != 0) & (nu <= 4)).any():
-            raise ValueError(f"{prefix}nu must be above 4 where {prefix}skew is not 0")
-    return parameters
+    return structure
 
 
-def draw_process(
-    parameters: dict[str, Tensor],
-    prefix: str,
-    days: int,
-    generator: Generator,
-    initial_variance: float | None = None,
-) -> tuple[Tensor, Tensor]:
-    """h and z, each (days, components). The last states join `parameters`."""
-    process = process_of(parameters, prefix)
-    h, z = [process.start(generator, initial_variance)], []
-    for _ in range(days):
-        day = process.day(h[-1], generator)
-        h.append(day.next_h)
-        z.append(day.draw(generator))
-    parameters[prefix + "h_last"] = h[-2]
-    if process.rho is not None:
-        parameters[prefix + "h_next"] = h[-1]
-    return torch.stack(h[:-1]), torch.stack(z)
+def _asset_names(assets: int | Sequence[Any]) -> pd.Index:
+    if not pd.api.types.is_list_like(assets):
+        return pd.RangeIndex(whole_number("assets", assets, 1))
+    names = pd.Index(assets)
+    if names.empty or names.has_duplicates:
+        raise ValueError("assets must hold at least one name, and none twice")
+    return names

@@ -12,16 +12,26 @@ from torch import Generator, Tensor
 from torch.distributions import Distribution, Normal, Uniform
 
 from torchfsv._utils import TooLargeError, random_stream, resolve_seed, whole_number
-from torchfsv.models._factor_sv import checked_process
-from torchfsv.models._loadings import Loadings, NormalGamma
-from torchfsv.models._model import Model, Simulation, draw_process
+from torchfsv.distributions import REAL, Domain
+from torchfsv.models._factor_sv import name_factors
+from torchfsv.models._groups import FACTOR, PANIC, RESIDUAL, ProcessGroup, ProcessGroups
+from torchfsv.models._loadings import (
+    Loadings,
+    NormalGamma,
+    loadings_spec,
+    pattern_of,
+    restrictions_of,
+)
+from torchfsv.models._model import Model, ModelTraits
 from torchfsv.models._regimes import members_of, next_regime
+from torchfsv.models._simulation import Simulation, draw_process
 from torchfsv.models._specs import PriorOrValue, by_name, describe, resolve, store
 from torchfsv.models._structure import Structure
-from torchfsv.models._sv import SV
+from torchfsv.models._sv import SV, add_process_specs, checked_process, group_of
 from torchfsv.ops.internal import selectors_of
 
 MOST_REGIMES = 10_000
+_PROBABILITY = Domain(0, 1)
 
 
 class PanicFSV(Model):
@@ -43,6 +53,11 @@ class PanicFSV(Model):
         mu: the log of each residual's variance, as in `SV`.
         premium: each factor's mean. By default it is normal around 0, with its leader's sd.
         stay: by default uniform between 0 and 1.
+
+    Raises:
+        TypeError: if an argument is not of the kind above.
+        ValueError: if a count is below 1, or a process or the loadings have something that this
+            model cannot use.
     """
 
     mu: Distribution | Tensor | None
@@ -64,10 +79,13 @@ class PanicFSV(Model):
         super().__init__()
         self.factors = whole_number("factors", factors, 1)
         self.max_panic = whole_number("max_panic", max_panic, 1)
-        self.factor, self.panic = _plain("factor", factor), _plain("panic", panic)
-        self.loadings, self.mean = _unit_lower(loadings), None
-        for name, spec in {"mu": mu, "premium": premium, "stay": stay}.items():
-            store(self, name, spec)
+        self.factor = _checked_gaussian_process("factor", factor)
+        self.panic = _checked_gaussian_process("panic", panic)
+        self.loadings = _checked_unit_lower(loadings)
+        self.mean = None
+        store(self, "mu", mu)
+        store(self, "premium", premium)
+        store(self, "stay", stay, domain=_PROBABILITY)
 
     def extra_repr(self) -> str:
         return ", ".join(describe(self, "factors", "max_panic", "mu", "premium", "stay"))
@@ -81,26 +99,47 @@ class PanicFSV(Model):
         covariates: Any = None,
         **given: Any,
     ) -> Simulation:
-        """As for the other models. The result also has `panics` and `panic_log_variance`."""
+        """Draw returns from the model. The arguments and the errors are those of `SV.simulate`.
+
+        Returns:
+            The returns and the truth behind them, with `panics` and `panic_log_variance`.
+        """
         seed = resolve_seed(seed)
         calm = super().simulate(days, assets, seed=seed, covariates=covariates, **given)
-        values, table, generator = calm.parameters, calm.returns, random_stream(seed, "panics")
-        h, g = draw_process(values, "panic_", len(table), generator)
-        struck = self._draw_panics(table.shape, values["stay"], generator)
-        values["panicking"], loadings = struck[-1], values["loadings"]
+        parameters = calm.parameters
+        dates, names = calm.returns.axes
+        factor_names = calm.factors.columns
+
+        generator = random_stream(seed, "panics")
+        group = group_of(self.panic, PANIC, factor_names)
+        panic_h, panic_factors = draw_process(group, parameters, len(dates), generator)
+        struck = self._draw_panics(len(dates), len(names), parameters["stay"], generator)
+        parameters["panicking"] = struck[-1]
+
+        loadings = parameters["loadings"]
+        added = loadings @ parameters["premium"] + struck * (panic_factors @ loadings.T)
         return replace(
             calm,
-            returns=table + (loadings @ values["premium"] + struck * (g @ loadings.T)).numpy(),
-            panics=pd.DataFrame(struck.bool().numpy(), table.index, table.columns),
-            panic_log_variance=pd.DataFrame(h.numpy(), table.index, calm.factors.columns),
+            returns=calm.returns + added.numpy(),
+            panics=pd.DataFrame(struck.bool().numpy(), dates, names),
+            panic_log_variance=pd.DataFrame(panic_h.numpy(), dates, factor_names),
         )
 
-    def _draw_panics(self, shape: tuple[int, int], stay: Tensor, generator: Generator) -> Tensor:
-        members = members_of(shape[1], self.max_panic)
+    def _draw_panics(self, days: int, assets: int, stay: Tensor, generator: Generator) -> Tensor:
+        """Draw the diagonal of each day's D_t, as (days, assets) zeros and ones."""
+        members = members_of(assets, self.max_panic)
         regimes = [torch.randint(len(members), (), generator=generator)]
-        for _ in range(shape[0] - 1):
+        for _ in range(days - 1):
             regimes.append(next_regime(regimes[-1], stay, len(members), generator))
-        return selectors_of(members[torch.stack(regimes)], shape[1])
+        return selectors_of(members[torch.stack(regimes)], assets)
+
+    def _traits(self) -> ModelTraits:
+        return ModelTraits(kind="panic", factors=self.factors, has_mean=True)
+
+    def _groups(self, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+        residuals = ProcessGroup(RESIDUAL, assets)
+        factors = group_of(self.factor, FACTOR, factor_names)
+        return ProcessGroups([residuals, factors, group_of(self.panic, PANIC, factor_names)])
 
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
@@ -108,17 +147,33 @@ class PanicFSV(Model):
         if observed.shape[1]:
             raise ValueError("observed_factors need a FactorSV")
         self._check_regimes(len(assets))
-        zeros, sizes = self.loadings._zeros(assets, self.factors), scale[: self.factors]
-        structure = Structure({}, zeros, sizes, "unit-lower", anchors=tuple(range(self.factors)))
-        SV(mu=by_name(self, "mu", assets), phi=0, sigma=0)._add_to(structure, "", assets, scale)
-        for prefix, process in {"factor_": self.factor, "panic_": self.panic}.items():
-            process._add_to(structure, prefix, structure.factor_names, sizes)
-        structure.specs["loadings"] = self.loadings._belief(assets, scale[:, None] / sizes)
+        factor_names = name_factors(self.factors)
+        leader_scale = scale[: self.factors]
+        structure = Structure(
+            groups=self._groups(assets, factor_names),
+            specs={},
+            domains={"stay": _PROBABILITY},
+            zeros=restrictions_of(self.loadings, assets, self.factors).zeros,
+            factor_scale=leader_scale,
+            factor_names=factor_names,
+            pattern="unit-lower",
+            anchors=tuple(range(self.factors)),
+        )
+        constant_variance = SV(mu=by_name(self, "mu", assets), phi=0, sigma=0)
+        add_process_specs(structure, constant_variance, RESIDUAL, scale)
+        add_process_specs(structure, self.factor, FACTOR, leader_scale)
+        add_process_specs(structure, self.panic, PANIC, leader_scale)
+        typical_loadings = scale[:, None] / leader_scale
+        structure.specs["loadings"] = loadings_spec(self.loadings, assets, typical_loadings)
+
         one = scale.new_ones(())
-        for name, default in {"premium": Normal(0, sizes), "stay": Uniform(0 * one, one)}.items():
-            spec = by_name(self, name, structure.factor_names)
-            spec = default if spec is None else spec
-            structure.specs[name] = resolve(name, spec, structure.shape(name))
+        defaults = {"premium": Normal(0, leader_scale), "stay": Uniform(0 * one, one)}
+        for name, default in defaults.items():
+            given = by_name(self, name, factor_names)
+            if given is None:
+                given = default
+            domain = structure.domains.get(name, REAL)
+            structure.specs[name] = resolve(name, given, structure.shape(name), domain)
         return structure
 
     def _check_regimes(self, assets: int) -> None:
@@ -127,10 +182,11 @@ class PanicFSV(Model):
                 f"a panic spares some assets, so max_panic must be below their number, {assets}, "
                 f"not {self.max_panic}"
             )
-        count = term = 1
+        count = 1
+        subsets = 1  # of the present size
         for size in range(self.max_panic):
-            term = term * (assets - size) // (size + 1)
-            count += term
+            subsets = subsets * (assets - size) // (size + 1)
+            count += subsets
         if count > MOST_REGIMES:
             text = f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
             raise TooLargeError(
@@ -139,7 +195,7 @@ class PanicFSV(Model):
             )
 
 
-def _plain(name: str, process: object) -> SV:
+def _checked_gaussian_process(name: str, process: object) -> SV:
     sv = checked_process(name, process)
     if sv.tails != "normal" or sv.leverage or sv.initial_variance is not None:
         raise ValueError(
@@ -149,13 +205,13 @@ def _plain(name: str, process: object) -> SV:
     return sv
 
 
-def _unit_lower(loadings: object) -> Loadings:
+def _checked_unit_lower(loadings: object) -> Loadings:
     if loadings is None:
         return Loadings(restrict="unit-lower")
     if not isinstance(loadings, Loadings):
         raise TypeError(f"loadings must be a Loadings(prior), not {loadings!r}")
-    other = loadings._pattern not in ("none", "unit-lower") or loadings.anchors is not None
-    if other or isinstance(loadings.prior, NormalGamma):
+    other_pattern = pattern_of(loadings) not in ("none", "unit-lower")
+    if other_pattern or loadings.anchors is not None or isinstance(loadings.prior, NormalGamma):
         raise ValueError(
             "the loadings of a PanicFSV are 'unit-lower', with no anchors and no NormalGamma prior"
         )

@@ -1,8 +1,6 @@
 """A parameter is given a prior or fixed. This file checks and stores either."""
 
 import math
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +12,8 @@ from torch.distributions import Beta, Distribution, MultivariateNormal
 
 from torchfsv._utils import first_few
 from torchfsv.distributions import (
+    REAL,
+    Domain,
     Prior,
     PriorVariable,
     arguments_of,
@@ -31,25 +31,33 @@ class JointNormal:
     """A multivariate normal prior on each row of an (assets, columns) parameter."""
 
     mean: Tensor
+    """(assets, columns)"""
     precision: Tensor
+    """(assets, columns, columns)"""
 
     @classmethod
     def of(cls, prior: MultivariateNormal, shape: tuple[int, int]) -> "JointNormal":
+        """Read a user's prior, which is for one row or for each row of that shape."""
         if tuple(prior.loc.shape) not in (shape, shape[1:]):
             raise ValueError(
                 f"the mean's prior has shape {tuple(prior.loc.shape)}, but needs {shape}"
             )
+        mean = prior.loc.detach().cpu().double()
         precision = prior.scale_tril.detach().cpu().double().cholesky_inverse()
-        return cls(prior.loc.detach().cpu().double().expand(shape), precision.expand(*shape, -1))
+        return cls(mean.expand(shape), precision.expand(*shape, -1))
 
     def sample(self, generator: Generator) -> Tensor:
+        """Draw the whole parameter."""
         root = torch.linalg.cholesky(self.precision).mT
         return self.mean + torch.linalg.solve(root, standard_normal(self.mean, generator))
 
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """A `NormalGamma` on the loadings over `unit`, which is (assets, factors)."""
+    """A `NormalGamma` prior on the loadings divided by `unit`, which is (assets, factors).
+
+    loading / unit ~ Normal(0, variance v)    v ~ Gamma(a, rate a g / 2)    g ~ Gamma(c, rate d)
+    """
 
     a: float
     c: float
@@ -58,56 +66,31 @@ class Shrinkage:
     unit: Tensor
 
     def sample_variances(self, generator: Generator) -> Tensor:
-        def log_gamma(shape: float, log_rate: Tensor) -> Tensor:
-            key = int(torch.randint(2**53, (), generator=generator))
-            zero = torch.zeros_like(log_rate)
-            return log_gig(zero + shape, zero - math.inf, log_rate + math.log(2), key)
-
-        groups = self.unit[:, :1] if self.by == "row" else self.unit[:1]
-        shrinkage = log_gamma(self.c, torch.full_like(groups, math.log(self.d)))
-        log_rate = (shrinkage + math.log(self.a / 2)).expand_as(self.unit)
-        return log_gamma(self.a, log_rate).exp() * self.unit**2
+        """Draw each loading's variance, v unit², in the squared units of the loadings."""
+        one_for_each_g = self.unit[:, :1] if self.by == "row" else self.unit[:1]
+        log_d = torch.full_like(one_for_each_g, math.log(self.d))
+        log_g = _draw_log_gamma(self.c, log_d, generator)
+        log_rate = (log_g + math.log(self.a / 2)).expand_as(self.unit)
+        return _draw_log_gamma(self.a, log_rate, generator).exp() * self.unit**2
 
     def sample(self, generator: Generator) -> Tensor:
+        """Draw the loadings."""
         return self.sample_variances(generator).sqrt() * standard_normal(self.unit, generator)
+
+
+def _draw_log_gamma(shape: float, log_rate: Tensor, generator: Generator) -> Tensor:
+    """Draw the log of a gamma variable, which stays finite where a small shape would underflow."""
+    key = int(torch.randint(2**53, (), generator=generator))
+    zero = torch.zeros_like(log_rate)
+    return log_gig(zero + shape, zero - math.inf, log_rate + math.log(2), key)
 
 
 ParameterSpec = Prior | JointNormal | Shrinkage | Tensor
 """What an engine sees: a prior, or fixed float64 values of the parameter's full shape."""
 
-Ranges = Mapping[str, tuple[float, float]]
-"""Where parameters may lie, for those that are bounded."""
 
-RANGES: Ranges = {
-    "phi": (-1, 1),
-    "sigma": (0, math.inf),
-    "nu": (2, math.inf),
-    "rho": (-1, 1),
-    "stay": (0, 1),
-}
-
-
-def _kind(name: str) -> str:
-    return re.sub("^(factor|common|panic)_", "", name).removesuffix("2")
-
-
-def _range(name: str, ranges: Ranges) -> tuple[float, float]:
-    return ranges.get(_kind(name), (-math.inf, math.inf))
-
-
-def _prior(
-    name: str, distribution: Distribution, ranges: Ranges, shape: tuple[int, ...] = ()
-) -> Prior:
-    of: PriorVariable = "value"
-    if name.endswith("sigma2"):
-        of = "square"
-    elif _kind(name) in ("phi", "rho") and isinstance(distribution, Beta):
-        of = "unit interval"
-    return Prior(name, distribution, *_range(name, ranges), of, shape)
-
-
-def fixed_values(name: str, value: Any, ranges: Ranges = RANGES) -> Tensor:
-    """The value as a float64 tensor, if the parameter can take it."""
+def fixed_values(name: str, value: Any, domain: Domain = REAL) -> Tensor:
+    """Return the value as a new float64 tensor. Raise if the parameter cannot take it."""
     try:
         if isinstance(value, bool | str):
             raise TypeError
@@ -117,84 +100,104 @@ def fixed_values(name: str, value: Any, ranges: Ranges = RANGES) -> Tensor:
         raise TypeError(
             f"{name} must be a torch or Pyro distribution, a number or an array, not {value!r}"
         ) from None
-    lower, upper = _range(name, ranges)
-    closed = _kind(name) == "sigma"
-    invalid = ~((values >= lower if closed else values > lower) & (values < upper))
+    above = values >= domain.lower if domain.includes_lower else values > domain.lower
+    invalid = ~(above & (values < domain.upper))
     if invalid.any():
-        raise ValueError(
-            f"{name} must lie in {'[' if closed else '('}{lower:g}, {upper:g}), "
-            f"not at {float(values[invalid][0]):g}"
-            + (". With skew, the variance is finite only above 4" if lower == 4 else "")
-        )
+        bracket = "[" if domain.includes_lower else "("
+        interval = f"{bracket}{domain.lower:g}, {domain.upper:g})"
+        message = f"{name} must lie in {interval}, not at {float(values[invalid][0]):g}"
+        raise ValueError(f"{message}. {domain.reason}" if domain.reason else message)
     return values
+
+
+def resolve(
+    name: str, given: Distribution | Tensor, shape: tuple[int, ...], domain: Domain = REAL
+) -> ParameterSpec:
+    """Return the spec of a parameter of this shape, from a prior or values that broadcast to it."""
+    given_shape = tuple(given.batch_shape if isinstance(given, Distribution) else given.shape)
+    last_axes = zip(reversed(given_shape), reversed(shape), strict=False)
+    if len(given_shape) > len(shape) or any(size not in (1, full) for size, full in last_axes):
+        raise ValueError(f"{name} has shape {given_shape}, but these returns need {shape}")
+    if isinstance(given, Distribution):
+        return _truncated_prior(name, given, domain, shape)
+    values = fixed_values(name, given, domain).expand(shape)
+    return values.sqrt() if domain.squared else values
 
 
 def store(
     module: nn.Module,
     attribute: str,
-    spec: PriorOrValue,
+    given: PriorOrValue,
+    *,
     name: str | None = None,
-    ranges: Ranges = RANGES,
+    domain: Domain = REAL,
 ) -> None:
-    """Check a user's argument, and keep it on the module: fixed values become a buffer."""
-    if isinstance(spec, Distribution):
-        _prior(name or attribute, spec, ranges)
-        setattr(module, attribute, cast_distribution(spec, None))
-    elif spec is None:
+    """Check a user's argument, and keep it on the module. Fixed values become a buffer.
+
+    Errors call the parameter `name`, or else `attribute`.
+    """
+    name = name or attribute
+    if isinstance(given, Distribution):
+        _truncated_prior(name, given, domain)  # raises if the prior cannot serve
+        setattr(module, attribute, cast_distribution(given, None))
+    elif given is None:
         setattr(module, attribute, None)
     else:
-        remember_rows(module, attribute, spec)
-        module.register_buffer(attribute, fixed_values(name or attribute, spec, ranges))
+        remember_rows(module, attribute, given)
+        module.register_buffer(attribute, fixed_values(name, given, domain))
+
+
+def _truncated_prior(
+    name: str, distribution: Distribution, domain: Domain, shape: tuple[int, ...] = ()
+) -> Prior:
+    variable: PriorVariable = "value"
+    if domain.squared:
+        variable = "square"
+    elif domain.rescales_beta and isinstance(distribution, Beta):
+        variable = "unit interval"
+    return Prior(name, distribution, domain.lower, domain.upper, variable, shape)
 
 
 def remember_rows(module: nn.Module, attribute: str, table: object) -> None:
+    """Keep the row labels of an argument that has them, so that `by_name` can match its rows."""
     if isinstance(table, pd.Series | pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
         setattr(module, f"_{attribute}_rows", table.index)
 
 
 def rows_of(module: nn.Module, attribute: str) -> pd.Index | None:
+    """Return the row labels that the argument was given with, if any."""
     return getattr(module, f"_{attribute}_rows", None)
 
 
 def by_name(module: nn.Module, attribute: str, names: pd.Index) -> Any:
-    """The attribute. If it was given with row labels, its rows for these names."""
-    value, rows = getattr(module, attribute), rows_of(module, attribute)
+    """Return the attribute. If it was given with row labels, return its rows for these names."""
+    value = getattr(module, attribute)
+    rows = rows_of(module, attribute)
     if rows is None or not isinstance(value, Tensor):
         return value
     if absent := [name for name in names if name not in rows]:
         raise ValueError(
-            f"{type(module).__name__}'s {attribute} has no row for {first_few(absent)}. To match by "
-            "position, pass an array"
+            f"{type(module).__name__}'s {attribute} has no row for {first_few(absent)}. "
+            "To match by position, pass an array"
         )
     return value.cpu()[torch.tensor(rows.get_indexer(names))]
 
 
-def resolve(
-    name: str, spec: Distribution | Tensor, shape: tuple[int, ...], ranges: Ranges = RANGES
-) -> ParameterSpec:
-    """The belief about a parameter of this shape."""
-    given = tuple(spec.batch_shape if isinstance(spec, Distribution) else spec.shape)
-    fits = all(size in (1, full) for size, full in zip(given[::-1], shape[::-1], strict=False))
-    if len(given) > len(shape) or not fits:
-        raise ValueError(f"{name} has shape {given}, but these returns need {shape}")
-    if isinstance(spec, Distribution):
-        return _prior(name, spec, ranges, shape)
-    values = fixed_values(name, spec, ranges).expand(shape)
-    return values.sqrt() if name.endswith("sigma2") else values
-
-
 def describe(module: nn.Module, *names: str) -> list[str]:
-    """`name=value` for each argument that was given. torch shows those that are modules."""
-    specs = ((name, getattr(module, name)) for name in names)
-    shown = ((name, x) for name, x in specs if x is not None and not isinstance(x, nn.Module))
-    return [f"{name}={_text(spec)}" for name, spec in shown]
+    """Return `name=value` for each argument that was given. torch shows those that are modules."""
+    texts = []
+    for name in names:
+        value = getattr(module, name)
+        if value is not None and not isinstance(value, nn.Module):
+            texts.append(f"{name}={_text(value)}")
+    return texts
 
 
-def _text(spec: object) -> str:
-    if isinstance(spec, Tensor):
-        return f"{spec.item():g}" if spec.numel() == 1 else f"<array {tuple(spec.shape)}>"
-    if isinstance(spec, Distribution) and (arguments := arguments_of(spec)):
+def _text(value: object) -> str:
+    if isinstance(value, Tensor):
+        return f"{value.item():g}" if value.numel() == 1 else f"<array {tuple(value.shape)}>"
+    if isinstance(value, Distribution) and (arguments := arguments_of(value)):
         # torch's own text leaves out the arguments of Beta, HalfNormal and others.
-        texts = (f"{name}={_text(value)}" for name, value in arguments.items())
-        return f"{type(spec).__name__}({', '.join(texts)})"
-    return repr(spec.tolist() if isinstance(spec, pd.Index) else spec)
+        texts = (f"{name}={_text(argument)}" for name, argument in arguments.items())
+        return f"{type(value).__name__}({', '.join(texts)})"
+    return repr(value.tolist() if isinstance(value, pd.Index) else value)

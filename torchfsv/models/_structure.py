@@ -1,76 +1,62 @@
 """What every model is to an engine."""
 
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv.distributions import Process
+from torchfsv.distributions import REAL, Domain
+from torchfsv.models._groups import RESIDUAL, ProcessGroups
 from torchfsv.models._means import Terms
-from torchfsv.models._specs import RANGES, ParameterSpec, Ranges
+from torchfsv.models._specs import ParameterSpec, fixed_values, resolve
 from torchfsv.models._spike_slab import Inclusion
-
-PROCESS_PARAMETERS = ("mu", "phi", "sigma", "nu", "rho", "skew")
-SELECTABLE = ("rho", "skew")
-PREFIXES = ("", "factor_", "common_")
-LABELS = dict(zip(PREFIXES, ("assets", "factors", "common"), strict=True))
-"""Which of a solution's labels name each prefix's processes."""
-# The draws that are not parameters.
-STATES = {prefix + name for prefix in PREFIXES for name in ("h", "h_last", "h_next")} | {
-    "factors",
-    "lags",
-    "panic_h_last",
-    "panicking",
-}
-
-
-def names_of(name: str, labels: dict[str, pd.Index]) -> pd.Index:
-    """The labels of a parameter's first axis."""
-    if name == "stay" or name.endswith("_inclusion"):
-        return pd.Index(["all"])
-    return labels["factors" if _by_factor(name) else LABELS[split_name(name)[0]]]
-
-
-def _by_factor(name: str) -> bool:
-    """For the parameters that only a panic model has."""
-    return name == "premium" or name.startswith("panic_")
-
-
-def split_name(name: str) -> tuple[str, str]:
-    """The prefix, and the rest."""
-    prefix = next(prefix for prefix in reversed(PREFIXES) if name.startswith(prefix))
-    return prefix, name.removeprefix(prefix)
+from torchfsv.models._variables import STATES, VARIABLES, inclusion_key
 
 
 @dataclass(frozen=True)
 class Structure:
     """A model applied to a set of assets, with every default and shape settled."""
 
+    groups: ProcessGroups
     specs: dict[str, ParameterSpec]
-    """By the names of `Posterior.draws`. A constant mean's `coefficients` is (assets). A model
-    without factors has no `loadings` and no `factor_` entries."""
+    """Each parameter's prior or fixed values, by its name in `Posterior.draws`. A constant mean's
+    `coefficients` is (assets). An `SV` has no `loadings`."""
+    domains: dict[str, Domain]
+    """By the same names. A parameter that is left out may be any real number."""
     zeros: Tensor
     """(assets, factors): where the loadings are restricted to 0."""
     factor_scale: Tensor
     """(factors): 1, or the sd of the observed factor or of the leader whose units it takes."""
+    factor_names: pd.Index
     pattern: str = "none"
-    """The name of the restriction, or "mask"."""
+    """The name of the restriction on the loadings, or "mask"."""
     observed: tuple[object, ...] = ()
     """The names of the first factors, whose values are data."""
-    pinned: dict[str, Tensor] = field(default_factory=dict)
-    """For some parameters, the components where it is 0 whatever its belief says."""
-    initial_variance: dict[str, float] = field(default_factory=dict)
-    """By prefix, for processes that do not start stationary."""
-    terms: Terms = field(default_factory=Terms)
     anchors: tuple[int, ...] = ()
     """For each of the first factors, the asset whose loading on it is 1."""
-    ranges: dict[str, Ranges] = field(default_factory=dict)
-    """By prefix."""
+    pinned: dict[str, Tensor] = field(default_factory=dict)
+    """For some parameters, the processes where it is 0 whatever its spec says."""
+    terms: Terms = field(default_factory=Terms)
+    """The regressors of a linear mean."""
     inclusion: dict[str, Inclusion] = field(default_factory=dict)
-    """For the parameters with a spike at 0. Their belief is the slab."""
+    """For the parameters with a spike at 0. Their spec is the slab."""
     inputs: tuple[object, ...] = ()
     """The names of the covariates, if the mean is a network."""
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Everything that the model uses, for code that supports only some of it.
+
+        That is the name of each parameter, and of each field here or in a group that differs from
+        its default. So a new parameter or field is a new feature without anyone listing it, and a
+        test of `features <= SUPPORTED` turns it away.
+        """
+        found = set(self.specs) | _fields_in_use(self)
+        for group in self.groups:
+            found |= _fields_in_use(group) - {"first_column"}
+        return frozenset(found)
 
     @property
     def ones(self) -> Tensor:
@@ -79,58 +65,77 @@ class Structure:
         ones[list(self.anchors), range(len(self.anchors))] = True
         return ones
 
-    @property
-    def factor_names(self) -> pd.Index:
-        latent = range(len(self.observed), self.zeros.shape[1])
-        return pd.Index([*self.observed, *(f"factor_{k + 1}" for k in latent)], tupleize_cols=False)
-
-    @property
-    def legacy_groups(self) -> dict[str, slice]:
-        """Each prefix's processes: the components, then any common log-variance."""
-        assets, count = len(self.zeros), sum(self.zeros.shape)
-        slices = slice(0, assets), slice(assets, count), slice(count, count + 1)
-        parts = dict(zip(PREFIXES, slices, strict=True))
-        return {prefix: part for prefix, part in parts.items() if prefix + "mu" in self.specs}
-
-    @property
-    def common(self) -> bool:
-        return "common_mu" in self.specs
-
-    def ranges_of(self, name: str) -> Ranges:
-        return self.ranges.get(split_name(name)[0], RANGES)
+    def unknown_names(self, names: set[str]) -> list[str]:
+        """Return the names, sorted, that no draw from this model could hold."""
+        probabilities = {inclusion_key(name) for name in self.inclusion}
+        return sorted(names - self.specs.keys() - STATES - probabilities)
 
     def inclusion_owner(self, name: str) -> str:
-        """The parameter whose inclusion probability this one uses: itself, or the residuals'."""
-        plain = name.removeprefix("factor_")
-        return plain if self.inclusion.get(plain) == self.inclusion[name] else name
+        """Return the parameter whose inclusion probability `name` uses.
+
+        It is the residuals' parameter of the same kind if their priors agree, and else its own.
+        """
+        of_residuals = RESIDUAL.key(VARIABLES[name].quantity)
+        shared = self.inclusion.get(of_residuals) == self.inclusion[name]
+        return of_residuals if shared else name
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """Of one draw."""
-        assets, factors = self.zeros.shape
-        columns = {"loadings": factors, "coefficients": len(self.terms.names)}
-        if name in columns:
-            return assets, columns[name]
-        if name == "stay" or _by_factor(name):
-            return () if name == "stay" else (factors,)
-        return ((assets, factors, 1)[PREFIXES.index(split_name(name)[0])],)
+        """Return the shape of one draw of a parameter."""
+        sizes = {group.role.axis: group.size for group in self.groups}
+        sizes["factors"] = len(self.factor_names)
+        sizes["regressors"] = len(self.terms.names)
+        return tuple(sizes[axis] for axis in VARIABLES[name].axes)
+
+    def checked_value(self, name: str, value: object) -> Tensor:
+        """Return a user's value for a parameter, as float64 in the shape of one draw."""
+        shape = self.shape(name)
+        domain = self.domains.get(name, REAL)
+        values = fixed_values(name, value, domain)
+        if name == "coefficients" and shape[1] == 1 and values.dim() == 1:
+            values = values[:, None]
+        result = resolve(name, values, shape, domain)
+        assert isinstance(result, Tensor)
+        return result
 
     def restricted(self, loadings: Tensor) -> Tensor:
+        """Return the loadings with their restricted entries set to 0 or 1."""
         return loadings.masked_fill(self.zeros, 0).masked_fill(self.ones, 1)
 
     def stored(self, name: str, value: Tensor) -> Tensor:
-        """The value with the restrictions applied."""
+        """Return a parameter's value with its restrictions applied, as the draws hold it."""
         if name == "loadings":
             return self.restricted(value)
-        return value.masked_fill(self.pinned[name], 0) if name in self.pinned else value
+        if name in self.pinned:
+            return value.masked_fill(self.pinned[name], 0)
+        return value
 
     def with_fixed(self, name: str, draws: Tensor) -> Tensor:
-        """The draws, or the user's own unrounded values if the parameter is fixed."""
-        belief = self.specs[name]
-        if isinstance(belief, Tensor):
-            draws = belief.reshape(self.shape(name)).expand_as(draws)
+        """Return the draws, or the user's own unrounded values if the parameter is fixed."""
+        spec = self.specs[name]
+        if isinstance(spec, Tensor):
+            draws = spec.reshape(self.shape(name)).expand_as(draws)
         return self.stored(name, draws)
 
+    @property
+    def legacy_groups(self) -> dict[str, slice]:
+        return {x.role.prefix: x.columns for x in self.groups if x.role.name != "panic"}
 
-def process_of(parameters: dict[str, Tensor], prefix: str) -> Process:
-    mu, phi, sigma = (parameters[prefix + name] for name in PROCESS_PARAMETERS[:3])
-    return Process(mu, phi, sigma, *(parameters.get(prefix + x) for x in PROCESS_PARAMETERS[3:]))
+    @property
+    def common(self) -> bool:  # legacy
+        return "common_mu" in self.specs
+
+    @property
+    def initial_variance(self) -> dict[str, float]:  # legacy
+        return {x.role.prefix: x.initial_variance for x in self.groups if x.initial_variance}
+
+
+def _fields_in_use(record: Any) -> set[str]:
+    """Return the optional fields of a dataclass that differ from their defaults."""
+    used = set()
+    for entry in fields(record):
+        default = entry.default
+        if entry.default_factory is not MISSING:
+            default = entry.default_factory()
+        if default is not MISSING and getattr(record, entry.name) != default:
+            used.add(entry.name)
+    return used

@@ -1,21 +1,25 @@
 """The univariate stochastic volatility model."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from torch.distributions import Beta, Distribution, Exponential, HalfNormal, Normal
+from torch.distributions import Beta, Distribution, HalfNormal, Normal
 
 from torchfsv._utils import first_few, flag, one_of, positive_number
+from torchfsv.distributions import ERROR_LAWS, Domain, process_domains
+from torchfsv.models._groups import RESIDUAL, ProcessGroup, ProcessGroups, Role
 from torchfsv.models._means import checked_mean
-from torchfsv.models._model import Model
-from torchfsv.models._specs import RANGES, PriorOrValue, Ranges, by_name, describe, resolve, store
+from torchfsv.models._model import Model, ModelTraits
+from torchfsv.models._specs import PriorOrValue, by_name, describe, resolve, store
 from torchfsv.models._spike_slab import Inclusion, SpikeSlab
-from torchfsv.models._structure import SELECTABLE, Structure
+from torchfsv.models._structure import Structure
+from torchfsv.models._variables import SELECTABLE
+
+_PARAMETER_ARGUMENTS = ("mu", "phi", "sigma", "sigma2", "nu", "rho", "skew")
 
 
 class SV(Model):
@@ -47,6 +51,11 @@ class SV(Model):
             names, or a boolean for each series.
         initial_variance: of h on the day before the first. It frees `phi` from (-1, 1). By default
             h starts from its stationary distribution.
+
+    Raises:
+        TypeError: if a parameter is given anything but a prior or numbers.
+        ValueError: if a value or a prior lies outside the parameter's valid range, or is given for
+            a parameter that these `tails` and `leverage` do not have.
     """
 
     mu: Distribution | Tensor | None
@@ -74,102 +83,171 @@ class SV(Model):
         initial_variance: float | None = None,
     ) -> None:
         super().__init__()
-        self.tails = one_of("tails", tails, ("normal", "t", "skew-t"))
+        self.tails = one_of("tails", tails, ERROR_LAWS)
         self.leverage = flag("leverage", leverage)
         self.mean = checked_mean(mean)
-        if sigma is not None and sigma2 is not None:
-            raise ValueError("give sigma or sigma2, not both")
-        if nu is not None and tails == "normal":
-            raise ValueError("nu has no meaning with normal tails: pass tails='t'")
-        if skew is not None and tails != "skew-t":
-            raise ValueError(f"skew has no meaning with {tails} tails: pass tails='skew-t'")
-        if rho is not None and not leverage:
-            raise ValueError("rho has no meaning without leverage: pass leverage=True")
-        if constant is not None and not pd.api.types.is_list_like(constant):
-            raise TypeError(
-                f"constant must be a list of names or of booleans, not {constant!r}. "
-                "For every series, pass sigma=0"
-            )
-        self.constant = None if constant is None else pd.Index(list(constant), tupleize_cols=False)
+        # skew comes first, since it decides the domain of nu.
+        given = {
+            "skew": skew,
+            "mu": mu,
+            "phi": phi,
+            "sigma": sigma,
+            "sigma2": sigma2,
+            "nu": nu,
+            "rho": rho,
+        }
+        self._refuse_unused({name for name, value in given.items() if value is not None})
+        self.constant = _checked_constant(constant)
         self.initial_variance = initial_variance
         if initial_variance is not None:
             self.initial_variance = positive_number("initial_variance", initial_variance)
-        # skew comes first, since it decides the range of nu.
-        specs = {"skew": skew, "mu": mu, "phi": phi, "sigma": sigma, "sigma2": sigma2}
-        for name, spec in (specs | {"nu": nu, "rho": rho}).items():
-            if not isinstance(spec, SpikeSlab):
-                store(self, name, spec, ranges=RANGES if name == "skew" else self._ranges)
-            elif name in SELECTABLE:
-                setattr(self, name, spec)
-            else:
-                raise TypeError(f"a SpikeSlab is a prior for rho or skew, not for {name}")
-        never_varies = any(isinstance(x, Tensor) and not x.all() for x in (self.sigma, self.sigma2))
-        if initial_variance is not None and (never_varies or constant is not None):
+        for name, value in given.items():
+            self._store(name, value)
+        if initial_variance is not None and self._has_constant_variance():
             raise ValueError("a constant variance cannot have an initial_variance")
 
     def extra_repr(self) -> str:
-        names = (
-            "mu",
-            "phi",
-            "sigma",
-            "sigma2",
-            "nu",
-            "rho",
-            "skew",
-            "constant",
-            "initial_variance",
-        )
-        return ", ".join(describe(self, "tails", *["leverage"] * self.leverage, *names))
+        shown = ["tails", "leverage"] if self.leverage else ["tails"]
+        shown += [*_PARAMETER_ARGUMENTS, "constant", "initial_variance"]
+        return ", ".join(describe(self, *shown))
 
-    @property
-    def _ranges(self) -> Ranges:
-        ranges = dict(RANGES)
-        if self.initial_variance is not None:
-            del ranges["phi"]
-        if self.tails == "skew-t" and not (isinstance(self.skew, Tensor) and not self.skew.any()):
-            ranges["nu"] = (4, math.inf)
-        return ranges
+    def _refuse_unused(self, given: set[str]) -> None:
+        """Raise if a parameter is given that this process does not have."""
+        if {"sigma", "sigma2"} <= given:
+            raise ValueError("give sigma or sigma2, not both")
+        unused = given - set(ERROR_LAWS[self.tails].parameters)
+        for law in ERROR_LAWS.values():
+            for name in law.parameters:
+                if name in unused:
+                    raise ValueError(
+                        f"{name} has no meaning with {self.tails} tails: pass tails={law.name!r}"
+                    )
+        if "rho" in given and not self.leverage:
+            raise ValueError("rho has no meaning without leverage: pass leverage=True")
 
-    def _add_to(
-        self, structure: Structure, prefix: str, names: pd.Index, scale: Tensor, level: bool = True
-    ) -> None:
-        """Adds the beliefs about components with that typical sd. Without `level`, mu is 0."""
-        one = scale.new_ones(())
-        specs: dict[str, Distribution | Tensor] = {
-            "mu": Normal(2 * scale.log(), 10**0.5, validate_args=False),
-            "phi": Beta(20 * one, 1.5 * one),
-            "sigma" if self.sigma2 is None else "sigma2": HalfNormal(one),
-        }
-        if self.tails != "normal":
-            specs["nu"] = Exponential(0.1 * one)
-        if self.leverage:
-            specs["rho"] = Beta(4 * one, 4 * one)
-        if self.tails == "skew-t":
-            specs["skew"] = Normal(0 * one, one)
-        structure.ranges[prefix] = self._ranges
-        for name, default in specs.items():
-            spec = 0 * one if name == "mu" and not level else by_name(self, name, names)
-            if isinstance(spec, SpikeSlab):
-                structure.inclusion[prefix + name], spec = Inclusion.of(spec), spec.slab
-            spec = default if spec is None else spec
-            belief = resolve(prefix + name, spec, (len(scale),), self._ranges)
-            structure.specs[prefix + name.removesuffix("2")] = belief
-        if self.initial_variance is not None:
-            structure.initial_variance[prefix] = self.initial_variance
-        if self.constant is not None:
-            structure.pinned[prefix + "sigma"] = _chosen(self.constant, names)
+    def _store(self, name: str, value: PriorOrValue | SpikeSlab) -> None:
+        if value is None:
+            setattr(self, name, None)
+        elif not isinstance(value, SpikeSlab):
+            store(self, name, value, domain=self._domains()[name])
+        elif name in SELECTABLE:
+            setattr(self, name, value)
+        else:
+            raise TypeError(f"a SpikeSlab is a prior for rho or skew, not for {name}")
+
+    def _has_constant_variance(self) -> bool:
+        fixed_sds = (x for x in (self.sigma, self.sigma2) if isinstance(x, Tensor))
+        return self.constant is not None or any(not sd.all() for sd in fixed_sds)
+
+    def _domains(self) -> dict[str, Domain]:
+        law = ERROR_LAWS[self.tails]
+        values = {name: getattr(self, name, None) for name in law.parameters}
+        fixed = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return process_domains(stationary=self.initial_variance is None) | law.domains(fixed)
+
+    def _traits(self) -> ModelTraits:
+        return ModelTraits(kind="sv", factors=0, has_mean=self.mean is not None)
+
+    def _groups(self, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+        return ProcessGroups([group_of(self, RESIDUAL, assets)])
 
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
     ) -> Structure:
         if observed.shape[1]:
             raise ValueError("observed_factors need a FactorSV")
-        structure = Structure({}, torch.zeros(len(assets), 0, dtype=torch.bool), scale[:0])
-        self._add_to(structure, "", assets, scale)
+        no_factors = pd.Index([])
+        structure = Structure(
+            groups=self._groups(assets, no_factors),
+            specs={},
+            domains={},
+            zeros=torch.zeros(len(assets), 0, dtype=torch.bool),
+            factor_scale=scale[:0],
+            factor_names=no_factors,
+        )
+        add_process_specs(structure, self, RESIDUAL, scale)
         return structure
 
 
-def _chosen(choice: pd.Index, names: pd.Index) -> Tensor:
+def is_process(value: object) -> TypeGuard[SV]:
+    """Return whether the value can describe a group of processes in a larger model."""
+    return isinstance(value, SV)
+
+
+def checked_process(name: str, process: object) -> SV:
+    """Return a user's argument `name` as the process of a group. `None` gives `SV()`."""
+    if process is None:
+        return SV()
+    if not is_process(process):
+        raise TypeError(f"{name} must be an SV, not {process!r}")
+    if process.mean is not None:
+        raise ValueError(f"the {name} process cannot have a mean: pass mean= to FactorSV")
+    return process
+
+
+def group_of(process: SV, role: Role, labels: pd.Index) -> ProcessGroup:
+    """Return the group in which each of `labels` follows `process`."""
+    return ProcessGroup(
+        role,
+        labels,
+        law=ERROR_LAWS[process.tails],
+        leverage=process.leverage,
+        initial_variance=process.initial_variance,
+    )
+
+
+def add_process_specs(
+    structure: Structure, process: SV, role: Role, scale: Tensor, *, has_level: bool = True
+) -> None:
+    """Add to `structure` the priors and fixed values of its group in `role`.
+
+    `scale`, (processes), is each one's typical sd, which centres the default prior of mu. Without
+    `has_level`, mu is fixed at 0.
+    """
+    group = structure.groups[role]
+    defaults = _default_priors(scale) | group.law.default_priors()
+    domains = process._domains()
+    for name in group.parameters:
+        argument = "sigma2" if name == "sigma" and process.sigma2 is not None else name
+        if name == "mu" and not has_level:
+            given = scale.new_zeros(())
+        else:
+            given = by_name(process, argument, group.labels)
+        if isinstance(given, SpikeSlab):
+            structure.inclusion[group.key(name)] = Inclusion.of(given)
+            given = given.slab
+        if given is None:
+            given = defaults[name]
+        spec = resolve(group.key(argument), given, (group.size,), domains[argument])
+        structure.specs[group.key(name)] = spec
+        structure.domains[group.key(name)] = domains[name]
+    if process.constant is not None:
+        structure.pinned[group.key("sigma")] = _constant_mask(process.constant, group.labels)
+
+
+def _default_priors(scale: Tensor) -> dict[str, Distribution]:
+    one = scale.new_ones(())
+    return {
+        "mu": Normal(2 * scale.log(), 10**0.5, validate_args=False),
+        "phi": Beta(20 * one, 1.5 * one),
+        "sigma": HalfNormal(one),
+        "rho": Beta(4 * one, 4 * one),
+    }
+
+
+def _checked_constant(constant: Sequence[Any] | None) -> pd.Index | None:
+    if constant is None:
+        return None
+    if not pd.api.types.is_list_like(constant):
+        raise TypeError(
+            f"constant must be a list of names or of booleans, not {constant!r}. "
+            "For every series, pass sigma=0"
+        )
+    return pd.Index(list(constant), tupleize_cols=False)
+
+
+def _constant_mask(choice: pd.Index, names: pd.Index) -> Tensor:
+    """Return which of `names` the argument `constant` chose, by name or by booleans."""
     if choice.dtype == bool:
         if len(choice) != len(names):
             raise ValueError(f"constant has {len(choice)} booleans for {len(names)} series")

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchfsv.ops import (
     _parameters,
-    _student,
 )
 from torchfsv.ops._factors import augmented_loadings
 from torchfsv.ops._process_rows import GAUSSIAN_NU

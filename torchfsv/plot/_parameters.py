@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsv._utils import collecting_warnings, one_of
 from torchfsv.distributions import Prior
-from torchfsv.models import names_of
+from torchfsv.models import latent_structure_of, names_of
 from torchfsv.plot._axes import FEW, axes, legend, places, spaced, text
 from torchfsv.plot._matrices import factor_draws
 from torchfsv.posterior import Posterior
@@ -117,7 +117,7 @@ def _prior(posterior: Posterior, parameter: str) -> Prior | None:
     try:
         with collecting_warnings():
             table = pd.DataFrame(np.ones((1, len(observed))), columns=observed)
-            structure = posterior.model._latent_structure(posterior.assets, scale, table)
+            structure = latent_structure_of(posterior.model, posterior.assets, scale, table)
     except ValueError:  # a prior that was not saved
         return None
     belief = None if parameter in structure.inclusion else structure.specs.get(parameter)

@@ -7,8 +7,14 @@ from torch import Tensor
 
 from torchfsv._utils import require_memory
 from torchfsv.inference import Problem, StandardisedRegression, cap_variance_draws
-from torchfsv.models import PROCESS_PARAMETERS, JointNormal, network_of
-from torchfsv.ops.internal import GAUSSIAN_NU, concurrent_teams, filter_series, fit_proposal
+from torchfsv.models import JointNormal, network_of
+from torchfsv.ops.internal import (
+    GAUSSIAN_NU,
+    PROCESS_PARAMETERS,
+    concurrent_teams,
+    filter_series,
+    fit_proposal,
+)
 from torchfsv.pmmh._space import Guess
 
 Values = dict[str, Tensor]

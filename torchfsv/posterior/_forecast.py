@@ -270,7 +270,7 @@ class Forecast:
             states.append(h if known else process.advance(h, standard_normal(h, generator)))
         for _ in self._steps():
             own, factors, common = (
-                p.day(h, generator) if h.numel() else ConditionalReturn(h, h, h)
+                p.draw_day(h, generator) if h.numel() else ConditionalReturn(h, h, h)
                 for p, h in zip(processes, states, strict=True)
             )
             if (g := states[2]).numel():

@@ -74,7 +74,8 @@ class PanicForecast(Forecast):
         chosen, particle = places // particles, places % particles
 
         def days() -> Iterator[Parts]:
-            process, loadings = Process(*sets.table[chosen].unbind(1)), sets.loadings[chosen]
+            mu, phi, sigma = sets.table[chosen].unbind(1)
+            process, loadings = Process(mu, phi, sigma), sets.loadings[chosen]
             h, regime = (
                 self._h[chosen, particle],
                 draw_regimes(self._odds, generator)[chosen, particle],

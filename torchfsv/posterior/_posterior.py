@@ -12,18 +12,18 @@ from torch import Tensor, nn
 
 from torchfsv._utils import flag, one_of, resolve_seed, usable_device, whole_number
 from torchfsv.data import date_position, label, named_regressors
-from torchfsv.filtering import FilterHistory, data_so_far, new_days, track_kind
+from torchfsv.filtering import FilterHistory, data_so_far, new_days
 from torchfsv.inference import Solution
 from torchfsv.models import PREFIXES, STATES, Model, PanicFSV, network_of, predict_after
 from torchfsv.posterior import _matrices, _storage
 from torchfsv.posterior._arviz import to_arviz
-from torchfsv.posterior._continuation import update_by_vb
 from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
 from torchfsv.posterior._forecast import Forecast
+from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._panic_forecast import PanicForecast
 from torchfsv.posterior._summary import inclusion, summarise
-from torchfsv.variational import VB, Family, require_room, solution
+from torchfsv.variational import VB, Family, require_room, solution, update_by_vb
 
 _LONGEST_HORIZON = 100_000
 
@@ -275,9 +275,16 @@ class Posterior:
             usual = torch.tensor(self.volatility().iloc[-1].to_numpy())
             dates, rows = new_days(self._solution, self.dates[-1:], usual, *given)
             place = usable_device(device)
-            return Posterior(
-                update_by_vb(self._solution, self._track, _joined(self.dates, dates), rows, place)
-            )
+            if self._solution.variational_state is None:
+                raise ValueError(
+                    "method='vb' continues a variational fit, and this posterior holds none. Use "
+                    "method='filter', or fit all days with MCMC(start=posterior)"
+                )
+            rows = {
+                name: torch.cat([data_so_far(self._solution, self._track, name), x])
+                for name, x in rows.items()
+            }
+            return Posterior(update_by_vb(self._solution, _joined(self.dates, dates), rows, place))
         count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
         track = self._filter.extended(
             self._solution,
@@ -359,7 +366,7 @@ class Posterior:
 
     @cached_property
     def _filter(self) -> FilterHistory:
-        return self._track or track_kind(self._solution).first(self._solution)
+        return self._track or kind_of(self.model).history.first(self._solution)
 
     @cached_property
     def _draws(self) -> dict[str, Tensor]:

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from torchfsv._utils import FormatError, PathLike, read_safetensors, write_safetensors
 from torchfsv.data import decode_labels, encode_labels
-from torchfsv.filtering import FilterHistory, track_kind
+from torchfsv.filtering import FilterHistory
 from torchfsv.inference import Solution, VariationalState
 from torchfsv.models import UnsavedNetwork, decode_model, encode_model, network_of, weights_of
+from torchfsv.posterior._kinds import kind_of
 
 FORMAT_VERSION = 1
 _PLAIN = ("method", "seed", "converged", "elbo")
@@ -47,7 +48,9 @@ def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, FilterHis
         track = None
         if "updated_dates" in header:
             dates = decode_labels(header["updated_dates"])
-            track = track_kind(solution).restored(solution, dates, _group(tensors, "filter/"))
+            track = kind_of(solution.model).history.restored(
+                solution, dates, _group(tensors, "filter/")
+            )
     except Exception as error:  # a damaged header makes torch and pandas raise all sorts
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
     if isinstance(stand_in := solution.model.mean, UnsavedNetwork):

@@ -5,7 +5,8 @@ import pandas as pd
 import torch
 
 from torchfsv.inference import Solution, diagnose
-from torchfsv.models import LABELS, PROCESS_PARAMETERS, SELECTABLE
+from torchfsv.models import LABELS, SELECTABLE
+from torchfsv.ops.internal import PROCESS_PARAMETERS
 
 _QUANTILES = (0.05, 0.5, 0.95)
 _PROCESS = (*PROCESS_PARAMETERS, "h_last")

@@ -3,6 +3,7 @@
 from torchfsv.variational._checkpoint import FORMAT_VERSION, KIND, Checkpoint
 from torchfsv.variational._conditional import ConditionalDraw, ConditionalGaussian
 from torchfsv.variational._copula import CopulaDraw, YeoJohnsonCopula
+from torchfsv.variational._engine import VariationalEngine, update_by_vb
 from torchfsv.variational._family import Family, Posed
 from torchfsv.variational._sequential import append_days, resume_training
 from torchfsv.variational._settings import VB
@@ -23,6 +24,7 @@ __all__ = [
     "GaussianSites",
     "Posed",
     "StructuredFamily",
+    "VariationalEngine",
     "YeoJohnsonCopula",
     "append_days",
     "make_family",
@@ -31,5 +33,6 @@ __all__ = [
     "seeded",
     "solution",
     "train",
+    "update_by_vb",
     "warm_up",
 ]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchfsv._utils import require_memory
 from torchfsv.inference import Solution, VariationalState
-from torchfsv.models import PROCESS_PARAMETERS, network_of, split_name
-from torchfsv.ops.internal import undispatched
+from torchfsv.models import network_of, split_name
+from torchfsv.ops.internal import PROCESS_PARAMETERS, undispatched
 from torchfsv.variational._family import Family, Parameters
 from torchfsv.variational._settings import VB
 

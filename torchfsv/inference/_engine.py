@@ -1,0 +1,61 @@
+"""What `fit` and the results need of an engine."""
+
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+
+from torchfsv._utils import PathLike, checksum, collecting_warnings
+from torchfsv.inference._problem import Problem, Solution
+from torchfsv.models import encode_model
+
+Settings = TypeVar("Settings")
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The arguments of `fit` that mean the same for every engine."""
+
+    seed: int | None
+    """`None` takes a checkpoint's seed, or else one from torch's global generator."""
+    device: torch.device
+    progress: bool = False
+    log_dir: PathLike | None = None
+
+
+class Engine(ABC, Generic[Settings]):
+    """A method of inference, with the user's settings for it.
+
+    The settings are a public dataclass, such as `VB`. The engine stands apart from them so that its
+    methods are not public, and so that their fields, which identify a backtest, stay as they are.
+    """
+
+    name: ClassVar[str]
+    """The value of `fit(method=...)` that chooses it, which `Solution.method` also holds."""
+    title: ClassVar[str]
+    """What reports call it."""
+    settings_type: ClassVar[type[Any]]
+    has_chains: ClassVar[bool]
+    """Whether its draws come from Markov chains, and so have an ESS and an R-hat."""
+    has_elbo: ClassVar[bool]
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    @abstractmethod
+    def check(self, problem: Problem) -> None:
+        """Raise a `ValueError` that names another way, if the engine cannot fit this model."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, options: RunOptions) -> Solution:
+        """Fit a problem that has passed `check`, resuming from any checkpoint in the settings."""
+
+
+def problem_checksum(problem: Problem) -> str:
+    """Return a checksum of the model and the data, by which a checkpoint knows its run."""
+    with collecting_warnings():  # about priors that cannot be saved
+        model = json.dumps(encode_model(problem.model))
+    tables = (torch.tensor(problem.panel.given), problem.covariates, problem.observed)
+    return checksum(model, {str(place): x.nan_to_num(1e300) for place, x in enumerate(tables)})
