@@ -352,6 +352,26 @@ class Family(nn.Module):
         )
 
 
+def panel_shape(family: Family) -> tuple[int, int]:
+    """Return the numbers of days and of assets."""
+    return len(family.y), len(family.scale)
+
+
+def observed_cells(family: Family) -> float:
+    """Return how many returns the likelihood counts."""
+    return float(family.observed[: len(family.scale)].sum())
+
+
+def given_mean(family: Family) -> Tensor | None:
+    """Return the mean that `set_given_mean` last set, if any."""
+    return family._given_mean
+
+
+def set_given_mean(family: Family, mean: Tensor) -> None:
+    """Subtract `mean`, (days, assets) in the user's units, from the returns in later draws."""
+    family._given_mean = mean
+
+
 def stack_draws(draws: Sequence[Any]) -> Any:
     """A batch from single draws, which are tensors, `None`, or tuples of those."""
     if (first := draws[0]) is None:

@@ -1,12 +1,13 @@
 """Turns a trained family into draws and daily moments, in the user's units."""
 
 import copy
+import math
 from dataclasses import fields
 
 import torch
 from torch import Tensor
 
-from torchfsv._utils import require_memory
+from torchfsv._utils import require_memory, whole_number
 from torchfsv.inference import Solution, VariationalState
 from torchfsv.models import network_of, split_name
 from torchfsv.ops.internal import PROCESS_PARAMETERS, undispatched
@@ -43,6 +44,18 @@ def solution(
     paths["scale"] = problem.scale
     plain = family._seed, converged, elbo, trace, _memory(family, method)
     return Solution(model, "vb", problem.labels, kept, paths, *plain)
+
+
+def solution_of_family(family: Family, draws: int) -> Solution:
+    """Return the solution that a family holds after training in the user's own loop."""
+    if not isinstance(family, Family):
+        kind = type(family).__name__
+        raise TypeError(f"family must be a GaussianSites or a StructuredFamily, not {kind}")
+    require_room(family, whole_number("draws", draws, 1))
+    result = solution(family, VB(draws=draws), torch.zeros(0, dtype=torch.float64), None)
+    if result.elbo is None or not math.isfinite(result.elbo):
+        raise ValueError("the family has diverged: its ELBO is not finite. Lower the learning rate")
+    return result
 
 
 def _memory(family: Family, method: VB) -> VariationalState:
