@@ -3,6 +3,7 @@
 from torchfsv.filtering._days import new_days
 from torchfsv.filtering._factor_history import FactorHistory
 from torchfsv.filtering._history import FilterHistory, data_so_far
+from torchfsv.filtering._likelihood import exact_log_likelihood
 from torchfsv.filtering._panic_draws import PREFIXES, PanicDraws, draw_regimes, spaced_panic_draws
 from torchfsv.filtering._panic_history import PanicHistory, PanicState, dense_parts
 from torchfsv.filtering._parameter_draws import ParameterDraws
@@ -24,6 +25,7 @@ __all__ = [
     "data_so_far",
     "dense_parts",
     "draw_regimes",
+    "exact_log_likelihood",
     "log_mean",
     "new_days",
     "particle_filter",
