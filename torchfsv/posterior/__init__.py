@@ -1,8 +1,9 @@
 """Results: what every engine's draws become, and their storage."""
 
-from torchfsv.posterior._forecast import Forecast
+from torchfsv.posterior._forecast import Forecast, assets_of
 from torchfsv.posterior._kinds import ModelKind, kind_of
-from torchfsv.posterior._posterior import Moments, PanicProbability, Posterior, load
+from torchfsv.posterior._posterior import Moments, PanicProbability, Posterior, load, results_of
+from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._risk import (
     as_level,
     as_target,
@@ -12,6 +13,7 @@ from torchfsv.posterior._risk import (
 )
 
 __all__ = [
+    "FitResults",
     "Forecast",
     "ModelKind",
     "Moments",
@@ -20,8 +22,10 @@ __all__ = [
     "as_level",
     "as_target",
     "as_weights",
+    "assets_of",
     "kind_of",
     "load",
     "minimum_variance_portfolio",
+    "results_of",
     "target_return_portfolio",
 ]

@@ -307,6 +307,11 @@ class Forecast:
         return mean, variance.sqrt()
 
 
+def assets_of(forecast: Forecast) -> pd.Index:
+    """Return the names of a forecast's assets."""
+    return forecast._assets
+
+
 def _surprise(days: list[ConditionalReturn], loadings: Tensor, generator: Generator) -> Tensor:
     own, factors = (day.draw(generator) for day in days)
     return own + torch.einsum("rdk,dik->rdi", factors, loadings)

@@ -22,6 +22,7 @@ from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._panic_forecast import PanicForecast
+from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._summary import inclusion, summarise
 from torchfsv.variational import VB, Family, require_room, solution, update_by_vb
 
@@ -72,6 +73,7 @@ class Posterior:
         if not isinstance(solution, Solution):
             raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
         self._solution, self._fitted, self._track = solution, FittedDays(solution), track
+        self._results = FitResults(solution, track)
 
     @classmethod
     def from_family(cls, family: Family, *, draws: int = 1000) -> "Posterior":
@@ -390,6 +392,11 @@ class Posterior:
         if self._track and day >= self._fitted.days:
             return self._track.covariance_parts(day - self._fitted.days)
         return self._fitted.covariance_parts(day)
+
+
+def results_of(posterior: Posterior) -> FitResults:
+    """Return the internal object behind a posterior."""
+    return posterior._results
 
 
 def _joined(first: pd.Index, later: pd.Index) -> pd.Index:
