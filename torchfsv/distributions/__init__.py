@@ -7,8 +7,6 @@ from torchfsv.distributions._error_laws import (
     NormalErrors,
     SkewTErrors,
     StudentErrors,
-    stable_student_log_constant,
-    student_log_constant,
 )
 from torchfsv.distributions._prior import Prior, PriorVariable, arguments_of, cast_distribution
 from torchfsv.distributions._process import (
@@ -18,6 +16,7 @@ from torchfsv.distributions._process import (
     standard_normal,
 )
 from torchfsv.distributions._skew_t import SkewT, skew_t_scaling
+from torchfsv.distributions._student import stable_student_log_constant, student_log_constant
 
 __all__ = [
     "ERROR_LAWS",

@@ -4,7 +4,6 @@ A class is a law, and an instance is that law with values for its parameters. Ev
 mixture: given a mixing variable omega with mean nu / (nu - 2), z is Gaussian.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -127,24 +126,6 @@ class SkewTErrors(StudentErrors):
 ERROR_LAWS: dict[str, type[ErrorLaw]] = {
     law.name: law for law in (NormalErrors, StudentErrors, SkewTErrors)
 }
-
-
-def student_log_constant(nu: Tensor) -> Tensor:
-    """Return the log density at 0 of a t with variance 1, for float64 `nu`.
-
-    It is lgamma((nu + 1) / 2) - lgamma(nu / 2) - log(pi (nu - 2)) / 2.
-    """
-    return ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (math.pi * (nu - 2)).log() / 2
-
-
-def stable_student_log_constant(nu: Tensor) -> Tensor:
-    """Return `student_log_constant` in a form that holds in float32, and for any large `nu`."""
-    # The gamma functions cancel badly for large nu, where a series is exact to 1e-9.
-    small = nu.clamp(max=50)
-    inverse = nu.clamp(min=50).reciprocal()
-    exact = ((small + 1) / 2).lgamma() - (small / 2).lgamma() - ((small - 2) / 2).log() / 2
-    series = inverse * (inverse.square() / 24 - 0.25) - (-2 * inverse).log1p() / 2
-    return exact.where(nu < 50, series) - math.log(2 * math.pi) / 2
 
 
 def _float64(value: float) -> Tensor:

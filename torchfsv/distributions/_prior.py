@@ -19,6 +19,10 @@ from torch.distributions import (
 )
 
 PriorVariable = Literal["value", "square", "unit interval"]
+"""What a distribution describes: a parameter x, x², or (x + 1) / 2."""
+
+
+_MOST_TRIES = 10_000
 
 
 class Quadratic(NamedTuple):
@@ -33,7 +37,7 @@ class Quadratic(NamedTuple):
 def cast_distribution(
     distribution: Any, dtype: torch.dtype | None, device: torch.device | str = "cpu"
 ) -> Any:
-    """A detached copy in another dtype and device, which skips torch's slow argument checks."""
+    """Return a detached copy in another dtype and device. It skips torch's slow checks."""
     result = copy.copy(distribution)
     for name, value in vars(distribution).items():
         if isinstance(value, Distribution):
@@ -45,7 +49,7 @@ def cast_distribution(
 
 
 def arguments_of(distribution: Distribution) -> dict[str, Tensor] | None:
-    """The tensors that would build the distribution again, if it is made of nothing else."""
+    """Return the tensors that would build the distribution again, if it is made of nothing else."""
     if isinstance(distribution, MultivariateNormal):
         return {"loc": distribution.loc, "scale_tril": distribution.scale_tril}
     names = [x for x in inspect.signature(type(distribution)).parameters if x != "validate_args"]
@@ -54,7 +58,7 @@ def arguments_of(distribution: Distribution) -> dict[str, Tensor] | None:
 
 
 def _ends(distribution: Any) -> list[Tensor]:
-    """Of the support. torch reports the whole line for a shifted or scaled distribution."""
+    """Return the ends of the support. torch gives the whole line after a shift or a scaling."""
     if type(distribution).support is TransformedDistribution.support:
         ends = _ends(distribution.base_dist)
         for transform in distribution.transforms:
@@ -85,83 +89,98 @@ class Prior:
         of: PriorVariable = "value",
         shape: tuple[int, ...] = (),
     ) -> None:
-        self.of, self.shape = of, shape
+        self.of = of
+        self.shape = shape
         self.title = f"the {type(distribution).__name__} prior on {name}"
         self.distribution = cast_distribution(distribution, torch.float64)
         self._casts: dict[tuple[torch.dtype, torch.device], Distribution] = {}
         if self.distribution.support.is_discrete or distribution.event_shape:
             raise ValueError(f"{self.title} must be a continuous distribution of one number")
-        ends = _ends(self.distribution)
-        valid = self._inward(torch.tensor([lower, upper], dtype=torch.float64))
-        low, high = ends[0].maximum(valid[0]), ends[1].minimum(valid[1])
-        self.lower, self.upper = self._outward(low), self._outward(high)
-        self._log_mass = self._mass(low, high, *ends).log()
+        start, end = _ends(self.distribution)
+        least, most = self._to_variable(torch.tensor([lower, upper], dtype=torch.float64))
+        low = start.maximum(least)
+        high = end.minimum(most)
+        self.lower = self._from_variable(low)
+        self.upper = self._from_variable(high)
+        self._log_mass = self._mass(low, high, start, end).log()
         if not bool(((low < high) & self._log_mass.isfinite()).all()):
             raise ValueError(f"{self.title} has no mass between {lower:g} and {upper:g}")
 
     def log_prob(self, x: Tensor) -> Tensor:
-        """The normalised log density of x, inside the support."""
+        """Return the normalised log density of x, inside the support."""
         key = (x.dtype, x.device)
         if key not in self._casts:
             self._casts[key] = cast_distribution(self.distribution, *key)
-        density = self._casts[key].log_prob(self._inward(x)) - self._log_mass.to(x)
+        density = self._casts[key].log_prob(self._to_variable(x)) - self._log_mass.to(x)
         if self.of == "square":
             return density + (2 * x).log()
         return density - math.log(2) if self.of == "unit interval" else density
 
     def quadratic(self) -> Quadratic | None:
-        """`log_prob` in a form that is much cheaper to differentiate, if it has one."""
-        d, zero = self.distribution, torch.zeros_like(self._log_mass)
-        method = type(d).log_prob
+        """Return `log_prob` in a form that is much cheaper to differentiate, if it has one."""
         if self.of != "value":
             return None
-        if method in (Normal.log_prob, HalfNormal.log_prob):
-            slope, centre, width = zero, getattr(d, "loc", zero), d.scale * 2**0.5
-        elif method is Exponential.log_prob:
-            slope, centre, width = -d.rate, zero, zero + math.inf
-        elif method is Uniform.log_prob:
-            slope, centre, width = zero, d.mean, zero + math.inf
+        law = self.distribution
+        density = type(law).log_prob
+        zero = torch.zeros_like(self._log_mass)
+        slope = zero
+        centre = zero
+        width = zero + math.inf
+        if density in (Normal.log_prob, HalfNormal.log_prob):
+            centre = getattr(law, "loc", zero)
+            width = law.scale * 2**0.5
+        elif density is Exponential.log_prob:
+            slope = -law.rate
+        elif density is Uniform.log_prob:
+            centre = law.mean
         else:
             return None
         return Quadratic(self.log_prob(centre), slope, centre, width)
 
     def rough_moments(self) -> tuple[Tensor, Tensor]:
-        """The untruncated mean and sd, for a starting point: 0 and infinity if there are none."""
+        """Return the untruncated mean and sd, or 0 and infinity if there are none."""
         try:
-            mean, sd = self.distribution.mean, self.distribution.stddev
+            mean = self.distribution.mean
+            sd = self.distribution.stddev
         except NotImplementedError:
             mean = sd = torch.tensor(math.nan, dtype=torch.float64)
         return mean.nan_to_num(0, 0, 0), sd.nan_to_num(math.inf, math.inf)
 
     def rough_range(self) -> tuple[Tensor, Tensor]:
-        """Four sds either side of the mean."""
+        """Return the values four sds either side of the mean."""
         mean, sd = self.rough_moments()
         low = (mean - 4 * sd).clamp(min=0) if self.of == "square" else mean - 4 * sd
-        return self._outward(low), self._outward((mean + 4 * sd).clamp(min=low))
+        return self._from_variable(low), self._from_variable((mean + 4 * sd).clamp(min=low))
 
     def sample(self, generator: Generator) -> Tensor:
-        """A float64 draw of the whole parameter."""
+        """Draw the whole parameter in float64, rejecting draws outside the valid range."""
         distribution = self.distribution.expand(self.shape)
         result = torch.full(self.shape, math.nan, dtype=torch.float64)
         # torch's distributions draw only from the global generator, so borrow and restore it.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
-            for _ in range(10_000):
-                x = self._outward(distribution.sample().double())
-                result = torch.where(
-                    result.isnan() & (x > self.lower) & (x < self.upper), x, result
-                )
+            for _ in range(_MOST_TRIES):
+                x = self._from_variable(distribution.sample().double())
+                accepted = result.isnan() & (x > self.lower) & (x < self.upper)
+                result = torch.where(accepted, x, result)
                 if not result.isnan().any():
                     return result
         raise ValueError(f"{self.title} has too little mass in the valid range to draw from")
 
-    def _inward(self, x: Tensor) -> Tensor:
-        return x * x if self.of == "square" else (x + 1) / 2 if self.of == "unit interval" else x
+    def _to_variable(self, x: Tensor) -> Tensor:
+        """Map the parameter to the variable that the distribution describes."""
+        if self.of == "square":
+            return x * x
+        return (x + 1) / 2 if self.of == "unit interval" else x
 
-    def _outward(self, x: Tensor) -> Tensor:
-        return x.sqrt() if self.of == "square" else 2 * x - 1 if self.of == "unit interval" else x
+    def _from_variable(self, variable: Tensor) -> Tensor:
+        """Map the distribution's variable to the parameter."""
+        if self.of == "square":
+            return variable.sqrt()
+        return 2 * variable - 1 if self.of == "unit interval" else variable
 
     def _mass(self, low: Tensor, high: Tensor, start: Tensor, end: Tensor) -> Tensor:
+        """Return the probability between `low` and `high`, in a support from `start` to `end`."""
         if bool((low == start).all() and (high == end).all()):
             return low.new_ones(())
         try:

@@ -8,13 +8,19 @@ from torch import Tensor
 from torch.distributions import Distribution, Gamma, constraints
 from torch.distributions.utils import broadcast_all
 
+from torchfsv.distributions._student import student_log_constant
+
 _NODES = 128
 # The integrand is cut where it has fallen by this many nats.
 _DEPTH = 40.0
 
 
 def skew_t_scaling(nu: Tensor, skew: Tensor) -> tuple[Tensor, Tensor]:
-    """s and b of e = s (b (1 / omega - 1) + epsilon / sqrt(omega)). See csrc/core/shape.hpp."""
+    """Return s and b, such that e = s (b (1 / omega - 1) + epsilon / sqrt(omega)) has variance 1.
+
+    b = skew sqrt(nu / (nu - 2)), and s = (1 + 2 b² / (nu - 4))^(-1/2). csrc/core/model/skew_t.hpp
+    derives them.
+    """
     b = skew * (nu / (nu - 2)).sqrt()
     return (1 + 2 * b**2 / (nu - 4).where(nu > 4, 1)).rsqrt(), b
 
@@ -25,8 +31,17 @@ class SkewT(Distribution):
         x = loc + scale gamma (skew (W - E W) + sqrt(W) epsilon)
 
     W is InverseGamma(nu / 2, nu / 2), epsilon is standard normal, and gamma makes the variance 1.
-    A negative `skew` gives a left tail like a power and a right tail like an exponential. `nu` is
-    above 4, or above 2 where `skew` is 0, which is a t. Draws and densities are differentiable.
+    Draws and densities are differentiable.
+
+    Args:
+        nu: the degrees of freedom: above 4, or above 2 where `skew` is 0, which is a t.
+        skew: a negative one gives a left tail like a power and a right tail like an exponential.
+        loc: the mean.
+        scale: the sd.
+        validate_args: as for torch's distributions.
+
+    Raises:
+        ValueError: if arguments are validated, and one is out of its range.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -71,22 +86,28 @@ class SkewT(Distribution):
 
     @property
     def skewness(self) -> Tensor:
-        """Infinite if `nu` is at most 6 and `skew` is not 0. NaN for a t with `nu` up to 3."""
-        (s, b), nu = skew_t_scaling(self.nu, self.skew), self.nu
+        """The third standardised moment.
+
+        It is infinite if `nu` is at most 6 and `skew` is not 0, and NaN for a t with `nu` up to 3.
+        """
+        nu = self.nu
+        s, b = skew_t_scaling(nu, self.skew)
         finite = s**3 * b * (6 + 16 * b**2 / (nu - 6)) / (nu - 4)
         symmetric = torch.zeros_like(nu).where(nu > 3, math.nan)
         return finite.where(nu > 6, b * math.inf).where(b != 0, symmetric)
 
     @property
     def kurtosis(self) -> Tensor:
-        """The excess over a normal's. Infinite if `nu` is at most 8, or 4 for a t."""
-        (s, b), nu = skew_t_scaling(self.nu, self.skew), self.nu
+        """The excess over a normal's. It is infinite if `nu` is at most 8, or 4 for a t."""
+        nu = self.nu
+        s, b = skew_t_scaling(nu, self.skew)
         skewed = b**2 * (12 * (nu + 2) + b**2 * 12 * (nu + 10) / (nu - 8)) / (nu - 6)
         fourth = s**4 * (3 * (nu - 2) + skewed.where(b != 0, 0)) / (nu - 4)
         return (fourth - 3).where(nu > torch.where(b != 0, 8, 4), math.inf)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        (s, b), shape = skew_t_scaling(self.nu, self.skew), self._extended_shape(sample_shape)
+        s, b = skew_t_scaling(self.nu, self.skew)
+        shape = self._extended_shape(sample_shape)
         omega = Gamma(self.nu / 2, self.nu / 2 - 1, validate_args=False).rsample(sample_shape)
         noise = torch.randn(shape, dtype=omega.dtype, device=omega.device)
         return self.loc + self.scale * s * (b * (1 / omega - 1) + noise * omega.rsqrt())
@@ -95,18 +116,19 @@ class SkewT(Distribution):
         if self._validate_args:
             self._validate_sample(value)
         # The terms are large and nearly cancel, in the tails and when nu is large.
-        nu, skew, scale = self.nu.double(), self.skew.double(), self.scale.double()
-        (s, b), infinite = skew_t_scaling(nu, skew), value.isinf()
-        q = (value.double().where(~infinite, 0) - self.loc.double()) / (scale * s) + b
-        root, a = torch.hypot((nu - 2).sqrt(), q), (nu + 1) / 2
-        student = a.lgamma() - (nu / 2).lgamma() - (math.pi * (nu - 2)).log() / 2
-        student = student - a * (2 * root.log() - (nu - 2).log())
+        nu, skew, loc, scale = (x.double() for x in (self.nu, self.skew, self.loc, self.scale))
+        s, b = skew_t_scaling(nu, skew)
+        infinite = value.isinf()
+        q = (value.double().where(~infinite, 0) - loc) / (scale * s) + b
+        root = torch.hypot((nu - 2).sqrt(), q)
+        a = (nu + 1) / 2
+        student = student_log_constant(nu) - a * (2 * root.log() - (nu - 2).log())
         density = student + _log_tilt(a, b, q, root, nu) - (scale * s).log()
         return density.masked_fill(infinite, -math.inf).to(torch.result_type(value, self.nu))
 
 
 def _log_tilt(a: Tensor, b: Tensor, q: Tensor, root: Tensor, nu: Tensor) -> Tensor:
-    """log E exp(q b - (b root / 2)² / G) for G ~ Gamma(a, 1), which is a Bessel function K.
+    """Return log E exp(q b - (b root / 2)² / G) for G ~ Gamma(a, 1), which is a Bessel function K.
 
     It is the trapezoid rule in log G, so it is smooth in every argument, at b = 0 too.
     """
@@ -124,15 +146,18 @@ def _log_tilt(a: Tensor, b: Tensor, q: Tensor, root: Tensor, nu: Tensor) -> Tens
     # As mode - a - inverse is 0, this form keeps its digits when all three are huge.
     rest = (a[..., None] + inverse - mode) * u
     terms = rest - mode * _beyond_line(u) - inverse * _beyond_line(-u)
-    mode, inverse, size = mode[..., 0], inverse[..., 0], (b * root).abs().detach()
+    mode = mode[..., 0]
+    inverse = inverse[..., 0]
+    size = (b * root).abs().detach()
     # Far in the heavy tail q b cancels most of mode + inverse. This is the same sum, rearranged.
     far = (b * q > 0) & (size > 100 * a)
-    wide, gap = (b * root).abs().where(far, 1), (root + q.abs()).where(far, 1)
+    wide = (b * root).abs().where(far, 1)
+    gap = (root + q.abs()).where(far, 1)
     cancelled = -b.abs() * (nu - 2) / gap - (mode - wide / 2) ** 2 / mode
     peak = cancelled.where(far, q * b - mode - inverse)
     return peak + a * mode.log() - a.lgamma() + terms.logsumexp(-1) + step.log()
 
 
 def _beyond_line(u: Tensor) -> Tensor:
-    """exp(u) - 1 - u"""
+    """Return exp(u) - 1 - u, by its series near 0."""
     return (u.expm1() - u).where(u.abs() > 1e-4, u * u * (0.5 + u / 6))

@@ -1,165 +1,274 @@
-"""Unconstrained coordinates for the parameters of every component's process."""
+"""Unconstrained coordinates for the parameters of every process."""
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Beta
 
 from torchfsv.distributions import Prior
-from torchfsv.models import Structure
-from torchfsv.ops.internal import GAUSSIAN_NU, PROCESS_PARAMETERS, CoordinateTable
+from torchfsv.models import RESIDUAL, Structure
+from torchfsv.ops.internal import ABSENT_VALUES, PROCESS_PARAMETERS, PROCESS_ROW, CoordinateTable
 
-# Beyond this, float32 cannot tell phi from 1, or nu from 2.
-_LIMIT = 13.0
+_MU = PROCESS_ROW["mu"]
+# Beyond this x, float32 cannot tell phi from 1, or nu from 2.
+_LIMIT_NEAR_BOUND = 13.0
+# Beyond this x, exp(x) overflows float32.
+_LIMIT = 80.0
+# The step of the finite differences in x.
+_DELTA = 1e-3
 
-# For each parameter, a value that suits daily returns, and how far x may stray from it. mu is
-# relative to the log of the variance, which it lies below by Jensen's inequality.
-_TYPICAL = ((-0.3, 0.1), (0.9, 0.3), (0.35, 0.2), (8.0, 0.3), (0.0, 0.3), (0.0, 0.1))
+
+class _Typical(NamedTuple):
+    value: float
+    """A value that suits daily returns."""
+    sd: float
+    """How far the start may stray from it, in x."""
+
+
+_TYPICAL = {
+    # mu is relative to the log of the variance, which it lies below by Jensen's inequality.
+    "mu": _Typical(-0.3, 0.1),
+    "phi": _Typical(0.9, 0.3),
+    "sigma": _Typical(0.35, 0.2),
+    "nu": _Typical(8.0, 0.3),
+    "rho": _Typical(0.0, 0.3),
+    "skew": _Typical(0.0, 0.1),
+}
+
+
+class PlacedPrior(NamedTuple):
+    """The prior of one parameter of one group, and where its entries lie in the matrix."""
+
+    row: int
+    columns: slice
+    prior: Prior
 
 
 class Coordinates(nn.Module):
-    """Maps a (parameters, components) matrix x to the rows of PROCESS_PARAMETERS that are needed.
+    """Maps a (parameters, processes) matrix x to the rows of `ProcessRows` that a model needs.
 
     The columns are those of `Structure.groups`. Every entry has the form
 
         value = base + linear x + grow exp(x) + span sigmoid(x)
 
     where its prior's support leaves one of the last three terms, or none if it is fixed. So all
-    are mapped at once. Values are in the user's units. `levels` has an entry for each column
-    after the residuals'. It marks the factors whose mu is fixed in the model, but whose place in
-    the matrix the family uses for the scale of their loadings.
+    are mapped at once. Values are in the user's units.
     """
 
     table: Tensor
     """A stacked `CoordinateTable`."""
     varies: Tensor
+    """`free`, as numbers on the module's device."""
 
     def __init__(self, structure: Structure, offset: Tensor, levels: Tensor) -> None:
-        """`offset` is added to an unbounded mu, so that x is free of the data's units."""
+        """Build the map.
+
+        Args:
+            structure: gives the priors and the fixed values.
+            offset: (processes). It is added to an unbounded mu, so that x has no units.
+            levels: a boolean for each column after the residuals'. It marks the factors whose mu is
+                fixed in the model, but whose entry a family uses for the scale of their loadings.
+        """
         super().__init__()
-        assets = len(structure.zeros)
-        lower = offset.new_zeros(len(PROCESS_PARAMETERS), len(offset))
-        lower[PROCESS_PARAMETERS.index("nu")] = GAUSSIAN_NU
-        upper, rows = lower.clone(), 0
-        self.priors: list[tuple[int, slice, Prior]] = []
-        for (prefix, part), (row, name) in product(
-            structure.legacy_groups.items(), enumerate(PROCESS_PARAMETERS)
-        ):
-            belief = structure.specs.get(prefix + name)
-            if belief is None or not lower[row, part].numel():
-                continue
-            rows = max(rows, row + 1)
-            if isinstance(belief, Prior):
-                self.priors.append((row, part, belief))
-            ends = (belief.lower, belief.upper) if isinstance(belief, Prior) else (belief, belief)
-            for bound, end in zip((lower, upper), ends, strict=True):
-                assert isinstance(end, Tensor)
-                bound[row, part] = structure.stored(prefix + name, end.expand_as(bound[row, part]))
-        self.lower, self.upper = lower.clone(), upper.clone()
-        """The model's own bounds, with a row for every parameter."""
-        self.names, lower, upper = PROCESS_PARAMETERS[:rows], lower[:rows], upper[:rows]
-        lower[0, assets:][levels], upper[0, assets:][levels] = -math.inf, math.inf
+        self.priors = _placed_priors(structure)
+        self.names = _needed_rows(structure)
+        self.lower, self.upper = _bounds(structure, offset)
+        """The model's own bounds, with a row for every parameter. They meet where it is fixed."""
 
-        floor, ceiling = lower.isfinite(), upper.isfinite()
+        lower = self.lower[: len(self.names)].clone()
+        upper = self.upper[: len(self.names)].clone()
+        after_residuals = slice(structure.groups[RESIDUAL].size, None)
+        lower[_MU, after_residuals][levels] = -math.inf
+        upper[_MU, after_residuals][levels] = math.inf
         self.free = lower < upper
-        origin = torch.zeros_like(lower)
-        origin[0] = offset
-        span = (upper - lower).where(floor & ceiling, 0)
-        # The log prior of x is a weighted sum of x, softplus(x), the value, and a square of it.
-        # That holds the Jacobian and the usual priors. Any other prior is evaluated on its own.
-        weights = torch.stack([(floor | ceiling) & self.free, -2 * (span > 0), 0 * span, 0 * span])
-        centre, width = torch.zeros_like(span), torch.full_like(span, math.inf)
-        self.constant = float(span[span > 0].log().sum())
-        self._others = []
-        for row, part, prior in self.priors:
-            beta, constant = prior.distribution, torch.zeros_like(span[row, part])
-            if (quadratic := prior.quadratic()) is not None:
-                constant += quadratic.constant
-                weights[2, row, part], weights[3, row, part] = quadratic.slope, -1
-                centre[row, part], width[row, part] = quadratic.centre, quadratic.width
-            elif prior.of == "unit interval" and type(beta).log_prob is Beta.log_prob:
-                power = beta.concentration1 + beta.concentration0 - 2
-                constant += prior.log_prob(constant) + power * math.log(2)
-                weights[0, row, part] += beta.concentration1 - 1
-                weights[1, row, part] -= power
-            else:
-                self._others.append((row, part, prior))
-            self.constant += float(constant[self.free[row, part]].sum())
 
-        table = CoordinateTable(
-            lower.where(floor, upper.where(ceiling, origin)),
-            ~floor & ~ceiling,
-            floor.double() - ceiling.double(),
-            span,
-            torch.where((floor | ceiling) & ((lower != 0) | ceiling), _LIMIT, 80.0),
-            centre,
-            width,
-            *(weights * self.free),
-        )
-        self.register_buffer("table", torch.stack([x.double() for x in table]), persistent=False)
+        table = _table_of_bounds(lower, upper, offset)
+        self.constant = float(table.span[table.span > 0].log().sum())
+        """The part of the log prior of x that `log_prior` leaves out."""
+        self.untabulated: list[PlacedPrior] = []
+        """The priors that the table has no form for, and that are evaluated on their own."""
+        for placed in self.priors:
+            self._tabulate(placed, table)
+        for weight in (table.of_x, table.of_softplus, table.of_value, table.of_square):
+            weight *= self.free
+        self.register_buffer("table", torch.stack(table), persistent=False)
         self.register_buffer("varies", self.free.double(), persistent=False)
 
+    @property
+    def _others(self) -> list[PlacedPrior]:  # legacy
+        return self.untabulated
+
     def forward(self, x: Tensor) -> Tensor:
+        """Return the values at x."""
         return CoordinateTable(*self.table).value(x)
 
     def log_prior(self, x: Tensor, value: Tensor) -> Tensor:
-        """The log density of each entry of x, whose image is `value`, less `self.constant`."""
+        """Return the log density of each entry of x, whose image is `value`, less `constant`."""
         density = CoordinateTable(*self.table).log_prior(x, value)
-        for (row, part, _), other in zip(self._others, self.other_priors(value), strict=True):
-            density[..., row, part] += other
+        for placed, term in zip(self.untabulated, self.other_priors(value), strict=True):
+            density[..., placed.row, placed.columns] += term
         return density
 
     def other_priors(self, value: Tensor) -> Iterator[Tensor]:
-        """The terms of `log_prior` that the table does not hold."""
-        for row, part, prior in self._others:
+        """Yield the terms of `log_prior` that the table does not hold."""
+        for row, columns, prior in self.untabulated:
             # An entry that is pinned at 0 may lie outside the prior's support.
-            varies = self.varies[row, part]
-            inside = value[..., row, part].where(varies > 0, value[..., row, part].detach() + 1)
-            yield prior.log_prob(inside).where(varies > 0, 0)
+            varies = self.varies[row, columns] > 0
+            inside = value[..., row, columns].where(varies, value[..., row, columns].detach() + 1)
+            yield prior.log_prob(inside).where(varies, 0)
 
     def start(
         self, log_variance: Tensor, level_precision: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """An x that reconciles the priors with typical values and these log-variances.
+        """Reconcile the priors with typical values and with a first guess of the log-variances.
 
-        Also a factor, at most 1, for the size of steps from there: small where a prior is tight, or
-        where a step in x is a long one in mu. `level_precision` is that of the factors' `levels`.
+        Args:
+            log_variance: (processes), in the user's units.
+            level_precision: how tightly the loadings' prior holds each of `levels`.
+
+        Returns:
+            x, and a factor of at most 1 for the size of steps from there. The factor is small where
+            a prior is tight, or where a step in x is a long one in mu.
         """
-        typical, trust = log_variance.new_tensor(_TYPICAL[: len(self.names)]).T[..., None]
-        guess = typical.repeat(1, len(log_variance))
-        guess[0] += log_variance
+        x = self._inverse(self._typical_values(log_variance, level_precision))
+        step = torch.ones_like(x)
+        mu_change = (self(x + _DELTA) - self(x))[_MU].abs()
+        step[_MU] = (_DELTA / mu_change).clamp(max=1)
+        x = self._toward_priors(x, step)
+        precision = self._prior_precision(x)
+        if level_precision is not None:
+            precision[_MU, len(log_variance) - len(level_precision) :] += level_precision
+        return x, step.minimum(10 * precision.rsqrt())
+
+    def _tabulate(self, placed: PlacedPrior, table: CoordinateTable) -> None:
+        """Add a prior's log density to the table's weights, if it has one of their forms."""
+        prior = placed.prior
+        entries = (placed.row, placed.columns)
+        constant = torch.zeros_like(table.span[entries])
+        quadratic = prior.quadratic()
+        if quadratic is not None:
+            constant += quadratic.constant
+            table.of_value[entries] = quadratic.slope
+            table.of_square[entries] = -1
+            table.centre[entries] = quadratic.centre
+            table.width[entries] = quadratic.width
+        elif prior.of == "unit interval" and type(prior.distribution).log_prob is Beta.log_prob:
+            # With u = sigmoid(x), log(u^(a - 1) (1 - u)^(b - 1)) = (a - 1) x - power softplus(x).
+            beta = prior.distribution
+            power = beta.concentration1 + beta.concentration0 - 2
+            constant += prior.log_prob(constant) + power * math.log(2)
+            table.of_x[entries] += beta.concentration1 - 1
+            table.of_softplus[entries] -= power
+        else:
+            self.untabulated.append(placed)
+        self.constant += float(constant[self.free[entries]].sum())
+
+    def _typical_values(self, log_variance: Tensor, level_precision: Tensor | None) -> Tensor:
+        """Return values that suit daily returns, moved to where the priors have their mass."""
+        typical = log_variance.new_tensor([[_TYPICAL[name].value] for name in self.names])
+        values = typical.repeat(1, len(log_variance))
+        values[_MU] += log_variance
         if level_precision is not None:
             # A level that the loadings' prior holds stays where the loadings were estimated.
-            guess[0, len(log_variance) - len(level_precision) :] -= typical[0] * (
-                level_precision > 1e3
-            )
-        for row, part, prior in self.priors:
-            guess[row, part] = guess[row, part].clamp(*prior.rough_range())
-        base, linear, grow, span, *_ = self.table
-        inside = (guess - base) / span
-        share = inside.where((inside > 0) & (inside < 1), inside.clamp(0.02, 0.98))
-        distance = (guess - base) * grow
-        x = share.logit().where(span > 0, distance.where(distance > 0, 0.05).log())
-        x = (guess - base).where(linear > 0, x).where(self.free, 0)
+            held = level_precision > 1e3
+            values[_MU, len(log_variance) - len(held) :] -= typical[_MU].where(held, 0)
+        for row, columns, prior in self.priors:
+            values[row, columns] = values[row, columns].clamp(*prior.rough_range())
+        return values
 
-        step = torch.ones_like(x)
-        step[0] = (1e-3 / (self(x + 1e-3) - self(x))[0].abs()).clamp(max=1)
-        offsets = 12 * torch.linspace(-1, 1, 61, dtype=x.dtype).pow(3)[:, None, None]
-        grid = x + step * offsets
-        score = self.log_prior(grid, self(grid)) - (offsets / trust) ** 2 / 2
-        best, position = score.nan_to_num(-math.inf, neginf=-math.inf).max(0, keepdim=True)
-        for row, part, prior in self._others:
-            if not best[0, row, part].isfinite().all():
+    def _inverse(self, values: Tensor) -> Tensor:
+        """Return the x of these values. One that is out of bounds is moved a little way inside."""
+        table = CoordinateTable(*self.table)
+        excess = values - table.base
+        share = excess / table.span
+        share = share.where((share > 0) & (share < 1), share.clamp(0.02, 0.98))
+        distance = excess * table.grow
+        one_sided = distance.where(distance > 0, 0.05).log()
+        bounded = share.logit().where(table.span > 0, one_sided)
+        return excess.where(table.linear > 0, bounded).where(self.free, 0)
+
+    def _toward_priors(self, x: Tensor, step: Tensor) -> Tensor:
+        """Return each entry's best point on a grid, by its prior times a Gaussian around x."""
+        sd = x.new_tensor([[_TYPICAL[name].sd] for name in self.names])
+        distances = 12 * torch.linspace(-1, 1, 61, dtype=x.dtype).pow(3)[:, None, None]
+        grid = x + step * distances
+        score = self.log_prior(grid, self(grid)) - (distances / sd) ** 2 / 2
+        best, position = score.nan_to_num(-math.inf, neginf=-math.inf).max(0)
+        for row, columns, prior in self.untabulated:
+            if not best[row, columns].isfinite().all():
                 raise ValueError(
                     f"{prior.title} has no finite density near the data. To fix the parameter, "
                     "pass a number"
                 )
-        x = grid.gather(0, position)[0]
-        near = x + 1e-3 * x.new_tensor([-1, 0, 1])[:, None, None]
-        precision = self.log_prior(near, self(near)).diff(2, dim=0)[0].abs().nan_to_num() * 1e6
-        if level_precision is not None:
-            precision[0, len(log_variance) - len(level_precision) :] += level_precision
-        return x, step.minimum(10 * precision.rsqrt())
+        return grid.gather(0, position[None])[0]
+
+    def _prior_precision(self, x: Tensor) -> Tensor:
+        """Return the size of the log prior's second derivative at x."""
+        near = x + _DELTA * x.new_tensor([-1, 0, 1])[:, None, None]
+        second_difference = self.log_prior(near, self(near)).diff(2, dim=0)[0]
+        return second_difference.abs().nan_to_num() * (1 / _DELTA) ** 2
+
+
+def _needed_rows(structure: Structure) -> tuple[str, ...]:
+    """Return the names of the rows, up to the last one that some process has."""
+    used = [name for group in structure.groups if group.size for name in group.parameters]
+    return PROCESS_PARAMETERS[: 1 + max(PROCESS_ROW[name] for name in used)]
+
+
+def _placed_priors(structure: Structure) -> list[PlacedPrior]:
+    placed = []
+    for group in structure.groups:
+        for name in group.parameters:
+            spec = structure.specs[group.key(name)]
+            if group.size and isinstance(spec, Prior):
+                placed.append(PlacedPrior(PROCESS_ROW[name], group.columns, spec))
+    return placed
+
+
+def _bounds(structure: Structure, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ends of each entry's support, as (all parameters, processes)."""
+    lower = like.new_zeros(len(PROCESS_PARAMETERS), structure.groups.size)
+    for name, value in ABSENT_VALUES.items():
+        lower[PROCESS_ROW[name]] = value
+    upper = lower.clone()
+    for group in structure.groups:
+        for name in group.parameters:
+            key = group.key(name)
+            spec = structure.specs[key]
+            assert isinstance(spec, Prior | Tensor)
+            low = spec.lower if isinstance(spec, Prior) else spec
+            high = spec.upper if isinstance(spec, Prior) else spec
+            lower[PROCESS_ROW[name], group.columns] = structure.stored(key, low.expand(group.size))
+            upper[PROCESS_ROW[name], group.columns] = structure.stored(key, high.expand(group.size))
+    return lower, upper
+
+
+def _table_of_bounds(lower: Tensor, upper: Tensor, offset: Tensor) -> CoordinateTable:
+    """Return the map onto these bounds. Its log prior is so far the Jacobian's alone.
+
+    The log Jacobian is x with one bound, and x - 2 softplus(x) + log span with two.
+    """
+    has_lower = lower.isfinite()
+    has_upper = upper.isfinite()
+    bounded = has_lower | has_upper
+    origin = torch.zeros_like(lower)
+    origin[_MU] = offset
+    span = (upper - lower).where(has_lower & has_upper, 0)
+    # Floats are dense near 0, so a lower bound there loses no digits.
+    loses_digits = bounded & ((lower != 0) | has_upper)
+    return CoordinateTable(
+        base=lower.where(has_lower, upper.where(has_upper, origin)),
+        linear=(~bounded).double(),
+        grow=has_lower.double() - has_upper.double(),
+        span=span,
+        limit=torch.where(loses_digits, _LIMIT_NEAR_BOUND, _LIMIT).double(),
+        centre=torch.zeros_like(span),
+        width=torch.full_like(span, math.inf),
+        of_x=(bounded & (lower < upper)).double(),
+        of_softplus=torch.where(span > 0, -2, 0).double(),
+        of_value=torch.zeros_like(span),
+        of_square=torch.zeros_like(span),
+    )

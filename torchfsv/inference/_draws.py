@@ -7,8 +7,8 @@ from torchfsv.models import STATES
 
 
 def spaced_parameters(draws: dict[str, Tensor], count: int) -> tuple[dict[str, Tensor], Tensor]:
-    """Evenly spaced draws of a fit, and their places among all of them."""
-    places = (2 * torch.arange(count) + 1) * draws["mu"].shape[:2].numel() // (2 * count)
-    return {
-        name: x.flatten(0, 1)[places] for name, x in draws.items() if name not in STATES
-    }, places
+    """Return `count` evenly spaced draws of the parameters, and their places among all draws."""
+    total = draws["mu"].shape[:2].numel()
+    places = (2 * torch.arange(count) + 1) * total // (2 * count)
+    chosen = {name: x.flatten(0, 1)[places] for name, x in draws.items() if name not in STATES}
+    return chosen, places

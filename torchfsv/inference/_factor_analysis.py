@@ -1,6 +1,7 @@
 """A static factor analysis of standardised returns, which every engine starts from."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +16,13 @@ _LEAST_VARIANCE = 1e-8
 _ROUNDS = 10
 _SMALL_PANEL = 64
 _CLEAR_LEADER = 20  # standard errors
+_WILD_DAY = 5  # root mean squares
 
 
 @dataclass(frozen=True)
 class FactorAnalysis:
+    """y_t ~ N(0, loadings loadings' + diag(variance)), in units of each series' sd."""
+
     loadings: Tensor
     """(assets, factors), for factors whose log-variance is 0 on average."""
     sd: Tensor
@@ -28,117 +32,173 @@ class FactorAnalysis:
     zeros: Tensor
     """(assets, factors): the restrictions, with `"auto"` settled."""
     leaders: tuple[int, ...] = ()
+    """Under a triangular restriction, the asset that leads each factor."""
+
+
+class _NormalPrior(NamedTuple):
+    """Independent normals on the standardised loadings, each (assets, factors)."""
+
+    centre: Tensor
+    precision: Tensor
 
 
 def analyse_factors(y: Tensor, structure: Structure, scale: Tensor) -> FactorAnalysis:
-    """`y` is the centred returns over `scale`: float64, (days, assets), NaN where missing.
+    """Fit the latent factors with constant variances, under the model's restrictions.
 
-    It covers the latent factors. Whatever observed ones explain must be taken from `y` first.
+    `y` is the centred returns over `scale`: float64, (days, assets), with NaN where missing.
+    Whatever observed factors explain must be taken from it first.
     """
     latent = slice(len(structure.observed), None)
-    zeros, unit = structure.zeros[:, latent], scale[:, None] / structure.factor_scale
-    assets, factors = zeros.shape
+    zeros = structure.zeros[:, latent]
     # One wild day must not buy a factor of its own.
-    limit = 5 * y.square().nanmean(0).sqrt()
+    limit = _WILD_DAY * y.square().nanmean(0).sqrt()
     y = y.clamp(-limit, limit)
     variance = y.square().nanmean(0).clamp(min=_LEAST_VARIANCE)
-    if factors == 0:
-        return FactorAnalysis(y.new_zeros(assets, 0), y.new_zeros(assets, 0), variance, zeros)
-    analysis = _Analysis(y)
-    belief = structure.specs["loadings"]
-    free = torch.ones_like(zeros)
-    if isinstance(belief, Tensor):
-        loadings = (structure.restricted(belief) / unit)[:, latent]
-        for _ in range(_ROUNDS):
-            variance = analysis.step(loadings, variance, ~free, 0 * loadings, 0 * loadings)[1]
-        return FactorAnalysis(loadings, 0 * loadings, variance, zeros)
+    if zeros.shape[1] == 0:
+        return FactorAnalysis(y.new_zeros(zeros.shape), y.new_zeros(zeros.shape), variance, zeros)
 
-    centre, precision = torch.zeros_like(unit[:, latent]), torch.zeros_like(unit[:, latent])
-    if isinstance(belief, Prior):
-        mean, spread = belief.rough_moments()
-        centre, precision = (mean / unit)[:, latent], (unit / spread).square()[:, latent]
-    loadings = _first_guess(y.nan_to_num(), factors)
-    variance = (variance - loadings.square().sum(1)).maximum(0.05 * variance)
-    weak = torch.ones_like(loadings)
-    for _ in range(_ROUNDS):
-        loadings, variance = analysis.step(loadings, variance, free, 0 * weak, weak)
-    loadings = _rotation.separate(loadings, *analysis.scores(loadings, variance))
+    em = _ExpectationMaximisation(y)
+    unit = scale[:, None] / structure.factor_scale
+    spec = structure.specs["loadings"]
+    if isinstance(spec, Tensor):
+        loadings = (structure.restricted(spec) / unit)[:, latent]
+        return _with_fixed_loadings(em, loadings, variance, zeros)
 
-    leaders = []
-    if structure.pattern in ("lower", "unit-lower", "auto") and not structure.observed:
-        leaders = list(range(min(assets, factors)))
-        leaders = (
-            _rotation.leaders_of(loadings, variance) if structure.pattern == "auto" else leaders
-        )
-        loadings, zeros = _rotation.triangular(loadings, leaders)
-        noise = (variance / analysis.count).sqrt()[:, None]
-        unclear = (loadings / noise).diagonal().min() < _CLEAR_LEADER
-        if (
-            structure.pattern == "unit-lower"
-            and unclear
-            and 1 < factors < assets
-            and precision.all()
-        ):
-            scores = analysis.scores(loadings, variance)
-            loadings = _rotation.likeliest_unit_lower(loadings, *scores, noise, centre, precision)
-    elif structure.anchors:
-        loadings = _rotation.anchored(loadings, list(structure.anchors))
-    elif zeros.any():
-        loadings = _rotation.toward_mask(loadings, zeros)
+    prior = _NormalPrior(torch.zeros_like(unit[:, latent]), torch.zeros_like(unit[:, latent]))
+    if isinstance(spec, Prior):
+        mean, sd = spec.rough_moments()
+        prior = _NormalPrior((mean / unit)[:, latent], (unit / sd).square()[:, latent])
+    loadings, variance = _unrestricted(em, variance, zeros.shape[1])
+    loadings, zeros, leaders = _rotate_to_restrictions(em, loadings, variance, structure, prior)
     loadings = loadings.masked_fill(zeros, 0)
     # A prior that is not centred on 0 prefers one sign.
-    loadings = loadings * torch.where((precision * centre * loadings).sum(0) < 0, -1, 1)
+    agreement = (prior.precision * prior.centre * loadings).sum(0)
+    loadings = loadings * torch.where(agreement < 0, -1, 1)
+    proper = prior._replace(precision=prior.precision + torch.ones_like(loadings))
     for _ in range(_ROUNDS if zeros.any() else 1):
-        loadings, variance = analysis.step(loadings, variance, ~zeros, centre, precision + weak)
-    sd = ((analysis.count / variance)[:, None] + precision + 1).rsqrt()
+        loadings, variance = em.step(loadings, variance, ~zeros, proper)
+    sd = ((em.count / variance)[:, None] + prior.precision + 1).rsqrt()
     return FactorAnalysis(loadings, sd.masked_fill(zeros, 0), variance, zeros, tuple(leaders))
 
 
-class _Analysis:
-    """Expectation-maximisation, with missing cells left out."""
+class _ExpectationMaximisation:
+    """The steps of EM for factor analysis, with missing cells left out."""
 
     def __init__(self, y: Tensor) -> None:
-        self.y, self.filled, self.seen = y, y.nan_to_num(), (~y.isnan()).double()
-        self.count, self.square = self.seen.sum(0), self.filled.square().sum(0)
+        self.y = y
+        self.filled = y.nan_to_num()
+        self.seen = (~y.isnan()).double()
+        self.count = self.seen.sum(0)
+        self.sum_of_squares = self.filled.square().sum(0)
 
     def scores(self, loadings: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each day's mean of the factors, and a root R of their covariance R'R."""
         h = torch.cat([variance.log(), variance.new_zeros(loadings.shape[1])])
         result = gaussian_likelihood(self.y, loadings, h.expand(len(self.y), -1))
         return result.factor_mean, result.factor_root
 
     def step(
-        self, loadings: Tensor, variance: Tensor, free: Tensor, centre: Tensor, precision: Tensor
+        self, loadings: Tensor, variance: Tensor, free: Tensor, prior: _NormalPrior
     ) -> tuple[Tensor, Tensor]:
-        """Update the free loadings, under a normal prior, and the residual variances."""
+        """Return the loadings and the residual variances after one round.
+
+        An asset's free loadings solve (sum E ff' + ridge) x = sum y E f + ridge centre, where the
+        ridge is the prior's precision times the asset's residual variance.
+        """
         mean, root = self.scores(loadings, variance)
-        second = torch.baddbmm(mean[:, :, None] * mean[:, None], root.mT, root)
-        gram = (self.seen.T @ second.flatten(1)).unflatten(1, second.shape[1:])
-        cross, ridge = self.filled.T @ mean, precision * variance[:, None]
+        second_moment = torch.baddbmm(mean[:, :, None] * mean[:, None], root.mT, root)
+        gram = (self.seen.T @ second_moment.flatten(1)).unflatten(1, second_moment.shape[1:])
+        cross = self.filled.T @ mean
+        ridge = prior.precision * variance[:, None]
         system = gram * (free[:, :, None] & free[:, None]) + ridge.where(free, 1).diag_embed()
-        loadings = torch.linalg.solve(system, (cross + ridge * centre).where(free, loadings))
+        loadings = torch.linalg.solve(system, (cross + ridge * prior.centre).where(free, loadings))
+
         explained = (loadings * (2 * cross - (gram @ loadings[..., None])[..., 0])).sum(1)
         # The share of an imagined day keeps a short series from being explained entirely.
-        imagined = self.square / self.count**2
-        return loadings, ((self.square - explained + imagined) / self.count).clamp(_LEAST_VARIANCE)
+        imagined = self.sum_of_squares / self.count**2
+        variance = (self.sum_of_squares - explained + imagined) / self.count
+        return loadings, variance.clamp(_LEAST_VARIANCE)
+
+
+def _with_fixed_loadings(
+    em: _ExpectationMaximisation, loadings: Tensor, variance: Tensor, zeros: Tensor
+) -> FactorAnalysis:
+    """Estimate the residual variances alone."""
+    none_free = torch.zeros_like(zeros)
+    flat = _NormalPrior(0 * loadings, 0 * loadings)
+    for _ in range(_ROUNDS):
+        _, variance = em.step(loadings, variance, none_free, flat)
+    return FactorAnalysis(loadings, 0 * loadings, variance, zeros)
+
+
+def _unrestricted(
+    em: _ExpectationMaximisation, total_variance: Tensor, factors: int
+) -> tuple[Tensor, Tensor]:
+    """Return free loadings under a weak prior, and the residual variances."""
+    loadings = _first_guess(em.filled, factors)
+    variance = (total_variance - loadings.square().sum(1)).maximum(0.05 * total_variance)
+    all_free = torch.ones(loadings.shape, dtype=torch.bool)
+    weak = _NormalPrior(torch.zeros_like(loadings), torch.ones_like(loadings))
+    for _ in range(_ROUNDS):
+        loadings, variance = em.step(loadings, variance, all_free, weak)
+    return _rotation.separate(loadings, *em.scores(loadings, variance)), variance
+
+
+def _rotate_to_restrictions(
+    em: _ExpectationMaximisation,
+    loadings: Tensor,
+    variance: Tensor,
+    structure: Structure,
+    prior: _NormalPrior,
+) -> tuple[Tensor, Tensor, list[int]]:
+    """Return the rotated loadings, where they are restricted to 0, and any leaders."""
+    assets, factors = loadings.shape
+    if structure.observed or structure.pattern not in ("lower", "unit-lower", "auto"):
+        zeros = structure.zeros[:, len(structure.observed) :]
+        if structure.anchors:
+            loadings = _rotation.anchored(loadings, list(structure.anchors))
+        elif zeros.any():
+            loadings = _rotation.toward_mask(loadings, zeros)
+        return loadings, zeros, []
+
+    if structure.pattern == "auto":
+        leaders = _rotation.leaders_of(loadings, variance)
+    else:
+        leaders = list(range(min(assets, factors)))
+    loadings, zeros = _rotation.triangular(loadings, leaders)
+    standard_error = (variance / em.count).sqrt()[:, None]
+    unclear = (loadings / standard_error).diagonal().min() < _CLEAR_LEADER
+    has_modes = structure.pattern == "unit-lower" and unclear and 1 < factors < assets
+    if has_modes and prior.precision.all():
+        scores, root = em.scores(loadings, variance)
+        loadings = _rotation.likeliest_unit_lower(
+            loadings, scores, root, standard_error, prior.centre, prior.precision
+        )
+    return loadings, zeros, leaders
 
 
 def _first_guess(y: Tensor, factors: int) -> Tensor:
-    """Principal components. In a small panel, one of those could be a single unrelated asset.
+    """Return loadings from principal components.
 
-    So there each asset is first divided by the sd that the others leave unexplained.
+    In a small panel, a component could be a single unrelated asset. So there each asset is first
+    divided by the sd that the others leave unexplained.
     """
     days, assets = y.shape
     if assets > min(_SMALL_PANEL, days / 2):
         return 0.9 * _principal_components(y, factors)
     covariance = y.T @ y / days
     ridge = (1e-3 * covariance.diagonal() + _LEAST_VARIANCE).diag()
-    own = (covariance + ridge).inverse().diagonal().rsqrt()[:, None]
-    whitened = _principal_components(y / own.T, factors)
-    return own * whitened * (1 - 1 / whitened.square().sum(0)).clamp(min=0.1).sqrt()
+    unexplained_sd = (covariance + ridge).inverse().diagonal().rsqrt()[:, None]
+    whitened = _principal_components(y / unexplained_sd.T, factors)
+    share_above_noise = (1 - 1 / whitened.square().sum(0)).clamp(min=0.1)
+    return unexplained_sd * whitened * share_above_noise.sqrt()
 
 
 def _principal_components(y: Tensor, factors: int) -> Tensor:
-    """By subspace iteration, whose cost is linear in both days and assets."""
+    """Return the leading eigenvectors of y'y / days, each times the root of its eigenvalue.
+
+    They come from subspace iteration, whose cost is linear in both days and assets.
+    """
     days, assets = y.shape
     noise = torch.randn(assets, factors + 8, generator=random_stream(0, "subspace"), dtype=y.dtype)
     basis = noise

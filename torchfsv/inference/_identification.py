@@ -10,23 +10,47 @@ from torchfsv.models import FactorSV, Loadings
 
 
 def find_restriction(returns: Any, factors: int) -> pd.DataFrame:
-    """The mask that `Loadings(restrict="auto")` uses: assets × factors, True where a loading is 0.
+    """Choose the loadings that `Loadings(restrict="auto")` restricts to 0.
 
     A static factor analysis picks, for each factor in turn, the asset that shows it most and the
     later factors least. That asset then loads on no later factor.
+
+    Args:
+        returns: (days, assets), as in `fit`.
+        factors: how many factors the model will have.
+
+    Returns:
+        A table of assets × factors that is True where a loading is 0.
+
+    Raises:
+        DataError: if the returns cannot be used.
     """
-    return _analyse(returns, factors)[0]
+    mask, _ = _analyse(returns, factors)
+    return mask
 
 
 def order_assets(returns: Any, factors: int) -> pd.Index:
-    """The columns with the leaders of `find_restriction` first, to suit `restrict="lower"`."""
+    """Order the assets to suit `restrict="lower"`.
+
+    Args:
+        returns: (days, assets), as in `fit`.
+        factors: how many factors the model will have.
+
+    Returns:
+        The columns' names, with the leaders of `find_restriction` first.
+
+    Raises:
+        DataError: if the returns cannot be used.
+    """
     mask, leaders = _analyse(returns, factors)
-    return mask.index[[*leaders, *(i for i in range(len(mask)) if i not in leaders)]]
+    others = [row for row in range(len(mask)) if row not in leaders]
+    return mask.index[[*leaders, *others]]
 
 
 def _analyse(returns: Any, factors: int) -> tuple[pd.DataFrame, tuple[int, ...]]:
     problem = make_problem(FactorSV(factors, loadings=Loadings(restrict="auto")), returns)
+    structure = problem.structure
     y = problem.scale.new_tensor(problem.panel.values) / problem.scale
-    static = analyse_factors(y - y.nanmean(0), problem.structure, problem.scale)
-    mask = pd.DataFrame(static.zeros.numpy(), problem.panel.assets, problem.structure.factor_names)
-    return mask, static.leaders
+    analysis = analyse_factors(y - y.nanmean(0), structure, problem.scale)
+    mask = pd.DataFrame(analysis.zeros.numpy(), problem.panel.assets, structure.factor_names)
+    return mask, analysis.leaders

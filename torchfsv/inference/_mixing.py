@@ -9,13 +9,17 @@ from torchfsv._utils import ConvergenceWarning, MixingWarning, PathLike, first_f
 LARGEST_R_HAT = 1.05
 SMALLEST_ESS = 100
 _FEWEST_DRAWS = 8
+_MOST_SUSPECTS = 12
 
 
 def diagnose(values: np.ndarray, tail: bool = True) -> dict[str, np.ndarray]:
-    """For (chain, draw, parameters). NaN for a fixed parameter, or with too few draws."""
+    """Return the bulk ESS, the `tail` ESS and R-hat of draws, (chain, draw, parameters).
+
+    They are NaN for a fixed parameter, or with too few draws.
+    """
     from arviz_stats.base import array_stats
 
-    names = ["ess_bulk", *["ess_tail"] * tail, "r_hat"]
+    names = ["ess_bulk", "ess_tail", "r_hat"] if tail else ["ess_bulk", "r_hat"]
     table = {name: np.full(values.shape[2], np.nan) for name in names}
     varies = (values != values[:1, :1]).any((0, 1))
     if values.shape[1] >= _FEWEST_DRAWS and varies.any():
@@ -31,7 +35,7 @@ def diagnose(values: np.ndarray, tail: bool = True) -> dict[str, np.ndarray]:
 
 
 def report_interrupt(checkpoint: PathLike | None, count: int, wanted: int) -> None:
-    """After Ctrl-C. Raises, unless the draws so far would otherwise be lost."""
+    """Raise after Ctrl-C, or only warn if the `count` draws so far would otherwise be lost."""
     if checkpoint:
         raise KeyboardInterrupt(f"the same call resumes the run from {checkpoint}")
     if count == 0:
@@ -40,21 +44,16 @@ def report_interrupt(checkpoint: PathLike | None, count: int, wanted: int) -> No
 
 
 def check_values(values: Tensor, names: list[str]) -> bool:
-    """Whether these, (chain, draw, names), mix well. Warns if not."""
+    """Return whether the draws, (chain, draw, names), mix well. Warn if not."""
     chains, count, _ = values.shape
     if count < _FEWEST_DRAWS:
         warn(f"{count} draws a chain are too few to tell whether the chains mix", MixingWarning)
         return False
 
     # The full diagnostics of every parameter would outlast the fit. Batch means find the suspects.
-    batches = min(count // 2, max(4, 40 // chains))
-    centred = (values - values[:1, :1])[:, : count // batches * batches]
-    means = centred.unflatten(1, (batches, -1)).mean(2)
-    rough = (chains * batches * centred.var((0, 1)) / means.var((0, 1))).nan_to_num(
-        torch.inf, torch.inf
-    )
+    rough_ess = _batch_means_ess(values)
     limit = max(3 * SMALLEST_ESS, 25 * chains)
-    suspects = [int(i) for i in rough.argsort()[:12] if rough[i] < limit]
+    suspects = [int(i) for i in rough_ess.argsort()[:_MOST_SUSPECTS] if rough_ess[i] < limit]
     if not suspects:
         return True
     table = diagnose(values[..., suspects].numpy(), tail=False)
@@ -65,8 +64,18 @@ def check_values(values: Tensor, names: list[str]) -> bool:
     ]
     if poor:
         warn(
-            f"the chains mix poorly, most of all for {first_few(poor[:3])}. Raise draws or thin, or "
-            "use fewer factors. summary() has every R-hat and ESS",
+            f"the chains mix poorly, most of all for {first_few(poor[:3])}. Raise draws or thin, "
+            "or use fewer factors. summary() has every R-hat and ESS",
             MixingWarning,
         )
     return not poor
+
+
+def _batch_means_ess(values: Tensor) -> Tensor:
+    """Return a rough ESS: the number of batches times var(draws) / var(batch means)."""
+    chains, count, _ = values.shape
+    batches = min(count // 2, max(4, 40 // chains))
+    centred = (values - values[:1, :1])[:, : count // batches * batches]
+    means = centred.unflatten(1, (batches, -1)).mean(2)
+    ess = chains * batches * centred.var((0, 1)) / means.var((0, 1))
+    return ess.nan_to_num(torch.inf, torch.inf)

@@ -50,17 +50,12 @@ class UnsavedPrior(Distribution):
 
 
 def encode_model(value: Any) -> Any:
-    if isinstance(value, nn.Module) and not isinstance(value, tuple(_MODULES.values())):
+    """Return a model, or any of its arguments, in a form that `json` can write."""
+    if isinstance(value, tuple(_MODULES.values())):
+        return _encode_module(value)
+    if isinstance(value, nn.Module):
         weights = {name: x.double() for name, x in weights_of(value).items() if not is_lazy(x)}
         return {"network": repr(value), "sha256": checksum("", weights)}
-    if isinstance(value, nn.Module):
-        kind = next(kind for kind in _MODULES.values() if isinstance(value, kind))
-        names = inspect.signature(kind).parameters
-        arguments = {name: encode_model(getattr(value, name)) for name in names}
-        for name in names:
-            if (rows := rows_of(value, name)) is not None:
-                arguments[name]["index"] = encode_labels(rows)
-        return {"module": kind.__name__, "arguments": arguments}
     if isinstance(value, pd.Index):
         return {"labels": encode_labels(value)}
     if isinstance(value, Distribution):
@@ -69,6 +64,18 @@ def encode_model(value: Any) -> Any:
         dtype = next((name for name, dtype in _DTYPES.items() if dtype == value.dtype), "float64")
         return {"values": value.flatten().tolist(), "shape": list(value.shape), "dtype": dtype}
     return value
+
+
+def _encode_module(module: Any) -> dict[str, Any]:
+    """Each of the library's modules keeps its constructor's arguments under the same names."""
+    kind = next(kind for kind in _MODULES.values() if isinstance(module, kind))
+    arguments = {}
+    for name in inspect.signature(kind).parameters:
+        arguments[name] = encode_model(getattr(module, name))
+        rows = rows_of(module, name)
+        if rows is not None:
+            arguments[name]["index"] = encode_labels(rows)
+    return {"module": kind.__name__, "arguments": arguments}
 
 
 def _encode_prior(prior: Distribution) -> dict[str, Any]:
@@ -88,13 +95,15 @@ def _encode_prior(prior: Distribution) -> dict[str, Any]:
 
 
 def _distribution(library: str, name: str) -> type | None:
-    kind = (
-        getattr(import_module(_LIBRARIES[library]), name, None) if library in _LIBRARIES else None
-    )
+    """Return the distribution of that name, if a file may name it."""
+    if library not in _LIBRARIES:
+        return None
+    kind = getattr(import_module(_LIBRARIES[library]), name, None)
     return kind if isinstance(kind, type) and issubclass(kind, Distribution) else None
 
 
 def decode_model(encoded: Any) -> Model:
+    """Build the model that `encode_model` described. Nothing in the description is executed."""
     model = _decode(encoded)
     if not is_model(model):
         raise TypeError("the header holds no model")
@@ -111,23 +120,34 @@ def _decode(encoded: Any) -> Any:
     if "unsaved" in encoded:
         return UnsavedPrior(str(encoded["unsaved"]))
     if "values" in encoded:
-        x = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
-        if "index" not in encoded:
-            return x
-        return (pd.Series if x.dim() == 1 else pd.DataFrame)(
-            x.numpy(), decode_labels(encoded["index"])
-        )
+        return _decode_array(encoded)
     arguments = {name: _decode(x) for name, x in encoded["arguments"].items()}
     if "prior" in encoded:
-        kind = _distribution(encoded["library"], encoded["prior"])
-        if kind is None:
-            raise ValueError(f"there is no distribution {encoded['prior']!r}")
-        if not all(isinstance(x, Tensor) for x in arguments.values()):
-            raise TypeError("a distribution's arguments must be arrays")
-        return kind(**arguments)
+        return _decode_prior(encoded["library"], encoded["prior"], arguments)
+    return _decode_module(encoded["module"], arguments)
+
+
+def _decode_array(encoded: dict[str, Any]) -> Tensor | pd.Series | pd.DataFrame:
+    values = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
+    if "index" not in encoded:
+        return values
+    labelled = pd.Series if values.dim() == 1 else pd.DataFrame
+    return labelled(values.numpy(), decode_labels(encoded["index"]))
+
+
+def _decode_prior(library: str, name: str, arguments: dict[str, Any]) -> Distribution:
+    kind = _distribution(library, name)
+    if kind is None:
+        raise ValueError(f"there is no distribution {name!r}")
+    if not all(isinstance(x, Tensor) for x in arguments.values()):
+        raise TypeError("a distribution's arguments must be arrays")
+    return kind(**arguments)
+
+
+def _decode_module(name: str, arguments: dict[str, Any]) -> nn.Module:
     # A constructor would examine the stand-ins, so they go in afterwards.
-    unsaved = {name: x for name, x in arguments.items() if isinstance(x, UnsavedPrior)}
-    module = _MODULES[encoded["module"]](**(arguments | dict.fromkeys(unsaved)))
-    for name, prior in unsaved.items():
-        setattr(module, name, prior)
+    unsaved = {argument: x for argument, x in arguments.items() if isinstance(x, UnsavedPrior)}
+    module = _MODULES[name](**(arguments | dict.fromkeys(unsaved)))
+    for argument, prior in unsaved.items():
+        setattr(module, argument, prior)
     return module

@@ -27,17 +27,19 @@ class UnsavedNetwork(nn.Module):
 
 
 def network_of(mean: nn.Module | None) -> nn.Module | None:
+    """Return a model's mean if it is a user's network, and otherwise `None`."""
     return None if isinstance(mean, Mean) else mean
 
 
 def weights_of(network: nn.Module) -> dict[str, Tensor]:
+    """Return the tensors that a file keeps of the network."""
     if isinstance(network, UnsavedNetwork):
         return network.weights
     return {name: x for name, x in network.state_dict().items() if isinstance(x, Tensor)}
 
 
 def predict(network: nn.Module, covariates: Tensor, assets: int) -> Tensor:
-    """(days, assets), in the dtype and on the device of `covariates`."""
+    """Return the network's mean, (days, assets), with the dtype and device of `covariates`."""
     like = next((x for x in network.parameters() if x.is_floating_point()), covariates)
     try:
         mean = network(covariates.to(like))
@@ -48,7 +50,7 @@ def predict(network: nn.Module, covariates: Tensor, assets: int) -> Tensor:
 
 
 def checked_prediction(what: str, mean: object, days: int, assets: int) -> Tensor:
-    """(days, assets). One column serves all assets."""
+    """Return a predicted mean as (days, assets). One column serves all assets."""
     shapes = [(days, assets), (days, 1), (days,)]
     if not isinstance(mean, Tensor) or mean.shape not in shapes:
         found = tuple(mean.shape) if isinstance(mean, Tensor) else f"a {type(mean).__name__}"
@@ -58,5 +60,5 @@ def checked_prediction(what: str, mean: object, days: int, assets: int) -> Tenso
 
 @torch.no_grad()
 def predict_after(network: nn.Module, past: Tensor, future: Tensor, assets: int) -> Tensor:
-    """For the `future` rows. A recurrent network needs to see those before them."""
+    """Return the mean of the `future` rows. A recurrent network must see the `past` ones first."""
     return predict(network, torch.cat([past, future]), assets)[len(past) :]

@@ -11,14 +11,20 @@ from torch import Generator, Tensor
 @lru_cache(4)
 def _members(assets: int, largest: int) -> np.ndarray:
     subsets = (x for size in range(largest + 1) for x in combinations(range(assets), size))
-    return np.array([(*x, *[assets] * (largest - len(x))) for x in subsets], float)
+    padded = [(*subset, *[assets] * (largest - len(subset))) for subset in subsets]
+    return np.array(padded, float)
 
 
 def members_of(assets: int, largest: int) -> Tensor:
-    """(regimes, largest): each regime's assets, padded with their number. The first is empty."""
+    """Return each regime's assets, as (regimes, largest), padded with the number of assets.
+
+    The regimes are the subsets of at most `largest` assets. The first is empty.
+    """
     return torch.from_numpy(_members(assets, largest))
 
 
 def next_regime(regime: Tensor, stay: Tensor, count: int, generator: Generator) -> Tensor:
+    """Draw the next day's regime: the same with probability `stay`, or any other of `count`."""
     other = (regime + torch.randint(1, count, regime.shape, generator=generator)) % count
-    return regime.where(torch.rand(regime.shape, generator=generator) < stay, other)
+    stays = torch.rand(regime.shape, generator=generator) < stay
+    return regime.where(stays, other)

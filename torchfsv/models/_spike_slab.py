@@ -19,6 +19,10 @@ class SpikeSlab(nn.Module):
         inclusion: the probability that a value is not 0: a number, or a `Beta` to learn it. The
             default is `Beta(2, 2)`. All series share it. Factors and residuals share it too, if
             they are given the same `Beta` for the same parameter.
+
+    Raises:
+        TypeError: if `slab` is not a distribution.
+        ValueError: if `inclusion` is neither a `Beta` of one number nor a number between 0 and 1.
     """
 
     def __init__(
@@ -28,22 +32,24 @@ class SpikeSlab(nn.Module):
         if slab is not None and not isinstance(slab, Distribution):
             raise TypeError(f"slab must be a torch or Pyro distribution, not {slab!r}")
         self.slab = None if slab is None else cast_distribution(slab, None)
-        self.inclusion: Beta | float
-        if inclusion is None or isinstance(inclusion, Beta):
-            self.inclusion = cast_distribution(
-                inclusion or Beta(torch.tensor(2.0), torch.tensor(2.0)), None
-            )
-            if inclusion is not None and inclusion.batch_shape.numel() != 1:
-                raise ValueError("the Beta prior on inclusion must be of one number")
-        elif isinstance(inclusion, Real) and 0 < float(inclusion) < 1:
-            self.inclusion = float(inclusion)
-        else:
-            raise ValueError(
-                f"inclusion must be a Beta, or a number above 0 and below 1, not {inclusion!r}"
-            )
+        self.inclusion = _checked_inclusion(inclusion)
 
     def extra_repr(self) -> str:
         return ", ".join(describe(self, "slab", "inclusion"))
+
+
+def _checked_inclusion(inclusion: Beta | float | None) -> Beta | float:
+    if inclusion is None:
+        inclusion = Beta(torch.tensor(2.0), torch.tensor(2.0))
+    if isinstance(inclusion, Beta):
+        if inclusion.batch_shape.numel() != 1:
+            raise ValueError("the Beta prior on inclusion must be of one number")
+        return cast_distribution(inclusion, None)
+    if isinstance(inclusion, Real) and 0 < float(inclusion) < 1:
+        return float(inclusion)
+    raise ValueError(
+        f"inclusion must be a Beta, or a number above 0 and below 1, not {inclusion!r}"
+    )
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,7 @@ class Inclusion:
 
     @classmethod
     def of(cls, prior: SpikeSlab) -> "Inclusion":
+        """Read the inclusion probability of a user's prior."""
         law = prior.inclusion
         if isinstance(law, Beta):
             return cls(float(law.concentration1), float(law.concentration0))
@@ -66,6 +73,7 @@ class Inclusion:
         return self.fixed or self.included / (self.included + self.excluded)
 
     def sample(self, generator: Generator) -> Tensor:
+        """Draw the probability, as a float64 scalar."""
         if self.fixed:
             return torch.tensor(self.fixed, dtype=torch.float64)
         law = Beta(*torch.tensor([self.included, self.excluded], dtype=torch.float64))
