@@ -10,7 +10,7 @@
 #include <vector>
 
 #include "bindings/arguments.hpp"
-#include "core/grid.hpp"
+#include "core/base/grid.hpp"
 #include "cpu/vectors.hpp"
 
 namespace fsv {

@@ -2,10 +2,10 @@
 #pragma once
 
 #include "bindings/call.hpp"
-#include "core/ar1.hpp"
-#include "core/banded.hpp"
-#include "core/recurrence.hpp"
-#include "core/yeo_johnson.hpp"
+#include "core/variational/ar1.hpp"
+#include "core/variational/banded.hpp"
+#include "core/variational/recurrence.hpp"
+#include "core/variational/yeo_johnson.hpp"
 
 namespace fsv {
 
@@ -44,7 +44,8 @@ void banded_backward(Call<T>& call) {
   call.run(BandedBackward<T>{
       in, grid("path"), grid("grad_path"), call.array("grad_log_density", {in.series}),
       call.array("grad_weights", {in.days, kBands, 1 + in.parameters, in.series}),
-      call.array("grad_gap", {in.parameters, in.series}), call.array("carried", {2, in.series})});
+      call.array("grad_gap", {in.parameters, in.series}),
+      call.array("carried", {BandedBackward<T>::kCarried, in.series})});
 }
 
 template <class T>
@@ -52,7 +53,7 @@ Ar1Inputs<T> ar1_inputs(Call<T>& call) {
   const Index days = call.extent("x", 0), series = call.extent("x", 1);
   if (days < 1) throw std::invalid_argument("x must hold at least one day");
   return {{days, series, call.threads()},
-          call.array("process", {3, series}),
+          call.array("process", {kAr1Parameters, series}),
           call.array("x", {days, series})};
 }
 
@@ -68,7 +69,7 @@ void ar1_backward(Call<T>& call) {
   const Ar1Inputs<T> in = ar1_inputs(call);
   const auto grid = [&](const char* name) { return call.array(name, {in.days, in.series}); };
   call.run(Ar1Backward<T>{in, grid("grad_path"), call.array("grad_log_density", {in.series}),
-                          call.array("grad_process", {3, in.series}), grid("grad_x")});
+                          call.array("grad_process", {kAr1Parameters, in.series}), grid("grad_x")});
 }
 
 template <class T>
@@ -76,9 +77,10 @@ void yeo_johnson(Call<T>& call) {
   const Index draws = call.extent("u", 0), size = call.extent("u", 1);
   const auto row = [&](const char* name) { return call.array(name, {size}); };
   const auto grid = [&](const char* name) { return call.array(name, {draws, size}); };
-  call.run(YeoJohnson<T>{draws, size, row("median"), row("log_sd"), row("skew"), grid("u"),
-                         grid("value"), grid("log_slope"),
-                         call.array("jacobian", {2, 4, draws, size})});
+  call.run(YeoJohnson<T>{
+      draws, size, row("median"), row("log_sd"), row("skew"), grid("u"), grid("value"),
+      grid("log_slope"),
+      call.array("jacobian", {YeoJohnson<T>::kOutputs, YeoJohnson<T>::kInputs, draws, size})});
 }
 
 }  // namespace fsv

@@ -15,7 +15,7 @@ PanelDay<T> day_inputs(Call<T>& call, Index factors, Index draws) {
                   key_input(call),
                   nullptr,
                   nullptr};
-  if (day.sharing < 0 || day.sharing > day.components) {
+  if (day.common_volatility_assets < 0 || day.common_volatility_assets > day.components) {
     throw std::invalid_argument("common_volatility_assets must count some of the components");
   }
   day.returns = call.array("returns", {day.components, day.sets});
@@ -27,13 +27,13 @@ template <class T>
 void fast_filter(Call<T>& call) {
   const PanelDay<T> d =
       day_inputs(call, call.extent("augmented_loadings", 1), call.integer("draws"));
-  if (d.draws < 1 || (d.draws % 8 && d.factors + d.sharing > 0)) {
+  if (d.draws < 1 || (d.draws % 8 && d.factors + d.common_volatility_assets > 0)) {
     throw std::invalid_argument("draws must be a positive multiple of 8");
   }
   call.run(FastFilter<T>{d, call.array("augmented_loadings", {d.components, d.factors, d.sets}),
-                         call.array("belief", {2, d.processes(), d.sets}),
+                         call.array("belief", {kBeliefRows, d.processes(), d.sets}),
                          call.array("filtered", {kFiltereds, d.processes(), d.sets}),
-                         call.array("scores", {2, d.sets})});
+                         call.array("scores", {kFilterScores, d.sets})});
 }
 
 template <class T>
@@ -53,7 +53,7 @@ void joint_filter(Call<T>& call) {
                           cloud("last"),
                           cloud("next"),
                           call.array("values", {d.components, d.sets}),
-                          call.array("scores", {2, d.sets})});
+                          call.array("scores", {kFilterScores, d.sets})});
 }
 
 }  // namespace fsv

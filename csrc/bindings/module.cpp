@@ -146,10 +146,11 @@ template <class T>
 void shaped_density(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
   const Index draws = call.extent("factor_draws", -2);
-  call.run(ShapedDensity<T>{p, draws, call.array("error_parameters", {3, p.components()}),
-                            call.array("shock", {p.days, p.components()}),
-                            call.array("factor_draws", {p.days, draws, p.factors}),
-                            call.array("log_density", {p.days, draws})});
+  call.run(SkewLeverageDensity<T>{
+      p, draws, call.array("error_parameters", {kErrorParameters, p.components()}),
+      call.array("shock", {p.days, p.components()}),
+      call.array("factor_draws", {p.days, draws, p.factors}),
+      call.array("log_density", {p.days, draws})});
 }
 
 template <class T>

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "bindings/call.hpp"
-#include "core/parameters.hpp"
+#include "core/variational/parameters.hpp"
 
 namespace fsv {
 

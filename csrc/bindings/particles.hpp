@@ -41,7 +41,7 @@ template <class T>
 Particles<T> particle_inputs(Call<T>& call) {
   const Series<T> s = series_inputs(call);
   const bool tilted = call.extent("tilts", 0) > 0;
-  const T* tilts = call.array("tilts", {tilted ? 3 : 0, s.days, s.count});
+  const T* tilts = call.array("tilts", {tilted ? kTiltTerms : 0, s.days, s.count});
   const Key key = key_input(call);
   return with_particles(s, tilted ? tilts : nullptr, call.integer("particles"),
                         call.number("threshold"), key);
@@ -50,7 +50,7 @@ Particles<T> particle_inputs(Call<T>& call) {
 template <class T>
 void fit_proposal(Call<T>& call) {
   const Series<T> s = series_inputs(call);
-  call.run(ProposalFit<T>{s, call.array("tilts", {3, s.days, s.count})});
+  call.run(ProposalFit<T>{s, call.array("tilts", {kTiltTerms, s.days, s.count})});
 }
 
 template <class T>
@@ -77,12 +77,12 @@ void panic_filter(Call<T>& call) {
   const Index width = 2 * f.factors, given = call.extent("cloud", 0) ? f.sets : 0;
   f.returns = call.array("returns", {f.days, f.assets});
   f.members = call.array("members", {f.regimes, f.largest});
-  f.rows = call.array("rows", {f.sets, f.assets, 2 + f.factors});
-  f.process = call.array("process", {f.sets, 3, width});
+  f.rows = call.array("rows", {f.sets, f.assets, f.kFirstLoading + f.factors});
+  f.process = call.array("process", {f.sets, kAr1Parameters, width});
   f.stay = call.array("stay", {f.sets});
   f.cloud = call.array("cloud", {given, width + f.regimes, f.particles});
   if (!given) f.cloud = nullptr;
-  f.daily = call.array("daily", {2, f.days, f.sets});
+  f.daily = call.array("daily", {f.kDailyRows, f.days, f.sets});
   f.last = call.array("last", {f.sets, width + f.regimes, f.particles});
   f.path = call.array("path", {f.days, f.sets, width});
   f.regime = call.array("regime", {f.sets});

@@ -33,12 +33,12 @@
 //   log_variance        (days, lanes): the paths, h
 //   mixing              (days, lanes) if heavy_tails: the errors' mixing variables
 //   residuals           (days, lanes): of the regression, over exp(common / 2)
-//   running_means       (2, days, lanes): of h and of exp(-h), during warm-up
-//   reference           (2, days, lanes): the copy of `running_means` that the moves use
-//   tilts               (3, days, lanes) if tilted: the particles' proposal
+//   running_means       (kPathMeans, days, lanes): of h and of exp(-h), during warm-up
+//   reference           (kPathMeans, days, lanes): the copy of `running_means` that the moves use
+//   tilts               (kTiltTerms, days, lanes) if tilted: the particles' proposal
 //   renewals            (days, lanes) if particles: how often conditional SMC changed each day
 //
-// The common volatility (core/mcmc/common.hpp). Each is empty without common_volatility.
+// The common volatility (core/mcmc/common_volatility.hpp): all empty if there is none
 //   common              (days, lanes): the log-variance that residuals share, and 0 for a factor
 //   common_parameters * (chains, kParameters)
 //   common_priors *     (kParameters, kPriorTerms, 1): the last axis is the empty one
@@ -103,7 +103,7 @@ Chains<T> chain_inputs(Call<T>& call) {
       s.factors > s.shared) {
     throw std::invalid_argument("the sizes of the sweep contradict each other");
   }
-  s.heavy = call.flag("heavy_tails");
+  s.heavy_tails = call.flag("heavy_tails");
   s.leverage = call.flag("leverage");
   s.skewed = call.flag("skewed");
   s.seed = static_cast<std::uint64_t>(call.integer("seed_high")) << 32;
@@ -119,7 +119,7 @@ Chains<T> chain_inputs(Call<T>& call) {
   s.offset = by_day_and_lane(call, s, "offset");
   const bool common_volatility = call.flag("common_volatility");
   T* common = by_day_and_lane(call, s, "common", common_volatility);
-  s.common = common_volatility ? common : nullptr;
+  s.common_log_variance = common_volatility ? common : nullptr;
   return s;
 }
 
@@ -141,10 +141,10 @@ ProcessStep<T> process_step(Call<T>& call, const Chains<T>& s) {
           call.array("parameters", {kParameters, lanes}),
           call.array("tuning", {kTunings, lanes}),
           by_day_and_lane(call, s, "log_variance"),
-          by_day_and_lane(call, s, "mixing", s.heavy),
+          by_day_and_lane(call, s, "mixing", s.heavy_tails),
           by_day_and_lane(call, s, "residuals"),
-          call.array("reference", {2, s.days, lanes}),
-          call.array("running_means", {2, s.days, lanes})};
+          call.array("reference", {kPathMeans, s.days, lanes}),
+          call.array("running_means", {kPathMeans, s.days, lanes})};
 }
 
 template <class T>
@@ -176,9 +176,9 @@ CoefficientStep<T> coefficient_step(Call<T>& call, const ProcessStep<T>& process
 }
 
 template <class T>
-CommonStep<T> common_volatility_step(Call<T>& call, const ProcessStep<T>& processes) {
+CommonVolatilityStep<T> common_volatility_step(Call<T>& call, const ProcessStep<T>& processes) {
   const Chains<T>& s = processes;
-  const Index count = s.common ? 1 : 0, chains = count * s.chains;
+  const Index count = s.common_log_variance ? 1 : 0, chains = count * s.chains;
   return {s,
           {},
           processes.priors,
@@ -189,7 +189,8 @@ CommonStep<T> common_volatility_step(Call<T>& call, const ProcessStep<T>& proces
           call.template array<double>("common_priors", {kParameters, kPriorTerms, count}),
           call.template array<double>("common_settings", {kSettings, count}),
           call.template array<double>("common_parameters", {chains, kParameters}),
-          call.template array<double>("common_work", {chains, CommonStep<T>::kArrays, s.days})};
+          call.template array<double>("common_work",
+                                      {chains, CommonVolatilityStep<T>::kArrays, s.days})};
 }
 
 template <class T>
@@ -200,13 +201,13 @@ void sweep(Call<T>& call) {
   const ProcessStep<T> processes = process_step(call, s);
   const GramStep<T> gram{s, call.array("gram", {GramStep<T>::row_start(width), lanes})};
   const CoefficientStep<T> coefficients = coefficient_step<T>(call, processes, gram.gram);
-  const CommonStep<T> common_volatility = common_volatility_step(call, processes);
+  const CommonVolatilityStep<T> common_volatility = common_volatility_step(call, processes);
   const bool marginal = call.flag("marginal");
 
   const Index particles = call.integer("particles");
   const double threshold = call.number("threshold");
   const bool tilted = call.flag("tilted"), ancestor_sampling = call.flag("ancestor_sampling");
-  T* tilts = call.array("tilts", {tilted ? 3 : 0, s.days, lanes});
+  T* tilts = call.array("tilts", {tilted ? kTiltTerms : 0, s.days, lanes});
   T* renewals = by_day_and_lane(call, s, "renewals", particles > 0);
 
   const Series<T> series{s.days, lanes, processes.residuals, processes.parameters,
@@ -236,7 +237,7 @@ void sweep(Call<T>& call) {
         ancestor_sampling, processes.log_variance, processes.mixing, renewals});
     if (s.weighted()) call.run(weights);
   }
-  if (s.common) {
+  if (s.common_log_variance) {
     call.run(common_volatility);
     call.run(weights);
   }

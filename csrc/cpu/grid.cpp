@@ -1,5 +1,5 @@
 // The CUDA grid, run on the host: the "scalar" instruction set.
-#include "core/grid.hpp"
+#include "core/base/grid.hpp"
 
 #include "core/kernels.hpp"
 

@@ -6,7 +6,7 @@
 #include <functional>
 #include <memory>
 
-#include "core/grid.hpp"
+#include "core/base/grid.hpp"
 
 namespace fsv {
 

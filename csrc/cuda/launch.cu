@@ -4,7 +4,7 @@
 #include <stdexcept>
 #include <string>
 
-#include "core/grid.hpp"
+#include "core/base/grid.hpp"
 #include "core/kernels.hpp"
 
 namespace fsv {

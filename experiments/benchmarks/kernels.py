@@ -195,7 +195,7 @@ def fastest(work: Callable[[], object]) -> float:
 
 
 def measure(calls: list[Call]) -> tuple[float, float]:
-    """Return the seconds for a cell, and their memory floor, in the calls that do most of the work."""
+    """Return the seconds for a cell, and their memory floor, in the calls that do most work."""
     total_cells: dict[tuple[float, int], float] = defaultdict(float)
     for call in calls:
         total_cells[call.cells, call.size] += call.cells

@@ -9,8 +9,8 @@
 #include <thread>
 #include <vector>
 
+#include "core/base/grid.hpp"
 #include "core/filtering/joint.hpp"
-#include "core/grid.hpp"
 #include "core/mcmc/marginal.hpp"
 #include "core/particles/conditional.hpp"
 #include "core/particles/filter.hpp"
@@ -104,7 +104,8 @@ Array noise(Index size, double mean = 0, double sd = 1) {
 }
 
 void check_particles() {
-  Array y = noise(kDays * kSeries), initial{-1, -1, 0.5, -1, -1}, tilts(3 * kDays * kSeries);
+  Array y = noise(kDays * kSeries), initial{-1, -1, 0.5, -1, -1},
+        tilts(kTiltTerms * kDays * kSeries);
   y[0] = y[17] = y.back() = std::numeric_limits<double>::quiet_NaN();
   y[52] = 20;
   const Array parameters{0,    0.3,  -0.2, 0,   0.1,   // mu
@@ -138,9 +139,11 @@ void check_panics() {
   // A stationary start, then one from the cloud that it ends in.
   for (const Index factors : {1, 2, 2}) {
     const Index size = sets * (2 * factors + regimes) * particles;
-    const Array rows = noise(sets * assets * (2 + factors), 1, 0.2);
-    const Array process = noise(sets * 6 * factors, 0.5, 0.1);
-    Array daily(2 * kDays * sets), last(size), path(kDays * sets * 2 * factors), regime(sets, -1);
+    const Array rows =
+        noise(sets * assets * (PanicFilter<double>::kFirstLoading + factors), 1, 0.2);
+    const Array process = noise(sets * kAr1Parameters * 2 * factors, 0.5, 0.1);
+    Array daily(PanicFilter<double>::kDailyRows * kDays * sets);
+    Array last(size), path(kDays * sets * 2 * factors), regime(sets, -1);
     const double* start = Index(cloud.size()) == size ? cloud.data() : nullptr;
     compare("panic_filter",
             PanicFilter<double>{
@@ -188,18 +191,19 @@ void check_panel_filters() {
   }
   const PanelDay<double> day{sets,      count,  factors,  assets,
                              particles, {1, 2}, y.data(), parameters.data()};
-  const Array design = noise(sets * count * factors),
-              belief = noise(2 * processes * sets, 0.3, 0.05);
-  Array filtered(kFiltereds * processes * sets), scores(2 * sets), values(y.size());
+  const Array augmented_loadings = noise(sets * count * factors);
+  const Array belief = noise(kBeliefRows * processes * sets, 0.3, 0.05);
+  Array filtered(kFiltereds * processes * sets), scores(kFilterScores * sets), values(y.size());
   compare("fast_filter",
-          FastFilter<double>{day, design.data(), belief.data(), filtered.data(), scores.data()},
+          FastFilter<double>{day, augmented_loadings.data(), belief.data(), filtered.data(),
+                             scores.data()},
           {&filtered, &scores});
   const Array cloud = noise(sets * processes * particles);
   Array last(cloud.size()), next(cloud.size());
   compare("joint_filter",
           JointFilter<double>{day,
                               {},
-                              design.data(),
+                              augmented_loadings.data(),
                               cloud.data(),
                               last.data(),
                               next.data(),

@@ -27,7 +27,7 @@ _chosen: str | None = None
 
 
 def backends() -> tuple[str, ...]:
-    """The CPU backends of this machine, fastest first.
+    """Return the CPU backends of this machine, fastest first.
 
     They are its vector instruction sets, then `"scalar"` (the code of the CUDA kernels, run on
     the host), then `"torch"` (the twins).
@@ -36,15 +36,27 @@ def backends() -> tuple[str, ...]:
 
 
 def backend() -> str:
-    """The backend in use: that of `use_backend`, or `TORCHFSV_BACKEND`, or else the fastest."""
+    """Return the backend in use: that of `use_backend`, or `TORCHFSV_BACKEND`, or the fastest.
+
+    Raises:
+        ValueError: If `TORCHFSV_BACKEND` is read, and is not one of `backends()`.
+    """
     return _chosen or _default()
 
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Run the operators on one of `backends()`, in every thread, inside a `with` block."""
+    """Run the operators on one backend, in every thread, inside a `with` block.
+
+    Args:
+        name: One of `backends()`.
+
+    Raises:
+        ValueError: If this machine has no such backend.
+    """
     global _chosen
-    previous, _chosen = _chosen, _checked(name, "the backend")
+    previous = _chosen
+    _chosen = _checked(name, "the backend")
     try:
         yield
     finally:
@@ -63,7 +75,7 @@ def _checked(name: str, what: str) -> str:
 
 
 def has_kernel(device: torch.device) -> bool:
-    """Whether to run a kernel, and not its twin. Warns when the user did not ask for the twin."""
+    """Return whether to run a kernel, and not its twin. Warn of a twin that was not asked for."""
     if backend() == _TWIN:
         return False
     if device.type in ("cpu", "meta") or (device.type == "cuda" and extension.WITH_CUDA):
@@ -79,7 +91,7 @@ def has_kernel(device: torch.device) -> bool:
 
 @functools.cache
 def _parallel_for() -> int:
-    """The address of the C entry to torch's thread pool, or 0."""
+    """Return the address of the C entry to torch's thread pool, or 0."""
     for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
         function = getattr(ctypes.CDLL(str(path)), "torch_parallel_for", None)
         if function is not None:
@@ -124,9 +136,12 @@ def launch(
         return to_dlpack(first.new_empty(count))
 
     stream = torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0
-    # Samplers have no twins, so they run on the fastest kernels when the twins are chosen.
-    vectors = backends()[0] if (chosen := backend()) == _TWIN else chosen
-    target = extension.Target(vectors, torch.get_num_threads(), _parallel_for(), stream, allocate)
+    instruction_set = backend()
+    if instruction_set == _TWIN:
+        # Samplers have no twins, so they run on the fastest kernels when the twins are chosen.
+        instruction_set = backends()[0]
+    threads = torch.get_num_threads()
+    target = extension.Target(instruction_set, threads, _parallel_for(), stream, allocate)
     arrays = {key: to_dlpack(x.contiguous()) for key, x in inputs.items()}
     for key, x in outputs.items():
         if key in arrays:

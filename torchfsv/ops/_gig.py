@@ -1,4 +1,4 @@
-"""Draws from the generalised inverse Gaussian. See csrc/core/gig.hpp."""
+"""Draws from the generalised inverse Gaussian. See csrc/core/base/gig.hpp."""
 
 import torch
 from torch import Tensor

@@ -2,8 +2,8 @@
 // Lanes hold parameter sets.
 #pragma once
 
-#include "core/random.hpp"
-#include "core/shape.hpp"
+#include "core/base/random.hpp"
+#include "core/model/skew_t.hpp"
 
 namespace fsv {
 
@@ -25,7 +25,7 @@ struct Component {
   V lowest, spacing, peak;
   V log_weight[kNodes], inverse_sd[kNodes];
 
-  FSV_INLINE bool heavy() const { return any(is_heavy(nu)); }
+  FSV_INLINE bool heavy_tails() const { return any(has_heavy_tails(nu)); }
 
   // The mode of x - mean after a return whose square is `s`, and the log density's curvature there.
   FSV_CALLED Pair<V> mode(V s, V degrees) const {
@@ -35,8 +35,8 @@ struct Component {
     V gap = size * (T(1) - log1p(size) / (T(2) + size)) - T(0.5) * v, curvature{};
     gap = at_most(gap, v * (a - T(0.5)));
     for (int round = 0; round < 2; ++round) {
-      const V plain = at_most(k0 * exp(-gap), splat<V>(1e15f));
-      const V k = plain * (a / (a - T(1.5) + plain));
+      const V normal_k = at_most(k0 * exp(-gap), splat<V>(1e15f));
+      const V k = normal_k * (a / (a - T(1.5) + normal_k));
       curvature = k * (T(1) - k / a);
       gap += (v * (k - T(0.5)) - gap) / (T(1) + v * curvature);
     }
@@ -51,14 +51,14 @@ struct Component {
     const V inverse = sd > T(0) ? T(1) / sd : V{};
     lowest = low.first * inverse - kReach / sqrt(T(1) + sd * sd * low.second);
     spacing = (high.first * inverse + kReach - lowest) / T(kNodes - 1);
-    const Shape<V> shape(usable_nu(nu), skew);
+    const SkewT<V> skew_t(usable_nu(nu), skew);
     peak = impossible<V>();
     for (int j = 0; j < kNodes; ++j) {
       const V u = lowest + T(j) * spacing, x = mean + sd * u;
       inverse_sd[j] = exp(T(-0.5) * x);
       log_weight[j] = T(-0.5) * (u * u + x);
       const V e = typical * inverse_sd[j];
-      const V density = heavy() ? log_density<true>({shape, e}) : T(-0.5) * e * e;
+      const V density = heavy_tails() ? log_density<true>({skew_t, e}) : T(-0.5) * e * e;
       peak = at_least(peak, usable_log_weight(log_weight[j] + density));
     }
     for (int j = 0; j < kNodes; ++j) log_weight[j] -= peak;
@@ -68,16 +68,16 @@ struct Component {
   // The density of z is exp(peak) times `total`, less the terms in nu and skew alone.
   template <bool Slopes>
   FSV_CALLED Integrals<V> integrate(V z) const {
-    if (!heavy()) return sum<Slopes, kNormalErrors>(z);
+    if (!heavy_tails()) return sum<Slopes, kNormalErrors>(z);
     return any(skew != T(0)) ? sum<Slopes, kSkewedErrors>(z) : sum<Slopes, kStudentErrors>(z);
   }
 
  private:
   // The Bessel function is Debye's expansion to first order, which is good to about 1e-3.
   template <bool Skewed>
-  FSV_INLINE V log_density(const typename Shape<V>::template Day<Skewed>& day) const {
+  FSV_INLINE V log_density(const typename SkewT<V>::template Day<Skewed>& day) const {
     if (!Skewed) return day.log_density_of_e();
-    const V a = T(0.5) * (day.shape.nu + T(1)), p = T(1) / (T(1) + T(2) * day.stretch);
+    const V a = T(0.5) * (day.skew_t.nu + T(1)), p = T(1) / (T(1) + T(2) * day.stretch);
     return day.log_density_of_e() - T(2) * a * day.stretch +
            (p * (T(5) * p * p - T(3)) - T(2)) / (T(24) * a);
   }
@@ -85,14 +85,14 @@ struct Component {
   template <bool Slopes, Errors Kind>
   FSV_INLINE Integrals<V> sum(V z) const {
     constexpr bool kSkewed = Kind == kSkewedErrors;
-    const Shape<V> shape(usable_nu(nu), skew);
+    const SkewT<V> skew_t(usable_nu(nu), skew);
     const bool leverage = !Slopes && any(push != T(0));
     Integrals<V> s{};
     for (int j = 0; j < kNodes; ++j) {
       const V u = lowest + T(j) * spacing, e = z * inverse_sd[j];
       V k = T(0.5) * e * e, density = -k, epsilon = e, spread{};
       if (Kind != kNormalErrors) {
-        const typename Shape<V>::template Day<kSkewed> day(shape, e);
+        const typename SkewT<V>::template Day<kSkewed> day(skew_t, e);
         density = log_density<kSkewed>(day);
         if (Slopes) k *= (nu + T(1)) / (nu - T(2) + e * e);
         if (leverage) {

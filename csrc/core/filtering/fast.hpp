@@ -6,34 +6,41 @@
 // integrals. Matching moments then gives the new beliefs. That drops their dependence.
 #pragma once
 
-#include "core/factors.hpp"
+#include "core/base/random.hpp"
 #include "core/filtering/component.hpp"
-#include "core/random.hpp"
+#include "core/model/factors.hpp"
 
 namespace fsv {
 
-// Component i is z = returns_i - design_i . f, as in factors.hpp. The first `sharing` have g added
-// to their log-variance. If there are any, g is one more process after the components.
+// Component i is z = returns_i - A_i . f, as in model/factors.hpp. The first
+// `common_volatility_assets` have g added to their log-variance. If there are any, g is one more
+// process after the components.
 template <class T>
 struct PanelDay {
   using Scalar = T;
-  Index sets, components, factors, sharing, draws;
+  Index sets, components, factors, common_volatility_assets, draws;
   Key key;
   const T* returns;     // (components, sets): NaN where missing
   const T* parameters;  // (kParameters, processes, sets)
 
-  FSV_INLINE Index processes() const { return components + (sharing > 0); }
+  FSV_INLINE Index processes() const { return components + (common_volatility_assets > 0); }
 };
+
+// The rows of `belief`.
+enum Belief { kBeliefMean, kBeliefVariance, kBeliefRows };
+
+// The rows of `scores`.
+enum FilterScore { kScoreLogDensity, kScoreEffectiveSize, kFilterScores };
 
 // The rows of `filtered`. The last is the mean of z.
 enum Filtered { kLastMean, kLastVariance, kNextMean, kNextVariance, kValue, kFiltereds };
 
 template <class T>
 struct FastFilter : PanelDay<T> {
-  const T* design;  // (components, factors, sets)
-  const T* belief;  // (2, processes, sets): the mean and variance of the day's log-variances
-  T* filtered;      // (kFiltereds, processes, sets)
-  T* scores;        // (2, sets): the log density less its constants, and the effective draws
+  const T* augmented_loadings;  // (components, factors, sets)
+  const T* belief;              // (kBeliefRows, processes, sets): of the day's log-variances
+  T* filtered;                  // (kFiltereds, processes, sets)
+  T* scores;                    // (kFilterScores, sets): the log density lacks its constants
 
   static constexpr Index kEach = sizeof(Component<T>) / sizeof(T);
 
@@ -59,7 +66,7 @@ class FastUpdate {
         K(io.factors),
         lanes(task, io.sets),
         stored(memory.take(count * io.kEach)),
-        design(memory.take(count * K)),
+        augmented_loadings(memory.take(count * K)),
         y(memory.take(count)),
         weight(memory.take(count)),
         residual(memory.take(count)),
@@ -70,18 +77,25 @@ class FastUpdate {
         offset(memory.take(K)),
         noise(memory.take(K + 1)),
         f(K, memory) {
-    for (Index j = 0; j < count * K; ++j) design[j] = lanes.load(io.design + j * io.sets);
+    for (Index j = 0; j < count * K; ++j) {
+      augmented_loadings[j] = lanes.load(io.augmented_loadings + j * io.sets);
+    }
     for (Index i = 0; i < count; ++i) {
       y[i] = lanes.load(io.returns + i * io.sets);
       Component<V> c{};
-      c.mean = belief(0, i), c.sd = sqrt(belief(1, i)), c.phi = parameter(kPhi, i);
+      c.mean = belief(kBeliefMean, i);
+      c.sd = sqrt(belief(kBeliefVariance, i));
+      c.phi = parameter(kPhi, i);
       c.push = parameter(kSigma, i) * parameter(kRho, i);
       // Empty lanes hold 0, and must not pass for heavy tails.
       c.nu = parameter(kNu, i) > T(0) ? parameter(kNu, i) : splat<V>(10 * kLargestNu);
       c.skew = parameter(kSkew, i);
       keep(i, c);
     }
-    if (io.sharing) g = prior_g = belief(0, count), g_sd = prior_g_sd = sqrt(belief(1, count));
+    if (io.common_volatility_assets) {
+      g = prior_g = belief(kBeliefMean, count);
+      g_sd = prior_g_sd = sqrt(belief(kBeliefVariance, count));
+    }
   }
 
   FSV_INLINE void run() {
@@ -99,7 +113,9 @@ class FastUpdate {
   }
   // A cell is missing in every set, or in none.
   FSV_INLINE bool seen(Index i) const { return !any(y[i] != y[i]); }
-  FSV_INLINE V shared(Index i, V value) const { return i < io.sharing ? value : V{}; }
+  FSV_INLINE V shared(Index i, V value) const {
+    return i < io.common_volatility_assets ? value : V{};
+  }
 
   // Working memory is contiguous on the CPU. A GPU thread takes a copy.
   FSV_INLINE decltype(auto) component(Index i) const {
@@ -125,9 +141,9 @@ class FastUpdate {
     for (Index j = 0; j < f.at(K, 0); ++j) f.root[j] = V{};
     for (Index i = 0; i < count; ++i) {
       for (Index k = 0; k < K && seen(i); ++k) {
-        const V scaled = weight[i] * design[i * K + k];
+        const V scaled = weight[i] * augmented_loadings[i * K + k];
         f.mean[k] += scaled * y[i];
-        for (Index l = 0; l <= k; ++l) f.root[f.at(k, l)] += scaled * design[i * K + l];
+        for (Index l = 0; l <= k; ++l) f.root[f.at(k, l)] += scaled * augmented_loadings[i * K + l];
       }
     }
     f.invert();
@@ -135,8 +151,8 @@ class FastUpdate {
       V z = y[i], variance{};
       for (Index k = 0; k < K; ++k) {
         V sum{};
-        for (Index l = 0; l <= k; ++l) sum += f.root[f.at(k, l)] * design[i * K + l];
-        variance += sum * sum, z -= design[i * K + k] * f.mean[k];
+        for (Index l = 0; l <= k; ++l) sum += f.root[f.at(k, l)] * augmented_loadings[i * K + l];
+        variance += sum * sum, z -= augmented_loadings[i * K + k] * f.mean[k];
       }
       residual[i] = z, spread[i] = variance;
     }
@@ -193,7 +209,8 @@ class FastUpdate {
 
   // Mirrored pairs, of which every fourth is wider.
   FSV_CALLED void sample() {
-    const Index dimensions = K + (io.sharing > 0), entries = io.processes() * kFiltereds;
+    const Index dimensions = K + (io.common_volatility_assets > 0);
+    const Index entries = io.processes() * kFiltereds;
     const T wide = dimensions ? T(std::pow(3.0, 1 / std::sqrt(double(dimensions)))) : T(1);
     const T wide_odds = T(-std::log(3.0) - dimensions * std::log(double(wide)));
     LaneStream<V> random(io.key, lanes.first);
@@ -215,8 +232,8 @@ class FastUpdate {
     for (Index j = 0; j < entries; ++j) sums[j] /= total;
     const V volume = f.log_determinant_of_root() + T(K * kLogTwoPi / 2) +
                      (prior_g_sd > T(0) ? log(g_sd / prior_g_sd) : V{});
-    lanes.store(io.scores, peak + log(total / T(io.draws)) + volume);
-    lanes.store(io.scores + io.sets, total * total / squares);
+    lanes.store(io.scores + kScoreLogDensity * io.sets, peak + log(total / T(io.draws)) + volume);
+    lanes.store(io.scores + kScoreEffectiveSize * io.sets, total * total / squares);
   }
 
   // The log joint density at the draw that `noise` gives. `found` gets the moments given the draw.
@@ -227,7 +244,7 @@ class FastUpdate {
     }
     Sum<V> sum{};
     V level{};
-    if (io.sharing) {
+    if (io.common_volatility_assets) {
       level = g + g_sd * noise[K];
       const V u = prior_g_sd > T(0) ? (level - prior_g) / prior_g_sd : noise[K];
       const V ahead = parameter(kPhi, count) * prior_g_sd * u;
@@ -245,9 +262,10 @@ class FastUpdate {
         continue;
       }
       V z = y[i];
-      for (Index k = 0; k < K; ++k) z -= design[i * K + k] * offset[k];
+      for (Index k = 0; k < K; ++k) z -= augmented_loadings[i * K + k] * offset[k];
       z = bounded(z, T(1e12));
-      const Integrals<V> s = c.template integrate<false>(i < io.sharing ? z * unit : z);
+      const Integrals<V> s =
+          c.template integrate<false>(i < io.common_volatility_assets ? z * unit : z);
       const V inverse = T(1) / s.total;
       out[kLastMean] = s.u * inverse, out[kLastVariance] = s.u_squared * inverse;
       out[kNextMean] = s.ahead * inverse, out[kNextVariance] = s.ahead_squared * inverse;
@@ -260,7 +278,8 @@ class FastUpdate {
   FSV_CALLED void store() const {
     for (Index i = 0; i < io.processes(); ++i) {
       const Scratch<V> s = sums.from(i * kFiltereds);
-      const V mean = belief(0, i), variance = belief(1, i), mu = parameter(kMu, i);
+      const V mean = belief(kBeliefMean, i), variance = belief(kBeliefVariance, i);
+      const V mu = parameter(kMu, i);
       const V sigma = parameter(kSigma, i), rho = i < count && seen(i) ? parameter(kRho, i) : V{};
       const V rows[kFiltereds] = {mu + bounded(mean - mu + sqrt(variance) * s[kLastMean]),
                                   variance * at_least(s[kLastVariance] - square(s[kLastMean]), V{}),
@@ -277,7 +296,8 @@ class FastUpdate {
   const FastFilter<T>& io;
   const Index count, K;
   const Block<V> lanes;
-  const Scratch<V> stored, design, y, weight, residual, spread, found, sums, centre, offset, noise;
+  const Scratch<V> stored, augmented_loadings, y, weight, residual, spread, found, sums, centre,
+      offset, noise;
   FactorConditional<V> f;
   V g{}, g_sd{}, prior_g{}, prior_g_sd{};
 };

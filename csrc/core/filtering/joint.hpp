@@ -14,11 +14,11 @@ namespace fsv {
 template <class T>
 struct JointFilter : PanelDay<T>, TeamKernel {
   static constexpr Index kMembers = 32;
-  const T* design;     // (sets, components, factors)
-  const T* particles;  // (sets, processes, draws), with equal weights
-  T *last, *next;      // the same after resampling, and for the next day
-  T* values;           // (components, sets): the mean of z
-  T* scores;           // (2, sets): the log density, and the effective particles
+  const T* augmented_loadings;  // (sets, components, factors)
+  const T* particles;           // (sets, processes, draws), with equal weights
+  T *last, *next;               // the same after resampling, and for the next day
+  T* values;                    // (components, sets): the mean of z
+  T* scores;                    // (kFilterScores, sets)
 
   FSV_INLINE Index tasks(Index) const { return this->sets; }
   FSV_INLINE Index cells() const { return this->sets * this->components * this->draws; }
@@ -49,8 +49,9 @@ struct JointFilter : PanelDay<T>, TeamKernel {
       if (team.rank == 0) values[i * this->sets + set] = T(mean);
     }
     if (team.rank == 0) {
-      scores[set] = T(peak + std::log(totals.sum / P) + log_constant(set));
-      scores[this->sets + set] = T(totals.effective_size);
+      scores[kScoreLogDensity * this->sets + set] =
+          T(peak + std::log(totals.sum / P) + log_constant(set));
+      scores[kScoreEffectiveSize * this->sets + set] = T(totals.effective_size);
     }
 
     weights.accumulate();
@@ -88,7 +89,7 @@ struct JointFilter : PanelDay<T>, TeamKernel {
     for (Index i = 0; i < this->components; ++i) {
       if (!seen(i, set)) continue;
       const double a = parameter(kNu, i, set) / 2.0, d = a - 1.0 / 3;
-      sum += is_heavy(2 * a) ? (a - 0.5) * std::log(d) - d - log_gamma(a) : -kLogTwoPi / 2;
+      sum += has_heavy_tails(2 * a) ? (a - 0.5) * std::log(d) - d - log_gamma(a) : -kLogTwoPi / 2;
     }
     return sum;
   }
@@ -97,27 +98,29 @@ struct JointFilter : PanelDay<T>, TeamKernel {
   template <class V>
   FSV_CALLED V weigh(Index set, Index p, Scratch<V> memory, T* z, T* epsilon) const {
     const Index count = this->components, K = this->factors, P = this->draws;
-    const T *h = particles + set * this->processes() * P + p, *rows = design + set * count * K;
+    const T* h = particles + set * this->processes() * P + p;
+    const T* rows = augmented_loadings + set * count * K;
     const Scratch<V> y = memory.take(count), weight = memory.take(count);
     FactorConditional<V> f(K, memory);
     V sum{};
     for (Index i = 0; i < count; ++i) {
       y[i] = weight[i] = V{};
       if (!seen(i, set)) continue;
-      const V x = read<V>(h + i * P) + (i < this->sharing ? read<V>(h + count * P) : V{});
+      const V x =
+          read<V>(h + i * P) + (i < this->common_volatility_assets ? read<V>(h + count * P) : V{});
       y[i] = splat<V>(observed(i, set)), weight[i] = exp(-x);
       sum -= T(0.5) * x;
       const T nu = parameter(kNu, i, set);
-      if (!is_heavy(nu)) continue;
+      if (!has_heavy_tails(nu)) continue;
       // A gamma from a normal, with the weight that makes it exact (Marsaglia and Tsang, 2000).
       const T d = nu / 2 - T(1.0 / 3);
       const V u = normal<V>(set, i, p), drawn = u / std::sqrt(9 * d);
       const V w = at_least(drawn, splat<V>(-0.999f)), cube = w * (T(3) + w * (T(3) + w));
-      const Shape<V> shape(splat<V>(nu), splat<V>(parameter(kSkew, i, set)));
+      const SkewT<V> skew_t(splat<V>(nu), splat<V>(parameter(kSkew, i, set)));
       const V omega = d / (nu / 2 - 1) * (T(1) + w) * square(T(1) + w);
-      const V precision = omega * square(shape.inverse_scale);
+      const V precision = omega * square(skew_t.inverse_scale);
       weight[i] *= precision;
-      y[i] -= shape.shift(omega) / sqrt(weight[i]);
+      y[i] -= skew_t.shift(omega) / sqrt(weight[i]);
       sum += d * (T(3) * detail::log(T(1) + w, w) - cube) + T(0.5) * (u * u + log(precision));
       sum = drawn > T(-0.999f) ? sum : impossible<V>();
     }

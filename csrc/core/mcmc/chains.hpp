@@ -6,10 +6,10 @@
 //   z = returns - coefficients_i . regressors_t  ~  N(offset, 1 / weight)
 //
 // The regressors are the factors (observed ones first), the covariates, then the series' own lags.
-// A factor's lane has returns 0 and a coefficient of -1 on itself, as in factors.hpp.
+// A factor's lane has returns 0 and a coefficient of -1 on itself, as in model/factors.hpp.
 #pragma once
 
-#include "core/random.hpp"
+#include "core/base/random.hpp"
 
 namespace fsv {
 
@@ -17,7 +17,7 @@ template <class T>
 struct Chains {
   using Scalar = T;
   Index days, chains, assets, factors, observed, shared, lags;
-  bool heavy, leverage, skewed;  // in any component
+  bool heavy_tails, leverage, skewed;  // in any component
   std::uint64_t seed, sweep;
   Index first_chain;   // where these chains stand among all of a run's, which picks their noise
   T* returns;          // (days, lanes): NaN where missing
@@ -25,14 +25,17 @@ struct Chains {
   T* regressors;       // (chains, days, shared)
   T* effective;        // (width, lanes): the coefficients on `regressors` as they were drawn
   T *weight, *offset;  // (days, lanes): both 0 where missing
-  T* common;  // (days, lanes), or null: the log-variance that residuals share, and 0 for factors
+  // (days, lanes), or null: the log-variance that residuals share, and 0 for factors.
+  T* common_log_variance;
 
   FSV_INLINE Index components() const { return assets + factors; }
   FSV_INLINE Index lanes() const { return chains * components(); }
   FSV_INLINE Index first_lane() const { return first_chain * components(); }
   FSV_INLINE Index width() const { return shared + lags; }
-  FSV_INLINE bool weighted() const { return width() > 0 || common; }  // or else weights are unused
-  FSV_INLINE bool shifted() const { return leverage || skewed; }      // or else every offset is 0
+  // If not, the weights are unused.
+  FSV_INLINE bool weighted() const { return width() > 0 || common_log_variance; }
+  // If not, every offset is 0.
+  FSV_INLINE bool shifted() const { return leverage || skewed; }
   FSV_INLINE Index cells() const { return 8 * days * lanes(); }
   FSV_INLINE Index tasks(Index lane_count) const { return blocks(lanes(), lane_count); }
 
@@ -45,7 +48,7 @@ struct Chains {
     kKnots,
     kInclusion,
     kMarginal,
-    kCommon
+    kCommonVolatility
   };
   FSV_INLINE Key key(Purpose purpose) const { return derive_key(seed, sweep, purpose); }
 };

@@ -6,7 +6,7 @@
 // `basis` times the regressors as drawn, and the moves change `basis`.
 #pragma once
 
-#include "core/gig.hpp"
+#include "core/base/gig.hpp"
 #include "core/mcmc/priors.hpp"
 #include "core/mcmc/regression.hpp"
 
@@ -196,7 +196,7 @@ class CoefficientUpdate {
     const double rest = 1 - d.rho * d.rho;
     double sum = 0;
     for (Index t = 0; t + 1 < io_.days; ++t) {
-      const double shock = h[(t + 1) * stride] - d.mu - d.phi * (h[t * stride] - d.mu);
+      const double shock = innovation<double>(h[t * stride], h[(t + 1) * stride], d.mu, d.phi);
       sum += rest * shock;
       if (d.rho == 0) continue;
       const T* drawn = io_.regressors + (chain_ * io_.days + t) * io_.shared;

@@ -1,7 +1,7 @@
 // Draws the inclusion probabilities of spike-and-slab priors, which are conjugate.
 #pragma once
 
-#include "core/gig.hpp"
+#include "core/base/gig.hpp"
 #include "core/mcmc/chains.hpp"
 #include "core/mcmc/walk.hpp"
 

@@ -6,8 +6,8 @@
 // asset all but determines a factor. Lanes hold the days of one chain.
 #pragma once
 
+#include "core/base/team.hpp"
 #include "core/mcmc/coefficients.hpp"
-#include "core/team.hpp"
 
 namespace fsv {
 

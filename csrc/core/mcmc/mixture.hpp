@@ -15,8 +15,8 @@
 // in xi, and the stand-in is one normal so wide that it is all but that line.
 #pragma once
 
+#include "core/base/random.hpp"
 #include "core/mcmc/transport.hpp"
-#include "core/random.hpp"
 
 namespace fsv {
 

@@ -1,7 +1,7 @@
 // The priors of a block of components' parameters.
 #pragma once
 
-#include "core/process.hpp"
+#include "core/model/process.hpp"
 
 namespace fsv {
 

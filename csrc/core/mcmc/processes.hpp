@@ -19,6 +19,9 @@ enum Tuning {
   kTunings
 };
 
+// The rows of `reference` and of `running_means`.
+enum PathMean { kMeanOfH, kMeanOfPrecision, kPathMeans };
+
 enum States { kMixture, kMultiMove, kParticles };
 
 constexpr Index kFreshDays = 24;
@@ -33,7 +36,7 @@ struct ProcessStep : Chains<T> {
   T* parameters;                         // (kParameters, lanes)
   T* tuning;                             // (kTunings, lanes)
   T *log_variance, *mixing, *residuals;  // (days, lanes). Residuals are over exp(common / 2).
-  // (2, days, lanes): means of h and of exp(-h). Warm-up copies the second to the first at times.
+  // (kPathMeans, days, lanes): of h and exp(-h). At times, warm-up copies the second to the first.
   const T* reference;
   T* running_means;
 
@@ -73,21 +76,21 @@ class ProcessUpdate {
       selection[j] = lanes.load(io.selection + j * stride);
     }
     lanes.read_column(io.log_variance, stride, days, h);
-    if (io.heavy) lanes.read_column(io.mixing, stride, days, omega);
+    if (io.heavy_tails) lanes.read_column(io.mixing, stride, days, omega);
     lanes.read_column(io.returns, stride, days, u);
     for (Index j = 0; j < io.width(); ++j) {
       const V coefficient = lanes.load(io.effective + j * stride);
       Regressors<V>(io, lanes).read(j, 0, days, proposal);
       for (Index t = 0; t < days; ++t) u[t] -= coefficient * proposal[t];
     }
-    if (io.common) lanes.read_column(io.common, stride, days, proposal);
-    for (Index t = 0; io.common && t < days; ++t) u[t] *= exp(T(-0.5) * proposal[t]);
+    if (io.common_log_variance) lanes.read_column(io.common_log_variance, stride, days, proposal);
+    for (Index t = 0; io.common_log_variance && t < days; ++t) u[t] *= exp(T(-0.5) * proposal[t]);
     lanes.write_column(io.residuals, stride, days, u);
   }
 
   template <bool Leverage>
   FSV_INLINE void run() {
-    if (io.heavy) io.skewed ? update_tails<true>() : update_tails<false>();
+    if (io.heavy_tails) io.skewed ? update_tails<true>() : update_tails<false>();
     if (io.states == kMixture) update_jointly<Leverage>();
     interweave<Leverage>();
     if (io.averaging > 0) update_means();
@@ -99,14 +102,15 @@ class ProcessUpdate {
   // too, so that the errors keep their width.
   template <bool Skewed>
   FSV_CALLED void update_tails() {
-    const auto heavy = is_heavy(nu);
+    enum { kWalkNu, kWalkSkew };
+    const auto heavy_tails = has_heavy_tails(nu);
     Walk<V, 2> walk{{prior + kNu, prior + kSkew},
                     selected(kSelectedSkew),
                     tuning + kTailWalk,
                     io.adaptation,
                     random};
     typename Walk<V, 2>::Point at{{usable_nu(nu), skew}};
-    const Shape<V> first(at.value[0], skew);
+    const SkewT<V> first(at.value[kWalkNu], skew);
     Tails<V, Skewed> tails(days, now, u, h, spare);
     tails.find_x(first, omega);
     if (io.states != kParticles) tails.refresh(first, random);
@@ -115,25 +119,25 @@ class ProcessUpdate {
     V rise{}, current = tails.log_kernel(first, rise) + walk.log_prior(at);
     current += prior[kMu].log_density(mu);
     for (Index round = 0; round < io.tail_steps; ++round) {
-      const auto step = walk.propose(at, T(1.2) * at.value[0] / sqrt(tails.count + T(1)));
-      const Shape<V> shape(step.to.value[0], step.to.value[1]);
-      const V higher = prior[kMu].free() * (tails.log_excess(shape) - excess);
-      const V next = tails.log_kernel(shape, higher) + walk.log_prior(step.to) +
+      const auto step = walk.propose(at, T(1.2) * at.value[kWalkNu] / sqrt(tails.count + T(1)));
+      const SkewT<V> skew_t(step.to.value[kWalkNu], step.to.value[kWalkSkew]);
+      const V higher = prior[kMu].free() * (tails.log_excess(skew_t) - excess);
+      const V next = tails.log_kernel(skew_t, higher) + walk.log_prior(step.to) +
                      prior[kMu].log_density(mu + higher);
-      const V log_ratio = next - current + tails.log_constant_ratio(at.value[0], shape.nu);
-      const auto accepted = walk.decide(step, log_ratio) > T(0) && heavy;
+      const V log_ratio = next - current + tails.log_constant_ratio(at.value[kWalkNu], skew_t.nu);
+      const auto accepted = walk.decide(step, log_ratio) > T(0) && heavy_tails;
       for (int j = 0; j < 2; ++j) at.value[j] = accepted ? step.to.value[j] : at.value[j];
       rise = accepted ? higher : rise;
       current = accepted ? next : current;
     }
 
-    const Shape<V> shape(at.value[0], at.value[1]);
-    nu = heavy ? shape.nu : nu, skew = at.value[1], now.mu += rise;
-    tails.find_omega(shape, rise, heavy ? splat<V>(1) : V{}, omega);
+    const SkewT<V> skew_t(at.value[kWalkNu], at.value[kWalkSkew]);
+    nu = heavy_tails ? skew_t.nu : nu, skew = at.value[kWalkSkew], now.mu += rise;
+    tails.find_omega(skew_t, rise, heavy_tails ? splat<V>(1) : V{}, omega);
     for (Index t = 0; t < days; ++t) {
       h[t] += rise;
-      u[t] *= sqrt(omega[t]) * shape.inverse_scale;
-      if (Skewed) data.shifts[t] = u[t] == u[t] ? shape.shift(omega[t]) : V{};
+      u[t] *= sqrt(omega[t]) * skew_t.inverse_scale;
+      if (Skewed) data.shifts[t] = u[t] == u[t] ? skew_t.shift(omega[t]) : V{};
     }
     lanes.write_column(io.mixing, stride, days, omega);
   }
@@ -174,8 +178,8 @@ class ProcessUpdate {
   template <bool Leverage>
   FSV_CALLED void interweave() {
     Transport<V, Leverage> transport(data, now.mu, spare);
-    lanes.read_column(io.reference, stride, days, transport.B);
-    lanes.read_column(io.reference + days * stride, stride, days, transport.C);
+    lanes.read_column(io.reference + kMeanOfH * days * stride, stride, days, transport.B);
+    lanes.read_column(io.reference + kMeanOfPrecision * days * stride, stride, days, transport.C);
     for (Index t = 0; t < days; ++t) transport.expand(t, transport.B[t], transport.C[t]);
 
     const Span all{0, days};
@@ -226,8 +230,8 @@ class ProcessUpdate {
       lanes.store(row, lanes.load(row) + io.averaging * (x - lanes.load(row)));
     };
     for (Index t = 0; t < days; ++t) {
-      average(io.running_means + t * stride, h[t]);
-      average(io.running_means + (days + t) * stride, exp(-h[t]));
+      average(io.running_means + (kMeanOfH * days + t) * stride, h[t]);
+      average(io.running_means + (kMeanOfPrecision * days + t) * stride, exp(-h[t]));
     }
     // The Gaussian for a t prior on mu takes the t's slope where mu lies.
     const V* term = prior[kMu].term;
@@ -243,7 +247,7 @@ class ProcessUpdate {
     for (int j = 0; j < kParameters; ++j) lanes.store(io.parameters + j * stride, values[j]);
     for (int j = 0; j < kTunings; ++j) lanes.store(io.tuning + j * stride, tuning[j]);
     if (!io.weighted() || io.states == kParticles) return;
-    store_weights(io, lanes, now, Shape<V>(usable_nu(nu), skew), u, h, omega, spare);
+    store_weights(io, lanes, now, SkewT<V>(usable_nu(nu), skew), u, h, omega, spare);
   }
 
   FSV_INLINE V parameter(int row) const { return lanes.load(io.parameters + row * stride); }
@@ -266,7 +270,9 @@ class ProcessUpdate {
   }
 
   FSV_INLINE Dynamics<V> moved(const typename Walk<V, 3>::Point& to) const {
-    return {now.mu, to.value[0], to.value[1], to.value[2], now.initial_variance};
+    enum { kWalkPhi, kWalkSigma, kWalkRho };
+    return {now.mu, to.value[kWalkPhi], to.value[kWalkSigma], to.value[kWalkRho],
+            now.initial_variance};
   }
 
   FSV_INLINE V rho_reach() const { return splat<V>(T(7) / sqrt(T(days))); }

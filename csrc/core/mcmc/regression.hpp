@@ -1,8 +1,8 @@
 // The parts of a sweep that pass over the whole panel, given each cell's weight and offset.
 #pragma once
 
-#include "core/factors.hpp"
 #include "core/mcmc/chains.hpp"
+#include "core/model/factors.hpp"
 
 namespace fsv {
 

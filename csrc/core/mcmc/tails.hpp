@@ -1,16 +1,16 @@
-// The density of the mixing variables, nu and skew, in the coordinates x of core/shape.hpp.
+// The density of the mixing variables, nu and skew, in the coordinates x of core/model/skew_t.hpp.
 #pragma once
 
+#include "core/base/random.hpp"
 #include "core/mcmc/priors.hpp"
-#include "core/random.hpp"
-#include "core/shape.hpp"
+#include "core/model/skew_t.hpp"
 
 namespace fsv {
 
 template <class V, bool Skewed>
 struct Tails {
   using T = ScalarOf<V>;
-  using Day = typename Shape<V>::template Day<Skewed>;
+  using Day = typename SkewT<V>::template Day<Skewed>;
 
   Index days;
   V rho, count;
@@ -37,21 +37,21 @@ struct Tails {
 
   // The data fix the errors' central width far better than their variance. This is the log of the
   // variance over the squared width that is orthogonal to nu in the t's Fisher information.
-  FSV_INLINE static V log_excess(const Shape<V>& shape) {
-    const V nu = shape.nu;
-    return log(nu / (nu - T(2)) * square(shape.inverse_scale * nu / (nu + T(1))));
+  FSV_INLINE static V log_excess(const SkewT<V>& skew_t) {
+    const V nu = skew_t.nu;
+    return log(nu / (nu - T(2)) * square(skew_t.inverse_scale * nu / (nu + T(1))));
   }
 
-  FSV_CALLED void find_x(const Shape<V> shape, Scratch<V> omega) {
-    for (Index t = 0; t < days; ++t) x[t] = Day(shape, e[t]).x(omega[t]);
+  FSV_CALLED void find_x(const SkewT<V> skew_t, Scratch<V> omega) {
+    for (Index t = 0; t < days; ++t) x[t] = Day(skew_t, e[t]).x(omega[t]);
   }
 
   // Gives each x a Metropolis-Hastings step.
-  FSV_CALLED void refresh(const Shape<V> shape, LaneStream<V>& random) {
+  FSV_CALLED void refresh(const SkewT<V> skew_t, LaneStream<V>& random) {
     random.fill_normal(noise, days);
     random.fill_uniform(uniforms, days);
     for (Index t = 0; t < days; ++t) {
-      const Day day(shape, e[t]);
+      const Day day(skew_t, e[t]);
       const V log_ratio = log_density(day, noise[t], t) - log_density(day, x[t], t) +
                           T(0.5) * (noise[t] - x[t]) * (noise[t] + x[t]);
       x[t] = uniforms[t] < acceptance(log_ratio) ? noise[t] : x[t];
@@ -60,11 +60,11 @@ struct Tails {
 
   // The log density of the returns and x, less `count` times `tail_constant`, if mu and the whole
   // path were higher by `rise`.
-  FSV_CALLED V log_kernel(const Shape<V> shape, V rise) const {
-    const V unit = exp(T(-0.5) * rise), constant = log(shape.inverse_scale) - T(0.5) * rise;
+  FSV_CALLED V log_kernel(const SkewT<V> skew_t, V rise) const {
+    const V unit = exp(T(-0.5) * rise), constant = log(skew_t.inverse_scale) - T(0.5) * rise;
     Sum<V> sum{};
     for (Index t = 0; t < days; ++t) {
-      const Day day(shape, unit * e[t]);
+      const Day day(skew_t, unit * e[t]);
       const V term = log_density(day, x[t], t) + day.log_density_of_e() + constant;
       sum.add(e[t] == e[t] ? term : V{});
     }
@@ -80,10 +80,10 @@ struct Tails {
   }
 
   // Where there is a return and `wanted` is positive.
-  FSV_CALLED void find_omega(const Shape<V> shape, V rise, V wanted, Scratch<V> omega) const {
+  FSV_CALLED void find_omega(const SkewT<V> skew_t, V rise, V wanted, Scratch<V> omega) const {
     const V unit = exp(T(-0.5) * rise);
     for (Index t = 0; t < days; ++t) {
-      const V found = Day(shape, unit * e[t]).omega(x[t]);
+      const V found = Day(skew_t, unit * e[t]).omega(x[t]);
       omega[t] = wanted > T(0) && found > T(0) ? found : omega[t];
     }
   }

@@ -2,9 +2,9 @@
 //
 // The parameters are tied tightly to the path, to its shocks, and to the mixture's indicators. They
 // are nearly independent of the noise that would draw the path from a Gaussian approximation to its
-// posterior. So this finds that noise, by the recurrences of core/path.hpp, and lets the parameters
-// move under the exact density while the path follows. New noise on a span of days gives a
-// proposal for that part of the path.
+// posterior. So this finds that noise, by the recurrences of core/variational/path.hpp, and lets
+// the parameters move under the exact density while the path follows. New noise on a span of days
+// gives a proposal for that part of the path.
 //
 // The approximation expands each day's log density, and its epsilon, around a path that does not
 // depend on the current one. A poor choice slows the chain, and does not bias it.

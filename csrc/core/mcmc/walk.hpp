@@ -1,8 +1,8 @@
 // Random walks on a few parameters of each lane, and the jumps of a spike-and-slab prior.
 #pragma once
 
+#include "core/base/random.hpp"
 #include "core/mcmc/priors.hpp"
-#include "core/random.hpp"
 
 namespace fsv {
 

@@ -9,22 +9,22 @@ namespace fsv {
 // `z` only tells which cells are missing. `memory` has room for two columns.
 template <class V, class T>
 FSV_CALLED void store_weights(const Chains<T>& io, const Block<V>& lanes, const Dynamics<V>& d,
-                              const Shape<V> shape, Scratch<V> z, Scratch<V> h, Scratch<V> omega,
+                              const SkewT<V> skew_t, Scratch<V> z, Scratch<V> h, Scratch<V> omega,
                               Scratch<V> memory) {
   const Index days = io.days;
-  const bool heavy = io.heavy, shifted = io.shifted();
+  const bool heavy_tails = io.heavy_tails, shifted = io.shifted();
   const Shock<V> shock(d);
   const V rho = d.leverage(), sharpen = T(1) / (T(1) - rho * rho);
-  const V precision = square(shape.inverse_scale);
+  const V precision = square(skew_t.inverse_scale);
   const Scratch<V> weights = memory.take(days), offsets = memory;
-  if (io.common) lanes.read_column(io.common, io.lanes(), days, weights);
+  if (io.common_log_variance) lanes.read_column(io.common_log_variance, io.lanes(), days, weights);
   for (Index t = 0; t < days; ++t) {
     const auto seen = z[t] == z[t];
-    V weight = exp(io.common ? -h[t] - weights[t] : -h[t]);
-    if (heavy) weight *= precision * omega[t];
+    V weight = exp(io.common_log_variance ? -h[t] - weights[t] : -h[t]);
+    if (heavy_tails) weight *= precision * omega[t];
     if (shifted) {
       V mean = t + 1 < days ? rho * shock(h[t], h[t + 1]) : V{};
-      if (io.skewed) mean += shape.shift(omega[t]);
+      if (io.skewed) mean += skew_t.shift(omega[t]);
       offsets[t] = seen ? mean / sqrt(weight) : V{};
       if (t + 1 < days) weight *= sharpen;
     }
@@ -48,9 +48,9 @@ struct WeightStep : Chains<T> {
     const Scratch<V> y = memory.take(days), h = memory.take(days), omega = memory.take(days);
     lanes.read_column(this->returns, stride, days, y);
     lanes.read_column(log_variance, stride, days, h);
-    if (this->heavy) lanes.read_column(mixing, stride, days, omega);
-    const Shape<V> shape(usable_nu(series.parameter(lanes, kNu)), series.parameter(lanes, kSkew));
-    store_weights(*this, lanes, series.dynamics(lanes), shape, y, h, omega, memory);
+    if (this->heavy_tails) lanes.read_column(mixing, stride, days, omega);
+    const SkewT<V> skew_t(usable_nu(series.parameter(lanes, kNu)), series.parameter(lanes, kSkew));
+    store_weights(*this, lanes, series.dynamics(lanes), skew_t, y, h, omega, memory);
   }
 };
 

@@ -1,8 +1,8 @@
 // One series' particles, moved a day at a time. Lanes hold particles.
 //
 // A particle is x = h - mu and the mixing variable omega. x comes from its transition times the
-// day's tilt, which is 1 for the bootstrap filter, and omega from the map of core/shape.hpp. The
-// weights include the next day's chi, so the cloud targets the filter times that look-ahead.
+// day's tilt, which is 1 for the bootstrap filter, and omega from the map of core/model/skew_t.hpp.
+// The weights include the next day's chi, so the cloud targets the filter times that look-ahead.
 #pragma once
 
 #include "core/particles/proposal.hpp"
@@ -31,7 +31,7 @@ class Cloud {
  public:
   using T = ScalarOf<V>;
   using Totals = typename Weights<V, Team>::Totals;
-  static constexpr bool kHeavy = Kind != kNormalErrors;
+  static constexpr bool kHeavyTails = Kind != kNormalErrors;
 
   // The state that particle 0 must take.
   struct Reference {
@@ -53,7 +53,7 @@ class Cloud {
         series_(series),
         unit_(exp(T(-0.5) * d.mu)),
         nu_(usable_nu(io.parameters[kNu * io.count + series])),
-        shape_(splat<V>(nu_), splat<V>(io.parameters[kSkew * io.count + series])),
+        skew_t_(splat<V>(nu_), splat<V>(io.parameters[kSkew * io.count + series])),
         spare_(memory + 4 * padded(io.particles)),
         noise_(memory + 5 * padded(io.particles)) {
     weights.each([&](Index i) FSV_LAMBDA { write(ahead + i, V{}), write(log_weight + i, V{}); });
@@ -67,14 +67,14 @@ class Cloud {
                        : seen(t - 1) ? d.variance_after_return()
                                      : d.sigma * d.sigma;
     if (!io_.tilts || t == io_.days) return {0, 0, 0, variance};
-    return {at(io_.tilts, t), at(io_.tilts, io_.days + t), at(io_.tilts, 2 * io_.days + t),
-            variance};
+    return {at(io_.tilts, kTiltCentre * io_.days + t), at(io_.tilts, kTiltSlope * io_.days + t),
+            at(io_.tilts, kTiltCurvature * io_.days + t), variance};
   }
 
   // What `advance` leaves out of each weight on a day with a return.
   FSV_INLINE double log_constant() const {
-    const double tails = tail_constant(nu_) + std::log(double(lane(shape_.inverse_scale, 0)));
-    return -0.5 * d.mu + (kHeavy ? tails + kLogTwoPi / 2 : -kLogTwoPi / 2);
+    const double tails = tail_constant(nu_) + std::log(double(lane(skew_t_.inverse_scale, 0)));
+    return -0.5 * d.mu + (kHeavyTails ? tails + kLogTwoPi / 2 : -kLogTwoPi / 2);
   }
 
   // Draws and weighs day t's particles. Calls keep(first particle, x, omega, exp(-x / 2)).
@@ -85,8 +85,8 @@ class Cloud {
     const T y = at(io_.returns, t) * unit_, sd = sqrt(now.variance * now.keep), old_peak = peak;
     const T phi = d.phi, push = observed ? d.sigma * d.rho : 0;
     // Without a mixing variable, one pair of normals serves two days.
-    if (kHeavy || t % 2 == 0) draw_noise(t);
-    const T *const for_x = kHeavy || t % 2 == 0 ? spare_ : noise_, *const for_omega = noise_;
+    if (kHeavyTails || t % 2 == 0) draw_noise(t);
+    const T *const for_x = kHeavyTails || t % 2 == 0 ? spare_ : noise_, *const for_omega = noise_;
     const Weights<V, Team> local = weights;
     T *const means = ahead, *const logs = log_weight;
     V largest = impossible<V>();
@@ -96,8 +96,8 @@ class Cloud {
       if (held) x = iota<V>() == T(0) ? splat<V>(reference->x) : x;
       const V root = exp(T(-0.5) * x);
       V omega = splat<V>(1), epsilon{}, change{};
-      if (observed && kHeavy) {
-        const typename Shape<V>::template Day<Kind == kSkewedErrors> day(shape_, y * root);
+      if (observed && kHeavyTails) {
+        const typename SkewT<V>::template Day<Kind == kSkewedErrors> day(skew_t_, y * root);
         V u = read<V>(for_omega + i);
         if (held) u = iota<V>() == T(0) ? day.x(splat<V>(reference->omega)) : u;
         omega = day.omega(u), epsilon = day.epsilon(omega);
@@ -153,14 +153,14 @@ class Cloud {
   const Particles<T>& io_;
   const Index series_;
   const T unit_, nu_;
-  const Shape<V> shape_;
+  const SkewT<V> skew_t_;
   T *spare_, *const noise_;
 };
 
 template <class T>
 template <class V, class Team, class Run>
 FSV_INLINE void Particles<T>::with_cloud(Index series, T* memory, const Team& team, Run run) const {
-  if (!is_heavy(this->parameters[kNu * this->count + series])) {
+  if (!has_heavy_tails(this->parameters[kNu * this->count + series])) {
     run(Cloud<V, Team, kNormalErrors>(*this, series, memory, team));
   } else if (this->parameters[kSkew * this->count + series] == 0) {
     run(Cloud<V, Team, kStudentErrors>(*this, series, memory, team));

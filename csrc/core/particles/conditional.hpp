@@ -38,10 +38,10 @@ struct ConditionalSmc : Particles<T> {
     T* const resampled = parents + days * row;
     for (Index t = 0; t < days; ++t) {
       const typename AnyCloud::Reference old{cloud.at(log_variance, t) - cloud.d.mu,
-                                             cloud.kHeavy ? cloud.at(mixing, t) : T(1)};
+                                             cloud.kHeavyTails ? cloud.at(mixing, t) : T(1)};
       const auto totals = cloud.advance(t, &old, [&](Index i, V x, V omega, V) FSV_LAMBDA {
         write(xs + t * row + i, x);
-        if (cloud.kHeavy) write(omegas + t * row + i, omega);
+        if (cloud.kHeavyTails) write(omegas + t * row + i, omega);
       });
       const bool resampling = t + 1 < days && cloud.wants_resampling(totals);
       if (leader) resampled[t] = resampling;
@@ -64,7 +64,7 @@ struct ConditionalSmc : Particles<T> {
       if (chosen == 0) continue;
       const Index cell = t * this->count + series;
       log_variance[cell] = cloud.d.mu + xs[t * row + chosen];
-      if (cloud.kHeavy && cloud.seen(t)) mixing[cell] = omegas[t * row + chosen];
+      if (cloud.kHeavyTails && cloud.seen(t)) mixing[cell] = omegas[t * row + chosen];
       renewals[cell] += 1;
     }
   }

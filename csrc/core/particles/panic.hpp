@@ -17,16 +17,18 @@ template <class T>
 struct PanicFilter : TeamKernel {
   using Scalar = T;
   static constexpr Index kMembers = 32;
+  enum { kAssetMean, kAssetPrecision, kFirstLoading };     // the last axis of `rows`
+  enum { kDayLogDensity, kDayEffectiveSize, kDailyRows };  // the first axis of `daily`
   Index days, assets, factors, regimes, largest, sets, particles;
   double threshold;  // resample when the effective size is below this share, and at the end
   Key key;
   const T* returns;  // (days, assets)
   const T* members;  // (regimes, largest): assets, padded with any number that is not one
-  const T* rows;     // (sets, assets, 2 + K): the mean, 1 / R and the loadings
-  const T* process;  // (sets, 3, 2K): mu, phi and sigma
+  const T* rows;     // (sets, assets, kFirstLoading + K): the mean, 1 / R and the loadings
+  const T* process;  // (sets, kAr1Parameters, 2K)
   const T* stay;     // (sets)
   const T* cloud;    // (sets, 2K + regimes, particles) with equal weights, or null: stationary
-  T* daily;          // (2, days, sets): the log density, and the effective particles
+  T* daily;          // (kDailyRows, days, sets)
   T* last;           // as `cloud`, on the last day
   T* path;           // (days, sets, 2K): the log-variances of one particle, drawn by its weight
   T* regime;         // (sets): a draw of that particle's last regime
@@ -56,9 +58,9 @@ struct PanicFilter : TeamKernel {
     T *const logs = memory + 2 * P, *state = logs + P, *spare = state + height() * P;
     T *const history = spare + height() * P, *const sums = history + days * (2 * K + 1) * P;
     const Scratch<V> lanes{reinterpret_cast<V*>(sums + all_sums()) + team.rank, team.size};
-    const T* const theta = process + set * 6 * K;
+    const T* const theta = process + set * kAr1Parameters * 2 * K;
     for (Index row = 0; row < height(); ++row) {
-      const T first = row < 2 * K ? theta[row] : T(1) / T(regimes);
+      const T first = row < 2 * K ? theta[kMu * 2 * K + row] : T(1) / T(regimes);
       for (Index i = team.rank; i < P; i += team.size) {
         state[row * P + i] = cloud && i < count ? cloud[(set * height() + row) * count + i] : first;
       }
@@ -75,9 +77,10 @@ struct PanicFilter : TeamKernel {
         for (Index k = 0; k < K; ++k) {
           const Pair<V> noise = normals<V>(particle_bits<V>(key, set, t * (K + 1) + k, i));
           for (Index j = k; j < 2 * K; j += K) {
-            const T mu = theta[j], phi = theta[2 * K + j];
+            const T mu = theta[kMu * 2 * K + j], phi = theta[kPhi * 2 * K + j];
             const T spread = t || cloud ? T(1) : T(1) / sqrt((T(1) - phi) * (T(1) + phi));
-            const V shock = theta[4 * K + j] * spread * (j == k ? noise.first : noise.second);
+            const V shock =
+                theta[kSigma * 2 * K + j] * spread * (j == k ? noise.first : noise.second);
             const V h = mu + bounded(phi * (read<V>(state + j * P + i) - mu) + shock);
             write(state + j * P + i, h), write(kept + j * P + i, h);
           }
@@ -90,8 +93,9 @@ struct PanicFilter : TeamKernel {
       peak = T(team.largest(best));
       const auto totals = weights.from_logs(logs, peak);
       if (team.rank == 0) {
-        daily[t * sets + set] = T(constant + peak + std::log(totals.sum / before));
-        daily[(days + t) * sets + set] = T(totals.effective_size);
+        daily[(kDayLogDensity * days + t) * sets + set] =
+            T(constant + peak + std::log(totals.sum / before));
+        daily[(kDayEffectiveSize * days + t) * sets + set] = T(totals.effective_size);
       }
       before = totals.sum;
       if (t + 1 < days && totals.effective_size >= threshold * count) continue;
@@ -127,7 +131,8 @@ struct PanicFilter : TeamKernel {
   template <class Team>
   FSV_INLINE double add_up(Index set, Index t, T* sums, const Team& team) const {
     const Index K = factors;
-    const T *const y = returns + t * assets, *const table = rows + set * assets * (2 + K);
+    const T* const y = returns + t * assets;
+    const T* const table = rows + set * assets * (kFirstLoading + K);
     double constant = 0;
     team.sync();
     for (Index s = team.rank; s <= regimes; s += team.size) {
@@ -136,11 +141,15 @@ struct PanicFilter : TeamKernel {
       for (Index m = 0; m < (s < regimes ? largest : assets); ++m) {
         const T place = s < regimes ? members[s * largest + m] : T(m);
         if (!(place >= 0 && place < T(assets)) || y[Index(place)] != y[Index(place)]) continue;
-        const T *const row = table + Index(place) * (2 + K), error = y[Index(place)] - row[0];
-        if (s == regimes) constant += log(row[1]) - double(row[1]) * error * error - kLogTwoPi;
+        const T* const row = table + Index(place) * (kFirstLoading + K);
+        const T* const loadings = row + kFirstLoading;
+        const T error = y[Index(place)] - row[kAssetMean], precision = row[kAssetPrecision];
+        if (s == regimes)
+          constant += log(precision) - double(precision) * error * error - kLogTwoPi;
         for (Index k = 0; k < K; ++k) {
-          sum[k] += row[2 + k] * row[1] * error;
-          for (Index l = 0; l < K; ++l) sum[K * (k + 1) + l] += row[2 + k] * row[1] * row[2 + l];
+          sum[k] += loadings[k] * precision * error;
+          for (Index l = 0; l < K; ++l)
+            sum[K * (k + 1) + l] += loadings[k] * precision * loadings[l];
         }
       }
     }

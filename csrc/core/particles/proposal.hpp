@@ -7,7 +7,7 @@
 // SMC requires.
 #pragma once
 
-#include "core/shape.hpp"
+#include "core/model/skew_t.hpp"
 
 namespace fsv {
 
@@ -62,11 +62,14 @@ struct Tilt {
   }
 };
 
+// The rows of `tilts`.
+enum TiltTerm { kTiltCentre, kTiltSlope, kTiltCurvature, kTiltTerms };
+
 template <class T>
 struct ProposalFit : Series<T> {
   static constexpr int kMostRounds = 30;
   static constexpr T kTolerance = T(0.2), kLongestStep = 2;
-  T* tilts;  // (3, days, count): centre, slope and curvature
+  T* tilts;  // (kTiltTerms, days, count)
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->count, width); }
   FSV_INLINE Index cells() const { return 30 * this->days * this->count; }
@@ -101,9 +104,9 @@ struct ProposalFit : Series<T> {
       moving = fit.forward(moving) > kTolerance ? moving : V{};
     }
     fit.backward();
-    lanes.write_column(tilts, stride, days, fit.centre);
-    lanes.write_column(tilts + days * stride, stride, days, fit.slope);
-    lanes.write_column(tilts + 2 * days * stride, stride, days, fit.curvature);
+    lanes.write_column(tilts + kTiltCentre * days * stride, stride, days, fit.centre);
+    lanes.write_column(tilts + kTiltSlope * days * stride, stride, days, fit.slope);
+    lanes.write_column(tilts + kTiltCurvature * days * stride, stride, days, fit.curvature);
   }
 
  private:
@@ -123,8 +126,8 @@ struct ProposalFit : Series<T> {
     }
 
     FSV_CALLED void backward() const {
-      const Shape<V> shape(usable_nu(nu), skew);
-      const auto heavy = is_heavy(nu);
+      const SkewT<V> skew_t(usable_nu(nu), skew);
+      const auto heavy_tails = has_heavy_tails(nu);
       Tilt<V> next(V{}, V{}, V{}, V{});
       for (Index t = days - 1; t >= 0; --t) {
         const auto seen = y[t] == y[t];
@@ -133,10 +136,11 @@ struct ProposalFit : Series<T> {
         for (int j = 0; j < 3; ++j) {
           const V offset = T(j - 1) * reach[t], x = centre[t] + offset, e = y[t] * exp(T(-0.5) * x);
           V epsilon = e, log_density = T(-0.5) * e * e;
-          if (any(heavy)) {
-            const typename Shape<V>::template Day<true> day(shape, e);
-            epsilon = heavy ? day.epsilon(day.omega(V{})) : e;
-            log_density = heavy ? day.log_density_of_e() + day.log_density_of_x(V{}) : log_density;
+          if (any(heavy_tails)) {
+            const typename SkewT<V>::template Day<true> day(skew_t, e);
+            epsilon = heavy_tails ? day.epsilon(day.omega(V{})) : e;
+            log_density =
+                heavy_tails ? day.log_density_of_e() + day.log_density_of_x(V{}) : log_density;
           }
           pushes[j] = seen ? bounded(d.sigma * d.rho * epsilon) : V{};
           f[j] = (seen ? log_density - T(0.5) * offset : V{}) +

@@ -1,9 +1,9 @@
 // Particles' weights, their random numbers, and resampling. Every particle filter uses these.
 #pragma once
 
-#include "core/process.hpp"
-#include "core/random.hpp"
-#include "core/team.hpp"
+#include "core/base/random.hpp"
+#include "core/base/team.hpp"
+#include "core/model/process.hpp"
 
 namespace fsv {
 

@@ -1,11 +1,11 @@
 // What the likelihoods share: the panel, and the Gaussian conditional of a day's factors.
 //
-// A day has assets + factors independent components, z_i = y_i - design_i . f. The design is the
-// loadings stacked on minus the identity, and y is 0 in the last rows, so that those components
-// are the factors themselves and need no code of their own. A missing y is NaN.
+// A day has assets + factors independent components, z_i = y_i - A_i . f. The augmented loadings A
+// are the loadings stacked on minus the identity, and y is 0 in the last rows, so that those
+// components are the factors themselves and need no code of their own. A missing y is NaN.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 
@@ -13,9 +13,9 @@ template <class T>
 struct Panel {
   using Scalar = T;
   Index days, assets, factors;
-  const T* returns;       // (days, assets)
-  const T* design;        // (components, factors)
-  const T* log_variance;  // (days, components)
+  const T* returns;             // (days, assets)
+  const T* augmented_loadings;  // (components, factors)
+  const T* log_variance;        // (days, components)
 
   FSV_INLINE Index components() const { return assets + factors; }
   FSV_INLINE Index cells() const { return days * components(); }
@@ -40,7 +40,7 @@ struct Panel {
   // Component i, given the factors f.
   template <class V>
   FSV_INLINE V residual(Index i, V y, Scratch<V> f) const {
-    for (Index k = 0; k < factors; ++k) y -= design[i * factors + k] * f[k];
+    for (Index k = 0; k < factors; ++k) y -= augmented_loadings[i * factors + k] * f[k];
     return y;
   }
 
@@ -49,7 +49,7 @@ struct Panel {
   FSV_INLINE void residuals(Index first, Scratch<V> y, Scratch<V> f, V (&z)[Count]) const {
     for (int j = 0; j < Count; ++j) z[j] = y[first + j];
     for (Index k = 0; k < factors; ++k) {
-      for (int j = 0; j < Count; ++j) z[j] -= design[(first + j) * factors + k] * f[k];
+      for (int j = 0; j < Count; ++j) z[j] -= augmented_loadings[(first + j) * factors + k] * f[k];
     }
   }
 };
@@ -68,16 +68,16 @@ struct FactorConditional {
       : rank(factors), mean(memory.take(factors)), root(memory.take(at(factors, 0))) {}
 
   FSV_INLINE void solve(const Panel<T>& panel, Scratch<V> y, Scratch<V> weight) {
-    solve(panel.design, rank, panel.components(), y, weight);
+    solve(panel.augmented_loadings, rank, panel.components(), y, weight);
   }
 
-  // For `count` rows of the design that lie `stride` apart.
-  FSV_INLINE void solve(const T* design, Index stride, Index count, Scratch<V> y,
+  // For `count` rows of A that lie `stride` apart.
+  FSV_INLINE void solve(const T* augmented_loadings, Index stride, Index count, Scratch<V> y,
                         Scratch<V> weight) {
     for (Index k = 0; k < rank; ++k) mean[k] = V{};
     for (Index j = 0; j < at(rank, 0); ++j) root[j] = V{};
     in_groups<4>(count, [&](Index first, auto size) FSV_LAMBDA {
-      accumulate<size.value>(design, stride, first, y, weight);
+      accumulate<size.value>(augmented_loadings, stride, first, y, weight);
     });
     invert();
   }
@@ -97,7 +97,7 @@ struct FactorConditional {
     }
   }
 
-  // Adds the variance of row . f, for neighbouring rows of the design.
+  // Adds the variance of row . f, for neighbouring rows of A.
   template <int Count>
   FSV_INLINE void add_variances(const T* rows, V (&total)[Count]) const {
     for (Index k = 0; k < rank; ++k) {
@@ -119,9 +119,9 @@ struct FactorConditional {
   // Adds components to the precision, kept in `root`, and to precision times mean, kept in
   // `mean`. Several at once share each load and store.
   template <int Count>
-  FSV_INLINE void accumulate(const T* design, Index stride, Index first, Scratch<V> y,
+  FSV_INLINE void accumulate(const T* augmented_loadings, Index stride, Index first, Scratch<V> y,
                              Scratch<V> weight) {
-    const T* rows = design + first * stride;
+    const T* rows = augmented_loadings + first * stride;
     for (Index k = 0; k < rank; ++k) {
       V scaled[Count], sum{};
       for (int j = 0; j < Count; ++j) {
@@ -182,7 +182,7 @@ struct ScoreTile {
   const Scores<T> io;
   const Index columns, part, first_day, end_day;
   const Block<V> components, assets;
-  const Scratch<V> row, d_row;  // each lane's row of the design, and its gradient
+  const Scratch<V> row, d_row;  // each lane's row of A, and its gradient
 
   FSV_INLINE ScoreTile(const Scores<T>& scores, Index task, Scratch<V>& memory)
       : io(scores),
@@ -195,7 +195,7 @@ struct ScoreTile {
         row(memory.take(io.factors)),
         d_row(memory.take(io.factors)) {
     for (Index k = 0; k < io.factors; ++k) {
-      row[k] = components.gather(io.design + k, io.factors);
+      row[k] = components.gather(io.augmented_loadings + k, io.factors);
       d_row[k] = V{};
     }
   }

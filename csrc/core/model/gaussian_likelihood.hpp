@@ -1,7 +1,7 @@
 // The Gaussian likelihood with the factors integrated out, and its adjoint.
 #pragma once
 
-#include "core/factors.hpp"
+#include "core/model/factors.hpp"
 
 namespace fsv {
 

@@ -4,7 +4,7 @@
 //   log kernel(z) = -h / 2 - (nu + 1) / 2 log(1 + z^2 exp(-h) / (nu - 2))
 #pragma once
 
-#include "core/factors.hpp"
+#include "core/model/factors.hpp"
 
 namespace fsv {
 
@@ -43,7 +43,7 @@ struct StudentProposal : Panel<T> {
         V z[size.value];
         panel.residuals(first, y, f.mean, z);
         for (int j = 0; j < size.value; ++j) z[j] *= z[j];
-        f.add_variances(panel.design + first * panel.factors, z);
+        f.add_variances(panel.augmented_loadings + first * panel.factors, z);
         for (int j = 0; j < size.value; ++j) {
           const Index i = first + j;
           const T gain = (nu[i] + 1) * ((nu[i] + 1) / (nu[i] + 3));

@@ -2,7 +2,7 @@
 // small, so these kernels exist to replace some fifty calls of torch. Lanes hold columns.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 
@@ -208,11 +208,11 @@ struct LowRankInputs {
 
   template <class V>
   FSV_INLINE void draw(const Columns<V>& at, Index m, Scratch<V> own, Scratch<V> along,
-                       Scratch<V> scaled, Scratch<V> common) const {
+                       Scratch<V> scaled, Scratch<V> block_draw) const {
     for (Index i = 0; i < rows; ++i) own[i] = exp(at(log_sd, i)) * at(noise, m * rows + i);
     project(at, own, along);
     for (Index r = 0; r < block.rows; ++r) scaled[r] = along[r];
-    block.draw(at, scaled, common);
+    block.draw(at, scaled, block_draw);
   }
 };
 

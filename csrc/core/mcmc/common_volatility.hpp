@@ -10,7 +10,7 @@
 namespace fsv {
 
 template <class T>
-struct CommonStep : Chains<T>, ScalarKernel {
+struct CommonVolatilityStep : Chains<T>, ScalarKernel {
   const T *priors, *settings;
   T *parameters, *log_variance, *residuals;
   const double* own_priors;  // (kParameters, kPriorTerms)
@@ -27,14 +27,14 @@ struct CommonStep : Chains<T>, ScalarKernel {
 };
 
 template <class T>
-class CommonUpdate {
+class CommonVolatilityUpdate {
  public:
-  FSV_INLINE CommonUpdate(const CommonStep<T>& step, Index chain)
+  FSV_INLINE CommonVolatilityUpdate(const CommonVolatilityStep<T>& step, Index chain)
       : io_(step),
         days_(step.days),
         stride_(step.lanes()),
         first_(chain * step.components()),
-        random_(step.key(step.kCommon), step.first_chain + chain),
+        random_(step.key(step.kCommonVolatility), step.first_chain + chain),
         own_(step.own_parameters + chain * kParameters),
         d_{0, own_[kPhi], own_[kSigma], 0, step.own_settings[kInitialVariance]},
         g_(step.work + chain * step.kArrays * days_),
@@ -56,9 +56,12 @@ class CommonUpdate {
     own_[kPhi] = d_.phi, own_[kSigma] = d_.sigma;
     for (Index t = 0; t < days_; ++t) {
       const Index row = t * stride_ + first_;
-      const T unit = T(std::exp((io_.common[row] - g_[t]) / 2)), trade = T(g_[t] - drawn_[t]);
+      const T unit = T(std::exp((io_.common_log_variance[row] - g_[t]) / 2));
+      const T trade = T(g_[t] - drawn_[t]);
       for (Index i = row; i < row + io_.assets; ++i) {
-        io_.common[i] = T(g_[t]), io_.residuals[i] *= unit, io_.log_variance[i] -= trade;
+        io_.common_log_variance[i] = T(g_[t]);
+        io_.residuals[i] *= unit;
+        io_.log_variance[i] -= trade;
       }
     }
   }
@@ -84,7 +87,7 @@ class CommonUpdate {
         const double z = io_.residuals[i], w = io_.weight[i];
         if (z == z) count += 1, squares += w * z * z, cross += w * z * io_.offset[i];
       }
-      g_[t] = io_.common[row];
+      g_[t] = io_.common_log_variance[row];
       const double growth = std::exp(g_[t]);
       count_[t] = count, squares_[t] = squares * growth * growth, cross_[t] = cross * growth;
     }
@@ -147,12 +150,12 @@ class CommonUpdate {
     // Adds the density of error - (x_{t+1} - phi x_t).
     const auto add = [&](Index t, double phi, double precision, double error) FSV_LAMBDA {
       shift[t + 1] += precision * error, shift[t] -= precision * phi * error;
-      diagonal[t + 1] += precision, diagonal[t] += precision * phi * phi,
-          below[t] -= precision * phi;
+      diagonal[t + 1] += precision, diagonal[t] += precision * phi * phi;
+      below[t] -= precision * phi;
     };
     for (Index t = 0; t < days_; ++t) {
       shift[t] = diagonal[t] = below[t] = 0;
-      spare_[t] = std::exp(io_.common[t * stride_ + first_] - g_[t] / 2);
+      spare_[t] = std::exp(io_.common_log_variance[t * stride_ + first_] - g_[t] / 2);
     }
     diagonal[0] = 1 / d_.first_variance(), shift[0] = -g_[0] * diagonal[0];
     for (Index t = 0; t + 1 < days_; ++t) {
@@ -163,19 +166,20 @@ class CommonUpdate {
                                parameter(kRho, i),
                                io_.settings[kInitialVariance * stride_ + first_ + i]};
       const T* h = io_.log_variance + first_ + i;
-      const double rest = 1 - d.rho * d.rho, plain = 1 / square(d.sigma), sharp = plain / rest;
+      const double rest = 1 - d.rho * d.rho, precision = 1 / square(d.sigma);
+      const double precision_given_return = precision / rest;
       diagonal[0] += 1 / d.first_variance(), shift[0] += (h[0] - d.mu) / d.first_variance();
       for (Index t = 0; t + 1 < days_; ++t) {
         const Index cell = t * stride_ + first_ + i;
-        const double shock = h[(t + 1) * stride_] - d.mu - d.phi * (h[t * stride_] - d.mu);
+        const double shock = innovation<double>(h[t * stride_], h[(t + 1) * stride_], d.mu, d.phi);
         if (d.rho == 0 || io_.residuals[cell] != io_.residuals[cell]) {
-          add(t, d.phi, plain, shock);
+          add(t, d.phi, precision, shock);
           continue;
         }
         // epsilon less rho eta, under the new g.
         const double own = (io_.residuals[cell] * spare_[t] - io_.offset[cell]) *
                            std::sqrt(io_.weight[cell] * rest);
-        add(t, d.phi, sharp, rest * shock - d.sigma * d.rho * own);
+        add(t, d.phi, precision_given_return, rest * shock - d.sigma * d.rho * own);
       }
     }
     for (Index t = 1; t < days_; ++t) {
@@ -207,7 +211,7 @@ class CommonUpdate {
     }
     if (!accept(log_ratio)) return;
     for (Index t = 0; t < days_; ++t) g_[t] += x;
-    for (Index i = 0; i < io_.assets; ++i) io_.parameters[first_ + i] -= T(x);
+    for (Index i = 0; i < io_.assets; ++i) io_.parameters[kMu * stride_ + first_ + i] -= T(x);
   }
 
   // Given g.
@@ -233,7 +237,7 @@ class CommonUpdate {
     }
   }
 
-  const CommonStep<T>& io_;
+  const CommonVolatilityStep<T>& io_;
   const Index days_, stride_, first_;
   ScalarStream random_;
   double* const own_;
@@ -244,8 +248,8 @@ class CommonUpdate {
 
 template <class T>
 template <class V>
-FSV_INLINE void CommonStep<T>::run(Index chain, Scratch<V>) const {
-  CommonUpdate<T>(*this, chain).run();
+FSV_INLINE void CommonVolatilityStep<T>::run(Index chain, Scratch<V>) const {
+  CommonVolatilityUpdate<T>(*this, chain).run();
 }
 
 }  // namespace fsv

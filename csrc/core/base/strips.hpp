@@ -1,7 +1,7 @@
 // How the recurrences along time share their series among tasks. Lanes hold series.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 

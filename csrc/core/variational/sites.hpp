@@ -1,7 +1,7 @@
 // Natural-gradient steps on the sites exp(b h - c h^2 / 2), one for each draw. Lanes hold cells.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 

@@ -3,7 +3,7 @@
 // Without c it is linear. With c it is the recurrence of a Kalman filter's precisions.
 #pragma once
 
-#include "core/strips.hpp"
+#include "core/base/strips.hpp"
 
 namespace fsv {
 

@@ -4,7 +4,7 @@
 // further tasks in turn, which bounds the workspace.
 #pragma once
 
-#include "core/team.hpp"
+#include "core/base/team.hpp"
 
 namespace fsv {
 

@@ -5,7 +5,7 @@
 // tangents (as in Devroye, 2014), and takes under two tries on average at any arguments.
 #pragma once
 
-#include "core/random.hpp"
+#include "core/base/random.hpp"
 
 namespace fsv {
 

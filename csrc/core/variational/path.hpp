@@ -15,7 +15,7 @@
 //   log p(h) - log q(h) = sum_t (log keep_t + noise_t^2 - eta_t^2) / 2
 #pragma once
 
-#include "core/strips.hpp"
+#include "core/base/strips.hpp"
 
 namespace fsv {
 

@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "core/lanes.hpp"
+#include "core/base/lanes.hpp"
 
 namespace fsv {
 

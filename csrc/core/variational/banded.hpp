@@ -6,7 +6,7 @@
 // C is lower bidiagonal. The logs of its diagonal, and the entries below, are affine in the gap.
 #pragma once
 
-#include "core/strips.hpp"
+#include "core/base/strips.hpp"
 
 namespace fsv {
 
@@ -79,7 +79,9 @@ template <class T>
 struct BandedBackward : BandedInputs<T> {
   const T *path, *grad_path, *grad_log_density;
   T *grad_weights, *grad_gap;
-  T* carried;  // (2, series): the day before's entry below, times its adjoint and times its noise
+  // The rows of `carried`: the day before's entry below, times its adjoint and times its noise.
+  enum { kTimesAdjoint, kTimesNoise, kCarried };
+  T* carried;  // (kCarried, series)
 
   template <class V>
   FSV_INLINE void run(Index task, Scratch<V>) const {
@@ -93,8 +95,10 @@ struct BandedBackward : BandedInputs<T> {
       const V diagonal = exp(in.affine(t, kLogDiagonal, lanes)),
               below = in.affine(t, kBelow, lanes);
       const V d_path = lanes.load(grad_path + t * series);
-      const V adjoint = (d_path - earlier(carried)) / diagonal, quiet = adjoint - d_log * epsilon;
-      const V d_centre = d_path - d_log * (diagonal * epsilon + earlier(carried + series));
+      const V adjoint = (d_path - earlier(carried + kTimesAdjoint * series)) / diagonal;
+      const V quiet = adjoint - d_log * epsilon;
+      const V d_centre =
+          d_path - d_log * (diagonal * epsilon + earlier(carried + kTimesNoise * series));
       const V by[kBands] = {splat<V>(1), -diagonal * in.deviation(path, t, lanes),
                             -in.deviation(path, t + 1, lanes)};
       for (int band = 0; band < kBands; ++band) {
@@ -110,8 +114,8 @@ struct BandedBackward : BandedInputs<T> {
         }
         lanes.store(grad_gap + g * series, sum);
       }
-      lanes.store(carried, below * adjoint);
-      lanes.store(carried + series, below * epsilon);
+      lanes.store(carried + kTimesAdjoint * series, below * adjoint);
+      lanes.store(carried + kTimesNoise * series, below * epsilon);
     });
   }
 };

@@ -2,7 +2,7 @@
 // filter over the sites. Lanes hold draws.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 

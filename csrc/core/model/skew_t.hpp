@@ -14,7 +14,7 @@
 // fixed is almost as good as integrating omega out.
 #pragma once
 
-#include "core/process.hpp"
+#include "core/model/process.hpp"
 
 namespace fsv {
 
@@ -28,22 +28,22 @@ FSV_INLINE double tail_constant(double nu) {
 }
 
 template <class V>
-FSV_INLINE auto is_heavy(V nu) {
+FSV_INLINE auto has_heavy_tails(V nu) {
   return nu > ScalarOf<V>(2) ? nu < ScalarOf<V>(kLargestNu) : nu != nu;
 }
 
 // Lanes with Gaussian tails get a harmless nu. Callers ignore those lanes' results.
 template <class V>
 FSV_INLINE V usable_nu(V nu) {
-  return is_heavy(nu) ? nu : splat<V>(10);
+  return has_heavy_tails(nu) ? nu : splat<V>(10);
 }
 
 template <class V>
-struct Shape {
+struct SkewT {
   using T = ScalarOf<V>;
   V nu, b, inverse_scale;
 
-  FSV_INLINE Shape(V degrees, V skew)
+  FSV_INLINE SkewT(V degrees, V skew)
       : nu(degrees),
         b(skew * sqrt(nu / (nu - T(2)))),
         inverse_scale(sqrt(T(1) + (b != T(0) ? T(2) * b * b / (nu - T(4)) : V{}))),
@@ -59,11 +59,11 @@ struct Shape {
   // What follows from a day's e. `Skewed` may be false where b is 0.
   template <bool Skewed>
   struct Day {
-    const Shape& shape;
+    const SkewT& skew_t;
     V q, r, stretch, c;
 
-    FSV_INLINE Day(const Shape& s, V e)
-        : shape(s),
+    FSV_INLINE Day(const SkewT& s, V e)
+        : skew_t(s),
           q(Skewed ? e * s.inverse_scale + s.b : e),
           r(T(0.5) * (s.nu - T(2) + q * q)),
           stretch{},
@@ -76,29 +76,29 @@ struct Shape {
 
     FSV_INLINE V omega(V x) const {
       const V root = T(1) + c * x;
-      return shape.d_ * (T(1) + stretch) * root * root * root / r;
+      return skew_t.d_ * (T(1) + stretch) * root * root * root / r;
     }
 
     FSV_INLINE V x(V omega) const {
-      return (exp(log(omega * r / (shape.d_ * (T(1) + stretch))) / T(3)) - T(1)) / c;
+      return (exp(log(omega * r / (skew_t.d_ * (T(1) + stretch))) / T(3)) - T(1)) / c;
     }
 
     FSV_INLINE V epsilon(V omega) const {
-      return Skewed ? (q * omega - shape.b) / sqrt(omega) : q * sqrt(omega);
+      return Skewed ? (q * omega - skew_t.b) / sqrt(omega) : q * sqrt(omega);
     }
 
     // log p(e, x) is the sum of these two, log(inverse_scale) and `tail_constant`.
     FSV_INLINE V log_density_of_e() const {
-      const V plain = -shape.a_ * log1p(q * q * shape.inverse_);
-      if (!Skewed) return plain;
-      return plain + shape.a_ * log1p(stretch) - T(0.5) * log1p(T(2) * stretch) + q * shape.b;
+      const V symmetric = -skew_t.a_ * log1p(q * q * skew_t.inverse_);
+      if (!Skewed) return symmetric;
+      return symmetric + skew_t.a_ * log1p(stretch) - T(0.5) * log1p(T(2) * stretch) + q * skew_t.b;
     }
 
     FSV_INLINE V log_density_of_x(V x) const {
       const V w = c * x, cube = w * (T(3) + w * (T(3) + w));
-      V result = shape.d_ * (T(3) * detail::log(T(1) + w, w) - cube);
+      V result = skew_t.d_ * (T(3) * detail::log(T(1) + w, w) - cube);
       if (Skewed) {
-        result -= shape.d_ * stretch * (T(1) + cube) + T(0.5) * square(shape.b) / omega(x);
+        result -= skew_t.d_ * stretch * (T(1) + cube) + T(0.5) * square(skew_t.b) / omega(x);
       }
       return w > T(-1) ? result : impossible<V>();
     }

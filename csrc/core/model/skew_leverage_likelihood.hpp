@@ -6,17 +6,20 @@
 // mean and variance. The terms in nu and skew alone are left to the caller.
 #pragma once
 
-#include "core/factors.hpp"
+#include "core/model/factors.hpp"
 
 namespace fsv {
 
+// The rows of `error_parameters`. The last is b of skew_t.hpp.
+enum ErrorParameter { kErrorNu, kErrorRho, kErrorB, kErrorParameters };
+
 template <class T>
-struct ShapedDensity : Panel<T> {
+struct SkewLeverageDensity : Panel<T> {
   Index draws;
-  const T* shape;         // (3, components): nu, rho, and b of shape.hpp
-  const T* shock;         // (days, components): eta
-  const T* factor_draws;  // (days, draws, factors)
-  T* log_density;         // (days, draws)
+  const T* error_parameters;  // (kErrorParameters, components)
+  const T* shock;             // (days, components): eta
+  const T* factor_draws;      // (days, draws, factors)
+  T* log_density;             // (days, draws)
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
   FSV_INLINE Index cells() const { return Panel<T>::cells() * draws; }
@@ -34,7 +37,9 @@ struct ShapedDensity : Panel<T> {
     for (Index m = 0; m < draws; ++m) sum[m] = T(-0.5) * sum_h;
 
     for (Index i = 0; i < count; ++i) {
-      const T nu = shape[i], rho = shape[count + i], b = shape[2 * count + i];
+      const T nu = error_parameters[kErrorNu * count + i];
+      const T rho = error_parameters[kErrorRho * count + i];
+      const T b = error_parameters[kErrorB * count + i];
       const T a = (nu + 1) / 2, over_a = 1 / a, over_rest = 1 / (nu - 2), bend = 2 * square(b / a);
       const V unit = sqrt(weight[i] * (1 + (b != 0 ? 2 * b * b / (nu - 4) : 0)));
       const V eta = lanes.gather(shock + i, count);

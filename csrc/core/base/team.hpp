@@ -5,7 +5,7 @@
 // Every member gets the same result from a reduction, so all take the same branches.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 

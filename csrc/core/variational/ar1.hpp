@@ -2,13 +2,14 @@
 // mean 0 and standard normal shocks, and the adjoint of both. Lanes hold series.
 #pragma once
 
-#include "core/strips.hpp"
+#include "core/base/strips.hpp"
+#include "core/model/process.hpp"
 
 namespace fsv {
 
 template <class T>
 struct Ar1Inputs : Strips<T> {
-  const T* process;  // (3, series): mu, phi and sigma
+  const T* process;  // (kAr1Parameters, series)
   const T* x;        // (days, series)
 
   // What the day before does not explain. It is 0 after the last day.
@@ -28,9 +29,9 @@ struct Ar1Forward : Ar1Inputs<T> {
     const Ar1Inputs<T> in = *this;
     const Index series = in.series;
     in.template walk<V>(task, false, [&](Index t, const Block<V>& lanes) FSV_LAMBDA {
-      const V phi = lanes.load(in.process + series), x = lanes.load(in.x + t * series);
-      const V sigma = lanes.load(in.process + 2 * series);
-      lanes.store(path + t * series, lanes.load(in.process) + sigma * x);
+      const V phi = lanes.load(in.process + kPhi * series), x = lanes.load(in.x + t * series);
+      const V sigma = lanes.load(in.process + kSigma * series);
+      lanes.store(path + t * series, lanes.load(in.process + kMu * series) + sigma * x);
       V sum;
       if (t) {
         sum = lanes.load(log_density) - T(0.5) * square(in.shock(t, phi, lanes));
@@ -53,15 +54,15 @@ struct Ar1Backward : Ar1Inputs<T> {
     const Ar1Inputs<T> in = *this;
     const Index series = in.series;
     in.template walk<V>(task, false, [&](Index t, const Block<V>& lanes) FSV_LAMBDA {
-      const V phi = lanes.load(in.process + series), x = lanes.load(in.x + t * series);
+      const V phi = lanes.load(in.process + kPhi * series), x = lanes.load(in.x + t * series);
       const V d_path = lanes.load(grad_path + t * series), d_log = lanes.load(grad_log_density);
       const V precision = T(1) - phi * phi, next = in.shock(t + 1, phi, lanes);
       const V own = t ? in.shock(t, phi, lanes) : precision * x;
       lanes.store(grad_x + t * series,
-                  d_path * lanes.load(in.process + 2 * series) + d_log * (phi * next - own));
+                  d_path * lanes.load(in.process + kSigma * series) + d_log * (phi * next - own));
       const V first = t ? V{} : phi * (x * x - T(1) / precision);
-      const V terms[3] = {d_path, d_log * (next * x + first), d_path * x};
-      for (int row = 0; row < 3; ++row) {
+      const V terms[kAr1Parameters] = {d_path, d_log * (next * x + first), d_path * x};
+      for (int row = 0; row < kAr1Parameters; ++row) {
         T* sum = grad_process + row * series;
         lanes.store(sum, t ? lanes.load(sum) + terms[row] : terms[row]);
       }

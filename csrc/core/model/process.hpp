@@ -1,12 +1,15 @@
 // The parameters of the SV process, and the dynamics of its log-variance.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 
 // The rows of `parameters`.
 enum Parameter { kMu, kPhi, kSigma, kNu, kRho, kSkew, kParameters };
+
+// An array that describes an AR(1) alone has the first rows: mu, phi and sigma.
+constexpr int kAr1Parameters = kSigma + 1;
 
 // The nu that stands for Gaussian tails is above this.
 constexpr float kLargestNu = 1e15f;
@@ -27,6 +30,12 @@ FSV_INLINE V usable_log_weight(V x) {
 template <class V>
 FSV_INLINE V bounded(V x, ScalarOf<V> limit = 60) {
   return x == x ? at_most(at_least(x, splat<V>(-limit)), splat<V>(limit)) : V{};
+}
+
+// sigma eta, in the transition next = mu + phi (h - mu) + sigma eta.
+template <class V>
+FSV_INLINE V innovation(V h, V next, V mu, V phi) {
+  return next - mu - phi * (h - mu);
 }
 
 template <class V>
@@ -64,7 +73,7 @@ struct Shock {
   FSV_INLINE explicit Shock(const Dynamics<V>& d)
       : mu(d.mu), phi(d.phi), inverse_sigma(d.inverse_sigma()) {}
   FSV_INLINE V operator()(V h, V next) const {
-    return (next - mu - phi * (h - mu)) * inverse_sigma;
+    return innovation(h, next, mu, phi) * inverse_sigma;
   }
 };
 

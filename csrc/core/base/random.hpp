@@ -2,7 +2,7 @@
 // on the lanes, the threads or the device.
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 

@@ -3,18 +3,22 @@
 //   value = T^-1(T(median) + sd T'(median) u)       T has gamma = 1 + skew
 #pragma once
 
-#include "core/math.hpp"
+#include "core/base/math.hpp"
 
 namespace fsv {
 
 template <class T>
 struct YeoJohnson {
   using Scalar = T;
+  // The first two axes of `jacobian`.
+  enum { kOfValue, kOfLogSlope, kOutputs };
+  enum { kInMedian, kInLogSd, kInSkew, kInU, kInputs };
+
   Index draws, size;
   const T *median, *log_sd, *skew;  // (size)
   const T* u;                       // (draws, size)
   T *value, *log_slope;             // (draws, size); the slope is that of u in the value
-  T* jacobian;                      // (2, 4, draws, size): of those two, in the four inputs
+  T* jacobian;                      // (kOutputs, kInputs, draws, size)
 
   FSV_INLINE Index tasks(Index width) const { return draws * blocks(size, width); }
   FSV_INLINE Index cells() const { return draws * size; }
@@ -50,13 +54,14 @@ struct YeoJohnson {
     // T's derivatives in the skew, at the median and at the value.
     const V bend0 = (size0 * (T(1) + power0 * centre) - centre) / power0;
     const V bend = (size1 * (T(1) + power * abs(xi)) - abs(xi)) / power;
-    const V d_log_scale[4] = {k / (T(1) + abs(m)), splat<V>(1), s0 * size0, V{}};
-    const V d_xi[4] = {slope0, V{}, bend0 - bend, scale};
-    for (int j = 0; j < 4; ++j) {
+    const V d_log_scale[kInputs] = {k / (T(1) + abs(m)), splat<V>(1), s0 * size0, V{}};
+    const V d_xi[kInputs] = {slope0, V{}, bend0 - bend, scale};
+    for (int j = 0; j < kInputs; ++j) {
       const V d_value = (d_xi[j] + step * d_log_scale[j]) * inverse_slope;
-      const V direct = (j == 2 ? s * size1 : V{}) - d_log_scale[j];
-      lanes.store(jacobian + j * cells() + row, d_value);
-      lanes.store(jacobian + (4 + j) * cells() + row, direct + k * d_value / (T(1) + magnitude));
+      const V direct = (j == kInSkew ? s * size1 : V{}) - d_log_scale[j];
+      lanes.store(jacobian + (kOfValue * kInputs + j) * cells() + row, d_value);
+      lanes.store(jacobian + (kOfLogSlope * kInputs + j) * cells() + row,
+                  direct + k * d_value / (T(1) + magnitude));
     }
   }
 };
