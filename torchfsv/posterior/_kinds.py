@@ -19,8 +19,8 @@ class ModelKind:
     """Names of methods that mean another engine for this kind."""
     other_engines_refused: str | None = None
     """If only the default engine fits this kind, the error for asking for another."""
-    extra_figures: tuple[str, ...] = ()
-    """The names of the functions in `plot` that only this kind has figures for."""
+    extra_figures: Mapping[str, str] = field(default_factory=dict)
+    """The functions in `plot` that only this kind has figures for: each name with a caption."""
 
 
 _FACTOR = ModelKind(default_engine="vb", history=FactorHistory)
@@ -29,7 +29,7 @@ _PANIC = ModelKind(
     history=PanicHistory,
     engine_aliases={"mcmc": "pmmh"},
     other_engines_refused="only PMMH fits a PanicFSV: pass method='mcmc', or a PMMH(...)",
-    extra_figures=("panic_probability",),
+    extra_figures={"panic_probability": "Panics"},
 )
 
 # An `SV` is the factor model with no factors.
