@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 import torchfsv as fsv
+from torchfsv.posterior import results_of
 
 
 def market(days=400, assets=6, factors=2, seed=0, tails="normal", **given):
@@ -123,7 +124,7 @@ def known(model, assets, days, **values):
         path = torch.tensor(getattr(data, prefix + "log_variance").to_numpy())
         states = {prefix + "h_last": path[29], prefix + "h_next": path[30]}
         draws |= {name: x for name, x in states.items() if name in draws}
-    solution = sample(model, data.returns[:30], 1, 1, 1)._solution
+    solution = results_of(sample(model, data.returns[:30], 1, 1, 1)).solution
     draws = {name: x[None, None] for name, x in draws.items()}
     return fsv.Posterior(replace(solution, draws=draws)), data.returns[30:].copy()
 

@@ -1,6 +1,7 @@
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import distributions as d
 
 import torchfsv as fsv
 from torchfsv._utils._safetensors import checksum
+from torchfsv.posterior import results_of
 
 
 @pytest.fixture
@@ -185,6 +187,28 @@ def test_updated_fits_of_format_version_1_open_and_go_on(name, variance, score):
     assert posterior.log_scores()["log_score"].sum() == pytest.approx(score)
     row = pd.DataFrame(0.5, pd.to_datetime(["2021-01-04"]), posterior.assets)
     assert_usable(posterior.update(row, "vb" if name == "vb" else "filter"))
+
+
+@pytest.mark.parametrize(
+    ("example", "name"),
+    [("vb", "sigma"), ("vb", "h_last"), ("mcmc", "factor_phi"), ("panic", "panic_h_last")],
+)
+def test_a_file_without_draws_that_its_model_needs_is_an_error(path, example, name):
+    fit = fsv.load(Path(__file__).with_name(f"format-1-{example}.safetensors"))
+    solution = results_of(fit).solution
+    draws = dict(solution.draws)
+    del draws[name]
+    fsv.Posterior(replace(solution, draws=draws)).save(path)
+    with pytest.raises(fsv.FormatError, match=f"the draws lack {name},"):
+        fsv.load(path)
+
+
+def test_a_file_with_draws_of_too_few_processes_is_an_error(posterior, path):
+    solution = results_of(posterior).solution
+    draws = solution.draws | {"phi": solution.draws["phi"][..., 1:]}
+    fsv.Posterior(replace(solution, draws=draws)).save(path)
+    with pytest.raises(fsv.FormatError, match="the draws of phi do not match the model"):
+        fsv.load(path)
 
 
 def leaves_of(node):

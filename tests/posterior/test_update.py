@@ -8,6 +8,7 @@ from support import assert_usable, dated, market, noise, quick, sample
 from torch.distributions import Normal
 
 import torchfsv as fsv
+from torchfsv.posterior import results_of
 
 DATA = dated(market(130, 5).returns)
 DATA.iloc[[3, 104, 111], [1, 2]] = DATA.iloc[107] = np.nan
@@ -94,12 +95,17 @@ def test_the_uncertainty_of_the_parameters_is_carried(fitted):
 
 
 def test_an_update_copies_little_of_the_history(fitted):
-    posterior, copied = fitted, 0
+    posterior = fitted
+    old_blocks = ()
+    copied = 0
     for day in range(len(NEW)):
-        old = {id(x) for x in posterior._track.stretches} if day else set()
-        kept, posterior = posterior, posterior.update(NEW[day : day + 1])
-        copied += sum(len(x.dates) for x in posterior._track.stretches if id(x) not in old)
-        assert posterior._solution is kept._solution
+        posterior = posterior.update(NEW[day : day + 1])
+        results = results_of(posterior)
+        blocks = results.history.stretches
+        shared = {id(block) for block in old_blocks}
+        copied += sum(len(block.dates) for block in blocks if id(block) not in shared)
+        old_blocks = blocks
+        assert results.solution is results_of(fitted).solution
     assert copied < len(NEW) * math.log2(len(NEW))
 
 

@@ -1,8 +1,9 @@
-"""Results: what every engine's draws become, and their storage."""
+"""Results: what every engine's draws become, their forecasts, and their storage."""
 
 from torchfsv.posterior._forecast import Forecast, assets_of
 from torchfsv.posterior._kinds import ModelKind, kind_of
-from torchfsv.posterior._posterior import Moments, PanicProbability, Posterior, load, results_of
+from torchfsv.posterior._moments import Moments
+from torchfsv.posterior._posterior import PanicProbability, Posterior, load, results_of
 from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._risk import (
     as_level,

@@ -1,4 +1,6 @@
-"""Covariance and correlation matrices from draws of the loadings."""
+"""Covariance, precision and correlation matrices, from their parts in a factor model."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -7,51 +9,84 @@ from torch import Tensor
 
 from torchfsv._utils import require_memory
 
+CovarianceParts = tuple[Tensor, Tensor]
+"""One covariance matrix, as columns C, (draws, assets, rank), and a diagonal d, (assets). The
+matrix is the mean of C C' over the draws, plus diag(d)."""
 
-def covariance(columns: Tensor, diagonal: Tensor, assets: pd.Index) -> pd.DataFrame:
-    """The mean of C C' over draws of C, (draws, assets, rank), plus a diagonal."""
+
+class DrawnParts(NamedTuple):
+    """A covariance matrix for each draw: B diag(v) B' + diag(u)."""
+
+    loadings: Tensor
+    """B, (draws, assets, factors)"""
+    factor_variance: Tensor
+    """v, (draws, factors)"""
+    residual_variance: Tensor
+    """u, (draws, assets)"""
+
+
+def covariance(parts: CovarianceParts) -> Tensor:
+    """Return the matrix mean(C C') + diag(d), (assets, assets). It is exactly symmetric."""
+    columns, diagonal = parts
     require_memory(
-        32 * len(assets) ** 2,
-        f"A covariance matrix of {len(assets):,} assets",
+        32 * len(diagonal) ** 2,
+        f"A covariance matrix of {len(diagonal):,} assets",
         "Use the loadings and variances in `draws` instead",
     )
-    stacked = columns.transpose(0, 1).flatten(1)
-    common = stacked @ stacked.T / len(columns)
-    matrix = (common + common.T) / 2 + torch.diag(diagonal)
+    side_by_side = columns.transpose(0, 1).flatten(1)
+    systematic = side_by_side @ side_by_side.T / len(columns)
+    return (systematic + systematic.T) / 2 + torch.diag(diagonal)
+
+
+def variances(parts: CovarianceParts) -> Tensor:
+    """Return the diagonal of `covariance(parts)`, (assets), without forming the matrix."""
+    columns, diagonal = parts
+    return columns.square().sum(2).mean(0) + diagonal
+
+
+def covariance_draws(parts: DrawnParts) -> Tensor:
+    """Return each draw's B diag(v) B' + diag(u), (draws, assets, assets)."""
+    _require_room(parts)
+    systematic = parts.loadings * parts.factor_variance[:, None] @ parts.loadings.mT
+    return systematic + parts.residual_variance.diag_embed()
+
+
+def precision_draws(parts: DrawnParts) -> Tensor:
+    """Return the inverses of `covariance_draws`, by a factorisation of the factors' size alone.
+
+    With C = B diag(v)^(1/2) and U = diag(u), Woodbury's identity gives
+
+        (C C' + U)^-1 = U^-1 - U^-1 C (I + C' U^-1 C)^-1 C' U^-1.
+    """
+    _require_room(parts)
+    columns = parts.loadings * parts.factor_variance[:, None].sqrt()
+    weighted = columns / parts.residual_variance[..., None]
+    lower = torch.linalg.cholesky(columns.mT @ weighted + torch.eye(columns.shape[2]))
+    half = torch.linalg.solve_triangular(lower, weighted.mT, upper=False)
+    return parts.residual_variance.reciprocal().diag_embed() - half.mT @ half
+
+
+def by_assets(matrix: Tensor, assets: pd.Index) -> pd.DataFrame:
+    """Label both axes of a matrix with the assets."""
     return pd.DataFrame(matrix.numpy(), index=assets, columns=assets)
 
 
-def covariance_draws(loadings: Tensor, factor_variance: Tensor, variance: Tensor) -> Tensor:
-    """One matrix for each draw, along any leading axes."""
-    _require_room(variance)
-    return loadings * factor_variance[..., None, :] @ loadings.mT + variance.diag_embed()
-
-
-def precision_draws(loadings: Tensor, factor_variance: Tensor, variance: Tensor) -> Tensor:
-    """The inverses of `covariance_draws`, which need a factorisation of the factors' size alone."""
-    _require_room(variance)
-    columns = loadings * factor_variance[..., None, :].sqrt()
-    scaled = columns / variance[..., None]
-    lower = torch.linalg.cholesky(columns.mT @ scaled + torch.eye(loadings.shape[-1]))
-    half = torch.linalg.solve_triangular(lower, scaled.mT, upper=False)
-    return variance.reciprocal().diag_embed() - half.mT @ half
-
-
-def _require_room(variance: Tensor) -> None:
-    require_memory(
-        16 * variance.numel() * variance.shape[-1],
-        f"{variance[..., 0].numel():,} matrices of {variance.shape[-1]:,} assets",
-        "Fit with fewer draws",
-    )
-
-
 def inverse(matrix: pd.DataFrame) -> pd.DataFrame:
-    values = torch.linalg.cholesky(torch.tensor(matrix.to_numpy())).cholesky_inverse()
-    return pd.DataFrame(values.numpy(), index=matrix.index, columns=matrix.columns)
+    """Return the inverse of a covariance matrix."""
+    lower = torch.linalg.cholesky(torch.tensor(matrix.to_numpy()))
+    return by_assets(lower.cholesky_inverse(), matrix.index)
 
 
 def correlation(matrix: pd.DataFrame) -> pd.DataFrame:
+    """Return the correlations of a covariance matrix. The diagonal is exactly 1."""
     sd = np.sqrt(np.diag(matrix))
     values = matrix.to_numpy() / np.outer(sd, sd)
     np.fill_diagonal(values, 1)
     return pd.DataFrame(values, index=matrix.index, columns=matrix.columns)
+
+
+def _require_room(parts: DrawnParts) -> None:
+    draws, assets = parts.residual_variance.shape
+    require_memory(
+        16 * draws * assets**2, f"{draws:,} matrices of {assets:,} assets", "Fit with fewer draws"
+    )

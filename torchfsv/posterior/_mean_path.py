@@ -1,9 +1,15 @@
-"""The forecast days' returns as their mean plus a weighted sum of innovations."""
+"""The forecast days' returns as their mean plus a weighted sum of innovations.
+
+    y_t = slopes x_t + lag_slopes (y_{t-1}, ..., y_{t-p}) + network(x)_t + innovation_t
+
+A model has either the linear terms or the network, or neither.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfsv._utils import require_memory
 
@@ -13,53 +19,69 @@ class Future(NamedTuple):
 
     covariates: Tensor
     """(steps, covariates), of a regression."""
-    network_mean: Tensor | None
+    network_mean: Tensor | None = None
     """(steps, assets)"""
 
 
 class MeanPath:
-    """Tensors are (draws, assets). Steps count from 1."""
+    """The mean under each draw of the coefficients. Results are (draws, assets).
+
+    Steps count from 1, and a `range` of them stands for the sum of their returns.
+    """
 
     def __init__(self, draws: dict[str, Tensor], regressors: int, future: Future) -> None:
-        mu, (x, self._known), horizon = draws["mu"], future, len(future.covariates)
-        past = draws.get("lags", mu.new_zeros(*mu.shape, 0))
-        shared = regressors - past.shape[2]
-        self._x = torch.nn.functional.pad(x, (shared - x.shape[1], 0), value=1)
-        coefficients = draws.get("coefficients", past)
-        self._slopes, self.lags = coefficients.tensor_split([shared], 2)
-        if self.lags.shape[2]:
+        """`draws` are (draws, ...). `regressors` counts the intercept, covariates and lags."""
+        mu = draws["mu"]
+        latest_returns = draws.get("lags", mu.new_zeros(*mu.shape, 0))
+        self.lags = latest_returns.shape[2]
+        """How many lags the mean has."""
+        shared = regressors - self.lags
+        intercepts = shared - future.covariates.shape[1]
+        self._regressors = pad(future.covariates, (intercepts, 0), value=1)
+        self._network_mean = future.network_mean
+
+        coefficients = draws.get("coefficients", mu.new_zeros(*mu.shape, 0))
+        self._slopes, self.lag_slopes = coefficients.tensor_split([shared], 2)
+        if self.lags:
+            horizon = len(future.covariates)
             require_memory(
                 32 * horizon * mu.numel(), f"An AR forecast of {horizon:,} days", "Lower horizon"
             )
-            self._means = self._recur([self._level(s) for s in range(1, horizon + 1)], past)
-            impulse = [1 + 0 * mu, *[0 * mu] * (horizon - 1)]
-            self._responses = self._recur(impulse, 0 * past)
+            levels = [self._slopes @ row for row in self._regressors]
+            self._means = self._autoregress(levels, latest_returns)
+            impulse = [torch.ones_like(mu)] + [torch.zeros_like(mu)] * (horizon - 1)
+            self._responses = self._autoregress(impulse, torch.zeros_like(latest_returns))
 
     def mean(self, steps: range) -> Tensor:
-        """Of the sum of those steps' returns."""
-        if self.lags.shape[2]:
-            return self._means[steps.start - 1 : steps.stop - 1].sum(0)
+        """Return the expected sum of those steps' returns."""
         rows = slice(steps.start - 1, steps.stop - 1)
-        linear = self._slopes @ self._x[rows].sum(0)
-        return linear if self._known is None else linear + self._known[rows].sum(0)
-
-    def response(self, steps: range, origin: int) -> Tensor | None:
-        """The weight in that sum of the innovation of step `origin`. `None` stands for 1."""
-        if not self.lags.shape[2]:
-            return None
-        return self._responses[max(steps.start - origin, 0) : steps.stop - origin].sum(0)
+        if self.lags:
+            return self._means[rows].sum(0)
+        linear = self._slopes @ self._regressors[rows].sum(0)
+        if self._network_mean is None:
+            return linear
+        return linear + self._network_mean[rows].sum(0)
 
     def origins(self, steps: range) -> range:
-        """The steps whose innovations enter that sum."""
-        return range(1, steps.stop) if self.lags.shape[2] else steps
+        """Return the steps whose innovations enter that sum."""
+        return range(1, steps.stop) if self.lags else steps
 
-    def _level(self, step: int) -> Tensor:
-        return self._slopes @ self._x[step - 1]
+    def response(self, steps: range, origin: int) -> Tensor:
+        """Return the weight in that sum of the innovation of step `origin`.
 
-    def _recur(self, inputs: list[Tensor], past: Tensor) -> Tensor:
-        """`past` holds the latest value first."""
-        rows = []
-        for x in inputs:
-            rows.append(x + (self.lags * past).sum(2))
-            past = torch.cat([rows[-1][..., None], past[..., :-1]], 2)
-        return torch.stack(rows)
+        Only a mean with lags has this. Without them, the weight of each of `origins` is 1.
+        """
+        delays = slice(max(steps.start - origin, 0), steps.stop - origin)
+        return self._responses[delays].sum(0)
+
+    def _autoregress(self, inputs: list[Tensor], past: Tensor) -> Tensor:
+        """Return y_t = input_t + lag_slopes (y_{t-1}, ..., y_{t-p}), (steps, draws, assets).
+
+        `past`, (draws, assets, lags), holds the values before the first, newest first.
+        """
+        values = []
+        for level in inputs:
+            value = level + (self.lag_slopes * past).sum(2)
+            values.append(value)
+            past = torch.cat([value[..., None], past[..., :-1]], 2)
+        return torch.stack(values)

@@ -1,8 +1,6 @@
 """The result of a fit."""
 
-import math
 import os
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,110 +8,89 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import flag, one_of, resolve_seed, usable_device, whole_number
-from torchfsv.data import date_position, label, named_regressors
-from torchfsv.filtering import FilterHistory, data_so_far, new_days
+from torchfsv._utils import flag, one_of, resolve_seed, whole_number
+from torchfsv.data import named_regressors
+from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
-from torchfsv.models import PREFIXES, STATES, Model, PanicFSV, network_of, predict_after
-from torchfsv.posterior import _matrices, _storage
+from torchfsv.models import PANIC, Model, network_of, predict_after
+from torchfsv.posterior import _matrices
 from torchfsv.posterior._arviz import to_arviz
-from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
 from torchfsv.posterior._forecast import Forecast
-from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._mean_path import Future
-from torchfsv.posterior._panic_forecast import PanicForecast
+from torchfsv.posterior._moments import Moments, daily_moments
+from torchfsv.posterior._predictor import ForecastSettings
 from torchfsv.posterior._results import FitResults
-from torchfsv.posterior._summary import inclusion, summarise
-from torchfsv.variational import VB, Family, require_room, solution, update_by_vb
+from torchfsv.posterior._storage import read_fit, write_fit
+from torchfsv.posterior._summary import inclusion_table, summary_table
+from torchfsv.posterior._update import LaterDays, continue_fit, filter_days
+from torchfsv.variational import Family, solution_of_family
 
 _LONGEST_HORIZON = 100_000
-
-
-# For each quantity with daily moments: its name in the paths, and the labels of its columns.
-_MOMENTS = {
-    "log_variance": ("h", "assets"),
-    "factor_log_variance": ("factor_h", "factors"),
-    "common_log_variance": ("common_h", "common"),
-    "panic_log_variance": ("panic_h", "factors"),
-    "factors": ("factor", "factors"),
-    "volatility": ("volatility", "assets"),
-    "communality": ("communality", "assets"),
-    "residuals": ("residual", "assets"),
-    "comovement": ("comovement", "measures"),
-    "covariance": ("covariance", "assets"),
-    "correlation": ("correlation", "assets"),
-}
-
-
-_MEASURES = pd.Index(
-    ["communality", "correlation", "communality_given_mixing", "correlation_given_mixing"]
-)
-
-
-class Moments(NamedTuple):
-    """The result of `Posterior.moments`."""
-
-    mean: pd.DataFrame
-    sd: pd.DataFrame
+_DEFAULT_PARTICLES = 1024
+_MOST_PARTICLES = 2**20
 
 
 class PanicProbability(NamedTuple):
     """The result of `Posterior.panic_probability`."""
 
     any: pd.Series
-    """By date: that there is a panic."""
+    """The probability that there is a panic, by date."""
     assets: pd.DataFrame
-    """dates × assets: that each is in one."""
+    """The probability that each asset is in one, dates × assets."""
 
 
 class Posterior:
     """A fitted model, from `fit`, `load` or `from_family`. All is in the units of the returns."""
 
-    def __init__(self, solution: Solution, track: FilterHistory | None = None, /) -> None:
+    def __init__(self, solution: Solution, history: FilterHistory | None = None, /) -> None:
         if not isinstance(solution, Solution):
             raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
-        self._solution, self._fitted, self._track = solution, FittedDays(solution), track
-        self._results = FitResults(solution, track)
+        self._results = FitResults(solution, history)
 
     @classmethod
     def from_family(cls, family: Family, *, draws: int = 1000) -> "Posterior":
-        """The posterior that a family holds now, after training in your own loop."""
-        if not isinstance(family, Family):
-            kind = type(family).__name__
-            raise TypeError(f"family must be a GaussianSites or a StructuredFamily, not {kind}")
-        require_room(family, whole_number("draws", draws, 1))
-        result = cls(solution(family, VB(draws=draws), torch.zeros(0, dtype=torch.float64), None))
-        if result.elbo is None or not math.isfinite(result.elbo):
-            raise ValueError(
-                "the family has diverged: its ELBO is not finite. Lower the learning rate"
-            )
-        return result
+        """Make the posterior that a family holds, after training in your own loop.
+
+        Args:
+            family: a `GaussianSites` or a `StructuredFamily`.
+            draws: how many to take from it.
+
+        Returns:
+            A posterior whose `converged` is `None` and whose `elbo_trace` is empty.
+
+        Raises:
+            TypeError: if `family` is not a variational family.
+            ValueError: if the family has diverged, or `draws` is below 1.
+            TooLargeError: if the draws would not fit in memory.
+        """
+        return cls(solution_of_family(family, draws))
 
     def __repr__(self) -> str:
+        factors = len(self._results.solution.labels["factors"])
         return (
             f"Posterior({type(self.model).__name__}, {len(self.dates)} days, "
-            f"{len(self.assets)} assets, {self._loadings.shape[2]} factors)"
+            f"{len(self.assets)} assets, {factors} factors)"
         )
 
     @property
     def model(self) -> Model:
         """A copy of the model that was fitted."""
-        return self._solution.model
+        return self._results.solution.model
 
     @property
     def dates(self) -> pd.Index:
         """The fitted days, then those that `update` added."""
-        fitted = self._solution.labels["dates"]
-        return _joined(fitted, self._track.dates) if self._track else fitted
+        return self._results.dates
 
     @property
     def assets(self) -> pd.Index:
-        return self._solution.labels["assets"]
+        """The names of the series, in the order of every asset axis."""
+        return self._results.assets
 
     @property
     def kept_dates(self) -> pd.Index:
         """The days of `MCMC(keep=...)`, which label the third axis of the draws of paths."""
-        return self._solution.labels.get("kept_dates", self.dates[:0])
+        return self._results.kept_dates
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -126,7 +103,7 @@ class Posterior:
 
         After `update`, there is one chain: the filter's parameter sets, each with several states.
         """
-        return dict(self._draws)
+        return dict(self._results.draws)
 
     @property
     def elbo(self) -> float | None:
@@ -135,117 +112,171 @@ class Posterior:
         It is `None` after MCMC. With t tails and factors, the likelihood inside it is an
         importance-sampling estimate. The bound is then still valid, and a little looser.
         """
-        return self._solution.elbo
+        return self._results.solution.elbo
 
     @property
     def elbo_trace(self) -> pd.Series:
-        """The noisy estimate at each step of the fit."""
-        trace = self._solution.elbo_trace.numpy()
+        """The noisy estimate of the ELBO at each step of the fit."""
+        trace = self._results.solution.elbo_trace.numpy()
         return pd.Series(trace, name="elbo", copy=True).rename_axis("step")
 
     @property
     def converged(self) -> bool | None:
         """Whether VB met its stopping rule, or the chains mixed. `None` after `from_family`."""
-        return self._solution.converged
+        return self._results.solution.converged
 
     def summary(self) -> pd.DataFrame:
-        """Each parameter's mean, sd and quantiles, and after MCMC its ESS and R-hat.
+        """Summarise the fit's draws of the parameters.
 
-        `.loc["phi"]` picks one parameter out.
+        Returns:
+            Each value's mean, sd and quantiles, and after MCMC or PMMH its ESS and R-hat. The rows
+            are (parameter, name), so `.loc["phi"]` picks one parameter out. The last day's states
+            are included until `update` adds a later day.
         """
         return self._summary.copy()
 
     def inclusion(self) -> pd.DataFrame:
-        """For each value with a `SpikeSlab` prior: how likely it is not 0, and its mean if so."""
-        return inclusion(self._solution)
+        """Show what the `SpikeSlab` priors selected.
+
+        Returns:
+            For each value with such a prior, the `probability` that it is not 0, and its
+            `mean_if_included`. The rows are (parameter, name).
+
+        Raises:
+            ValueError: if no parameter has such a prior.
+        """
+        return inclusion_table(self._results)
 
     def volatility(self) -> pd.DataFrame:
-        """dates × assets: the square root of the diagonal of each day's `covariance`."""
-        variance = self._fitted.variance()
-        if self._track:
-            variance = torch.cat([variance, self._track.variance()])
-        return self._by_date(variance.sqrt(), self.assets)
+        """Return the square root of the diagonal of each day's `covariance`, dates × assets."""
+        return self._results.volatility()
 
     def covariance(self, date: Any = None) -> pd.DataFrame:
-        """The posterior mean of a day's covariance, given all days. By default the last day's.
+        """Compute the posterior mean of a day's covariance.
 
-        With lags in the mean, it is the covariance of the innovations.
+        A fitted day's is given all fitted days, and a later day's is given the days up to it. With
+        lags in the mean, it is the covariance of the innovations.
+
+        Args:
+            date: one of `dates`, by default the last.
+
+        Returns:
+            The matrix, assets × assets.
+
+        Raises:
+            KeyError: if the date is not one of `dates`.
+            TooLargeError: if the matrix would not fit in memory.
         """
-        return _matrices.covariance(*self._covariance_parts(self._position(date)), self.assets)
+        parts = self._results.covariance_parts(self._results.position(date))
+        return _matrices.by_assets(_matrices.covariance(parts), self.assets)
 
     def covariance_draws(self, date: Any = None) -> Tensor:
-        """(chain, draw, assets, assets), on the last day or on one of `kept_dates`."""
-        draws = self.draws if self._position(date) == len(self.dates) - 1 else self._solution.draws
-        matrices = _matrices.covariance_draws(*self._drawn_parts(date))
+        """Compute a day's covariance under each draw.
+
+        Args:
+            date: the last day, which is the default, or one of `kept_dates`.
+
+        Returns:
+            The matrices, (chain, draw, assets, assets).
+
+        Raises:
+            KeyError: if the date is any other.
+            TooLargeError: if the matrices would not fit in memory.
+        """
+        results = self._results
+        matrices = _matrices.covariance_draws(results.drawn_parts(date))
+        is_last = results.position(date) == results.days - 1
+        draws = results.draws if is_last else results.solution.draws
         return matrices.unflatten(0, draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
-        """The correlations of `covariance(date)`."""
+        """Compute a day's correlations.
+
+        Args:
+            date: one of `dates`, by default the last.
+
+        Returns:
+            The correlations of `covariance(date)`, assets × assets.
+
+        Raises:
+            KeyError: if the date is not one of `dates`.
+            TooLargeError: if the matrix would not fit in memory.
+        """
         return _matrices.correlation(self.covariance(date))
 
     def log_variance(self) -> pd.DataFrame:
-        """dates × assets: the posterior mean of h, the idiosyncratic log-variance."""
-        return self._by_date(self._path("h_mean"), self.assets)
+        """Return the posterior mean of h, the idiosyncratic log-variance, dates × assets."""
+        return self._results.by_date(self._results.path("h_mean"), self.assets)
 
     def factors(self) -> pd.DataFrame:
-        """dates × factors: the posterior mean of the factors."""
-        return self._by_date(self._path("factor_mean"), self._solution.labels["factors"])
+        """Return the posterior mean of the factors, dates × factors."""
+        results = self._results
+        return results.by_date(results.path("factor_mean"), results.solution.labels["factors"])
 
     def residuals(self) -> pd.DataFrame:
-        """dates × assets: the posterior mean of each idiosyncratic error over its sd."""
-        return self._by_date(self._path("residual_mean"), self.assets)
+        """Return the posterior mean of each idiosyncratic error over its sd, dates × assets."""
+        return self._results.by_date(self._results.path("residual_mean"), self.assets)
 
     def panic_probability(self, *, smoothed: bool = False) -> PanicProbability:
-        """Of a `PanicFSV`: each day's, given the days up to it and the fit's parameters.
+        """Give each day's probability of a panic, under a `PanicFSV`.
 
-        With `smoothed`, a fitted day's is given all fitted days.
+        Args:
+            smoothed: whether a fitted day's is given all fitted days. If not, it is given the days
+                up to it and the fit's parameters.
+
+        Returns:
+            By date, the probability of `any` panic, and that each of the `assets` is in one.
+
+        Raises:
+            ValueError: if the model has no panics.
         """
-        if not isinstance(self.model, PanicFSV):
+        if PANIC not in self._results.solution.groups:
             raise ValueError(f"a {type(self.model).__name__} has no panics: fit a PanicFSV")
-        values = self._path("panic_smoothed" if flag("smoothed", smoothed) else "panic_filtered")
-        anywhere = pd.Series(values[:, 0].numpy(), self.dates, name="panic", copy=True)
-        return PanicProbability(anywhere, self._by_date(values[:, 1:], self.assets))
+        name = "panic_smoothed" if flag("smoothed", smoothed) else "panic_filtered"
+        any_panic, by_asset = self._results.path(name).split([1, len(self.assets)], dim=1)
+        return PanicProbability(
+            any=pd.Series(any_panic.squeeze(1).numpy(), self.dates, name="panic", copy=True),
+            assets=self._results.by_date(by_asset, self.assets),
+        )
 
     def moments(self, name: str) -> Moments:
-        """The posterior mean and sd, by date, of one quantity.
+        """Give the posterior mean and sd of one quantity, by date.
 
-        It is `"log_variance"`, or that with the prefix `factor_`, `common_` or `panic_`; after MCMC
-        also `"factors"`, `"volatility"`, `"communality"`, `"residuals"` or `"comovement"`; and with
-        `MCMC(matrices=True)` also `"covariance"` or `"correlation"`, where `.loc[date]` gives a
-        matrix. `"comovement"` has the assets' average communality and average correlation, then
-        the same given the day's mixing variables (Li and Scharth, 2018, figure 3).
+        Args:
+            name: `"log_variance"`, or that with the prefix `factor_`, `common_` or `panic_`; after
+                MCMC also `"factors"`, `"volatility"`, `"communality"`, `"residuals"` or
+                `"comovement"`; and with `MCMC(matrices=True)` also `"covariance"` or
+                `"correlation"`.
+
+        Returns:
+            The `mean` and the `sd`, each with a row for each date. For a matrix, `.loc[date]` gives
+            that day's. `"comovement"` has the assets' average communality and average correlation,
+            then the same given the day's mixing variables (Li and Scharth, 2018, figure 3). On days
+            that `update` added, a moment that the filter does not give is NaN.
+
+        Raises:
+            ValueError: if the name is unknown, or the fit did not keep that quantity.
         """
-        stem, kind = _MOMENTS[one_of("name", name, _MOMENTS)]
-        columns = (self._solution.labels | {"measures": _MEASURES})[kind]
-        if kind == "measures" and not len(self._solution.labels["factors"]):
-            raise ValueError("a model without factors has no comovement")
-        if len(columns) and f"{stem}_sd" not in self._solution.paths:
-            if isinstance(self.model, PanicFSV) != (stem == "panic_h"):
-                raise ValueError(f"a {type(self.model).__name__} has no moments of {name}")
-            needed = "MCMC(matrices=True)" if stem in ("covariance", "correlation") else "'mcmc'"
-            raise ValueError(f"the moments of {name} were not kept: fit with method={needed}")
-        mean, sd = self._path(f"{stem}_mean"), self._path(f"{stem}_sd")
-        if mean.dim() == 2:
-            return Moments(self._by_date(mean, columns), self._by_date(sd, columns))
-        rows = pd.MultiIndex.from_product([self.dates.to_flat_index(), columns.to_flat_index()])
-        return Moments(
-            *(pd.DataFrame(x.flatten(0, 1).numpy(), rows, columns, copy=True) for x in (mean, sd))
-        )
+        return daily_moments(self._results, name)
 
     def loadings(self) -> pd.DataFrame:
-        """assets × factors: the posterior mean. Without restrictions, their order is arbitrary."""
-        values = self._loadings.mean(0).numpy()
-        return pd.DataFrame(values, self.assets, self._solution.labels["factors"])
+        """Return the posterior mean of the loadings, assets × factors.
+
+        Without restrictions, the order of the factors is arbitrary.
+        """
+        values = self._results.loadings.mean(0).numpy()
+        return pd.DataFrame(values, self.assets, self._results.solution.labels["factors"])
 
     def eigenvalues(self) -> pd.DataFrame:
-        """draws × rank: those of loadings' loadings, largest first.
+        """Return the eigenvalues of B'B for each draw of the loadings B, draws × rank.
 
-        Fit too many factors, and the eigenvalues that lie near 0 show which are not needed.
+        The largest comes first. Fit too many factors, and the eigenvalues that lie near 0 show how
+        many are not needed.
         """
-        values = torch.linalg.eigvalsh(self._loadings.mT @ self._loadings).flip(1).clamp(min=0)
-        return pd.DataFrame(
-            values.numpy(), columns=pd.RangeIndex(1, values.shape[1] + 1, name="rank")
-        )
+        loadings = self._results.loadings
+        values = torch.linalg.eigvalsh(loadings.mT @ loadings).flip(1).clamp(min=0)
+        ranks = pd.RangeIndex(1, values.shape[1] + 1, name="rank")
+        return pd.DataFrame(values.numpy(), columns=ranks)
 
     def update(
         self,
@@ -257,7 +288,7 @@ class Posterior:
         particles: int | None = None,
         device: str | torch.device | None = None,
     ) -> "Posterior":
-        """A new posterior that has also seen later days.
+        """Take in later days.
 
         Args:
             new_returns: one row or many. Columns are matched by name, and one that is absent is
@@ -268,43 +299,41 @@ class Posterior:
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.
+
+        Returns:
+            A new posterior that has also seen those days. This one is unchanged.
+
+        Raises:
+            DataError: if the new rows cannot be used. The message says where and why.
+            ValueError: if the regressors are not those of the fit, `particles` are given to another
+                method than `"exact"`, or `"vb"` follows a fit that is not variational.
         """
-        exact = one_of("method", method, ("filter", "exact", "vb")) == "exact"
-        if particles is not None and not exact:
+        one_of("method", method, ("filter", "exact", "vb"))
+        if method == "exact":
+            particles = _DEFAULT_PARTICLES if particles is None else particles
+            particles = whole_number("particles", particles, 1, _MOST_PARTICLES)
+        elif particles is not None:
             raise ValueError("only method='exact' uses particles")
+        later = LaterDays(new_returns, covariates, observed_factors)
         if method == "vb":
-            given = new_returns, covariates, observed_factors
-            usual = torch.tensor(self.volatility().iloc[-1].to_numpy())
-            dates, rows = new_days(self._solution, self.dates[-1:], usual, *given)
-            place = usable_device(device)
-            if self._solution.variational_state is None:
-                raise ValueError(
-                    "method='vb' continues a variational fit, and this posterior holds none. Use "
-                    "method='filter', or fit all days with MCMC(start=posterior)"
-                )
-            rows = {
-                name: torch.cat([data_so_far(self._solution, self._track, name), x])
-                for name, x in rows.items()
-            }
-            return Posterior(update_by_vb(self._solution, _joined(self.dates, dates), rows, place))
-        count = whole_number("particles", 1024 if particles is None else particles, 1, 2**20)
-        track = self._filter.extended(
-            self._solution,
-            new_returns,
-            covariates,
-            observed_factors,
-            count if exact else None,
-            usable_device(device),
-        )
-        return Posterior(self._solution, track)
+            return Posterior(continue_fit(self._results, later, device))
+        history = filter_days(self._results, later, particles, device)
+        return Posterior(self._results.solution, history)
 
     def log_scores(self) -> pd.DataFrame:
-        """For each day filtered since the fit: its log density given the days before it, that
-        figure's Monte Carlo error, and the effective draws of the average parameter set. Those
-        are infinite where the filter integrates without drawing, as for an `SV`."""
+        """Score the days that were filtered since the fit.
+
+        Returns:
+            A row for each such day. `log_score` is its log density given the days before it, and
+            `standard_error` is that figure's Monte Carlo error. `effective_draws` are those of the
+            average parameter set. They are infinite where the filter integrates without drawing, as
+            for an `SV`.
+        """
+        history = self._results.history
+        values = None if history is None else history.rows("scores").numpy()
+        dates = self.dates[self._results.fitted.days :]
         columns = ["log_score", "standard_error", "effective_draws"]
-        values = self._track.rows("scores").numpy() if self._track else None
-        return pd.DataFrame(values, self.dates[self._fitted.days :], columns, float, copy=True)
+        return pd.DataFrame(values, dates, columns, dtype=float, copy=True)
 
     def forecast(
         self,
@@ -314,84 +343,78 @@ class Posterior:
         scenarios: int = 20_000,
         seed: int | None = None,
     ) -> Forecast:
-        """The predictive distribution of the next `horizon` days. The default seed is the fit's.
+        """Forecast the days after the last of `dates`.
 
-        A `Regression` or a network needs those days' `covariates`, one row each. `scenarios` of the
-        variances are simulated for value at risk and expected shortfall.
+        Args:
+            horizon: how many days, at most 100,000.
+            covariates: one row for each of those days, if the mean is a `Regression` or a network.
+            scenarios: how many paths of the variances are simulated for value at risk and expected
+                shortfall.
+            seed: of everything that the forecast simulates; by default the fit's.
+
+        Returns:
+            The predictive distribution of those days' returns.
+
+        Raises:
+            ValueError: if a count is out of range, or the covariates are not those of the fit.
+            TooLargeError: if the forecast of an `AR` mean would not fit in memory.
         """
+        results = self._results
         horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
-        scenarios = whole_number("scenarios", scenarios, 1)
-        seed = self._solution.seed if seed is None else resolve_seed(seed)
-        labels = self._solution.labels
-        x = torch.tensor(
-            named_regressors(covariates, labels["covariates"], "covariates", horizon).to_numpy()
+        settings = ForecastSettings(
+            horizon=horizon,
+            scenarios=whole_number("scenarios", scenarios, 1),
+            seed=results.solution.seed if seed is None else resolve_seed(seed),
+            future=self._future(covariates, horizon),
         )
-        future = Future(x, None)
-        if (network := network_of(self.model.mean)) is not None:
-            past = data_so_far(self._solution, self._track, "covariates")
-            future = Future(x[:, :0], predict_after(network, past, x, len(self.assets)))
-        if isinstance(self.model, PanicFSV):
-            return PanicForecast(self._filter.state, labels, horizon, seed, future, scenarios)
-        if self._track and self._track.state.particles is None:
-            draws = self._track.state.forecast_draws()
-        else:
-            paths = {prefix + "h" for prefix in PREFIXES} | {"factors"}
-            draws = {name: x.flatten(0, 1) for name, x in self.draws.items() if name not in paths}
-        return Forecast(draws, labels, lambda: self._filter.state, horizon, seed, future, scenarios)
+        return Forecast(results.kind.predictor(results.last_day, settings))
 
     def to_arviz(self) -> Any:
-        """An `InferenceData`, or from ArviZ 1 on a `DataTree`, with names and dates as coordinates.
+        """Convert the results for ArviZ, with the names and the dates as coordinates.
 
-        Its group `posterior` has `draws`, and `daily` the volatilities, log-variances and factors.
+        Returns:
+            An `InferenceData`, or from ArviZ 1 on a `DataTree`. Its group `posterior` has `draws`,
+            and its group `daily` has the volatilities, the log-variances and the factors.
+
+        Raises:
+            ImportError: if ArviZ is not installed.
         """
-        return to_arviz(self)
+        return to_arviz(self._results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file for `load`. An old file is replaced whole, or not at all."""
-        _storage.write(self._solution, self._track, path)
+        """Write a safetensors file for `load`. docs/file-format.md says what it holds.
 
-    @property
-    def _loadings(self) -> Tensor:
-        return loadings_of(self._solution.draws)
+        Args:
+            path: the file. An old one is replaced whole, or not at all.
 
-    def _path(self, name: str) -> Tensor:
-        """NaN on the updated days, if the filter does not give it."""
-        fitted = self._fitted.path(name)
-        return torch.cat([fitted, self._track.like(name, fitted)]) if self._track else fitted
-
-    def _by_date(self, values: Tensor, columns: pd.Index) -> pd.DataFrame:
-        return pd.DataFrame(values.numpy(), self.dates, columns, copy=True)
-
-    def _position(self, date: Any) -> int:
-        days = self._fitted.days + (self._track.days if self._track else 0)
-        return days - 1 if date is None else date_position(self.dates, date)
-
-    @cached_property
-    def _filter(self) -> FilterHistory:
-        return self._track or kind_of(self.model).history.first(self._solution)
-
-    @cached_property
-    def _draws(self) -> dict[str, Tensor]:
-        track = self._track
-        return track.state.draws(self._solution.seed) if track else self._solution.draws
+        Raises:
+            OSError: if the file cannot be written.
+        """
+        write_fit(path, self._results.solution, self._results.history)
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        draws = self._solution.draws
-        current = {name: x for name, x in draws.items() if not (self._track and name in STATES)}
-        return summarise(replace(self._solution, draws=current))
+        return summary_table(self._results)
 
-    def _drawn_parts(self, date: Any) -> tuple[Tensor, Tensor, Tensor]:
-        if (day := self._position(date)) == len(self.dates) - 1:
-            return parts_of(self.draws, None)
-        if day in self._fitted.kept:
-            return parts_of(self._solution.draws, self._fitted.kept[day])
-        raise KeyError(f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)")
+    def _future(self, covariates: Any, horizon: int) -> Future:
+        """Check the forecast days' covariates, and pass them through any network."""
+        solution = self._results.solution
+        table = named_regressors(covariates, solution.labels["covariates"], "covariates", horizon)
+        values = torch.tensor(table.to_numpy())
+        network = network_of(self.model.mean)
+        if network is None:
+            return Future(covariates=values)
+        past = data_so_far(solution, self._results.history, "covariates")
+        network_mean = predict_after(network, past, values, len(self.assets))
+        return Future(covariates=values[:, :0], network_mean=network_mean)
 
-    def _covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
-        if self._track and day >= self._fitted.days:
-            return self._track.covariance_parts(day - self._fitted.days)
-        return self._fitted.covariance_parts(day)
+    # legacy: other packages read these until they use `results_of`.
+    _solution = property(lambda self: self._results.solution)
+    _track = property(lambda self: self._results.history)
+    _loadings = property(lambda self: self._results.loadings)
+    _path = property(lambda self: self._results.path)
+    _drawn_parts = property(lambda self: self._results.drawn_parts)
+    _covariance_parts = property(lambda self: self._results.covariance_parts)
 
 
 def results_of(posterior: Posterior) -> FitResults:
@@ -399,14 +422,22 @@ def results_of(posterior: Posterior) -> FitResults:
     return posterior._results
 
 
-def _joined(first: pd.Index, later: pd.Index) -> pd.Index:
-    return first.append(later).rename(first.names if first.nlevels > 1 else first.name)
-
-
 def load(path: str | os.PathLike[str], *, mean: nn.Module | None = None) -> Posterior:
     """Open a file from `Posterior.save`. Nothing in it is executed.
 
-    If the mean was a network, forecasts need one of the same design as `mean`. A copy of it gets
-    the saved weights.
+    Args:
+        path: the file.
+        mean: if the fit's mean was a network, one of the same design. A copy of it gets the saved
+            weights. Forecasts and updates need it.
+
+    Returns:
+        The posterior, with any days that `update` had added.
+
+    Raises:
+        FileNotFoundError: if there is no such file.
+        FormatError: if the file is damaged, is not a fit, or comes from a newer version.
+        ValueError: if `mean` is given but the fit's mean is not a network of that design.
+        TypeError: if `mean` is not a module.
     """
-    return Posterior(*_storage.read(path, mean))
+    solution, history = read_fit(path, mean)
+    return Posterior(solution, history)

@@ -1,6 +1,5 @@
 """A fit and the days filtered since, as tensors. `Posterior` is its public face."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,14 @@ from torchfsv.data import date_position, label
 from torchfsv.engines import ENGINES
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
-from torchfsv.posterior._fitted_days import FittedDays, loadings_of, parts_of
+from torchfsv.models import FACTOR, RESIDUAL, ProcessGroup
+from torchfsv.posterior._drawn_days import loadings_of
+from torchfsv.posterior._fitted_days import fitted_days
 from torchfsv.posterior._kinds import kind_of
+from torchfsv.posterior._last_day import LastDay
+from torchfsv.posterior._matrices import CovarianceParts, DrawnParts
+
+_SMALLEST_DIVISOR = 1e-300
 
 
 class FitResults:
@@ -24,13 +29,24 @@ class FitResults:
         self.history = history
         self.kind = kind_of(solution.model)
         self.engine = ENGINES[solution.method]
-        self.fitted = FittedDays(solution)
+        self.fitted = fitted_days(solution)
+        self.last_day = LastDay(solution, history, self.kind.history)
 
     @property
     def dates(self) -> pd.Index:
         """The fitted days, then those that `update` added."""
         fitted = self.solution.labels["dates"]
-        return join_dates(fitted, self.history.dates) if self.history else fitted
+        return fitted if self.history is None else join_dates(fitted, self.history.dates)
+
+    @property
+    def days(self) -> int:
+        """How many `dates` there are."""
+        return self.fitted.days + (0 if self.history is None else self.history.days)
+
+    @property
+    def kept_dates(self) -> pd.Index:
+        """The fitted days on which the draws hold every state."""
+        return self.solution.labels.get("kept_dates", self.dates[:0])
 
     @property
     def assets(self) -> pd.Index:
@@ -41,17 +57,14 @@ class FitResults:
         """The fit's draws of the loadings, (draws, assets, factors)."""
         return loadings_of(self.solution.draws)
 
-    @cached_property
+    @property
     def draws(self) -> dict[str, Tensor]:
         """The draws whose states belong to the last of `dates`, (chain, draw, ...)."""
-        if self.history:
-            return self.history.state.draws(self.solution.seed)
-        return self.solution.draws
+        return self.last_day.draws
 
     def position(self, date: Any) -> int:
         """Return the place of a date in `dates`. `None` means the last."""
-        days = self.fitted.days + (self.history.days if self.history else 0)
-        return days - 1 if date is None else date_position(self.dates, date)
+        return self.days - 1 if date is None else date_position(self.dates, date)
 
     def by_date(self, values: Tensor, columns: pd.Index) -> pd.DataFrame:
         """Return a labelled copy of `values`, (days, columns)."""
@@ -63,31 +76,37 @@ class FitResults:
         It is NaN on the updated days if the filter does not give it.
         """
         fitted = self.fitted.path(name)
-        return torch.cat([fitted, self.history.like(name, fitted)]) if self.history else fitted
+        if self.history is None:
+            return fitted
+        return torch.cat([fitted, self.history.like(name, fitted)])
 
     def volatility(self) -> pd.DataFrame:
         """Return the square root of the diagonal of each day's covariance, dates × assets."""
         variance = self.fitted.variance()
-        if self.history:
+        if self.history is not None:
             variance = torch.cat([variance, self.history.variance()])
         return self.by_date(variance.sqrt(), self.assets)
 
-    def covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
+    def covariance_parts(self, day: int) -> CovarianceParts:
         """Return columns C, (draws, assets, rank), and a diagonal d, (assets).
 
         The day's covariance is the mean of C C' over the draws, plus diag(d).
         """
-        if self.history and day >= self.fitted.days:
+        if self.history is not None and day >= self.fitted.days:
             return self.history.covariance_parts(day - self.fitted.days)
         return self.fitted.covariance_parts(day)
 
-    def drawn_parts(self, date: Any) -> tuple[Tensor, Tensor, Tensor]:
-        """Return draws of the loadings, the factors' variances and the residuals' variances."""
+    def drawn_parts(self, date: Any) -> DrawnParts:
+        """Return draws of the loadings, the factors' variances and the residuals' variances.
+
+        The date must be the last, or a kept one. Any other raises a `KeyError`.
+        """
+        groups = self.solution.groups
         day = self.position(date)
-        if day == len(self.dates) - 1:
-            return parts_of(self.draws, None)
+        if day == self.days - 1:
+            return self.kind.drawn_parts(self.draws, groups, None)
         if day in self.fitted.kept:
-            return parts_of(self.solution.draws, self.fitted.kept[day])
+            return self.kind.drawn_parts(self.solution.draws, groups, self.fitted.kept[day])
         raise KeyError(f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)")
 
     def returns(self) -> pd.DataFrame | None:
@@ -102,20 +121,45 @@ class FitResults:
         return (1 - self.path("variance").numpy() / self.volatility() ** 2).clip(lower=0)
 
     def log_volatility_sd(self) -> np.ndarray:
-        """Return the posterior sd of the log of each volatility, (days, assets)."""
-        shares = self.systematic_share().to_numpy()
-        own = self.path("h_sd").square() + self.path("common_h_sd").square().sum(1, keepdim=True)
-        weights = (
-            self.loadings.square().mean(0).T[None] * self.path("factor_h_mean").exp()[..., None]
-        )
-        variance = self.path("factor_h_sd").square()[..., None]
-        total = weights.sum(1).square().clamp(min=1e-300)
-        systematic = (weights.square() * variance).sum(1) / total
-        rough = np.sqrt((1 - shares) ** 2 * own.numpy() + shares**2 * systematic.numpy()) / 2
+        """Return the posterior sd of the log of each volatility, (days, assets).
+
+        Where the fit kept the volatility's own moments, it is that of a lognormal with them:
+        sqrt(log(1 + (sd / mean)²)). Elsewhere it comes from those of the log-variances.
+        """
+        approximate = self._delta_method_sd()
         if "volatility_sd" not in self.solution.paths:
-            return rough
-        ratio = self.path("volatility_sd") / self.path("volatility_mean")
-        return np.where(ratio.isnan(), rough, torch.log1p(ratio**2).sqrt())
+            return approximate
+        variation = self.path("volatility_sd") / self.path("volatility_mean")
+        return np.where(variation.isnan(), approximate, torch.log1p(variation**2).sqrt())
+
+    def _delta_method_sd(self) -> np.ndarray:
+        """Return `log_volatility_sd` to first order, as if the processes were independent.
+
+        With the systematic share s, the variance of the log of a return's variance is
+        (1 - s)² var(log idiosyncratic) + s² var(log systematic). The sd here is half its root.
+        """
+        share = self.systematic_share().to_numpy()
+        idiosyncratic = self.solution.groups.with_offsets(RESIDUAL, self._h_variance).numpy()
+        systematic = self._log_systematic_variance().numpy()
+        return np.sqrt((1 - share) ** 2 * idiosyncratic + share**2 * systematic) / 2
+
+    def _log_systematic_variance(self) -> Tensor:
+        """Return the posterior variance of the log of the systematic variance, (days, assets).
+
+        With factor k's part w_k = E(B_k²) exp(E h_k), it is sum(w_k² var(h_k)) / sum(w_k)². An
+        offset scales every part alike, so its variance is added whole.
+        """
+        squared_loadings = self.loadings.square().mean(0).T
+        parts = squared_loadings[None] * self.path(FACTOR.key("h_mean")).exp()[..., None]
+        h_variance = self.path(FACTOR.key("h_sd")).square()[..., None]
+        squared_total = parts.sum(1).square().clamp(min=_SMALLEST_DIVISOR)
+        variance = (parts.square() * h_variance).sum(1) / squared_total
+        for offset in self.solution.groups.offsets_of(FACTOR):
+            variance = variance + self._h_variance(offset)
+        return variance
+
+    def _h_variance(self, group: ProcessGroup) -> Tensor:
+        return self.path(group.key("h_sd")).square()
 
 
 def join_dates(first: pd.Index, later: pd.Index) -> pd.Index:

@@ -9,70 +9,150 @@ from torch import Tensor, nn
 
 from torchfsv._utils import FormatError, PathLike, read_safetensors, write_safetensors
 from torchfsv.data import decode_labels, encode_labels
+from torchfsv.engines import ENGINES
 from torchfsv.filtering import FilterHistory
 from torchfsv.inference import Solution, VariationalState
-from torchfsv.models import UnsavedNetwork, decode_model, encode_model, network_of, weights_of
+from torchfsv.models import (
+    OFFSET_ROLES,
+    UnsavedNetwork,
+    decode_model,
+    encode_model,
+    network_of,
+    weights_of,
+)
 from torchfsv.posterior._kinds import kind_of
 
 FORMAT_VERSION = 1
-_PLAIN = ("method", "seed", "converged", "elbo")
-_OPTIONAL_LABELS = ("common", "observed")
+_KIND = "fit"
+_JSON_FIELDS = ("method", "seed", "converged", "elbo")
+"""The fields of a `Solution` that the header holds as they are."""
+_OPTIONAL_LABELS = (*(role.axis for role in OFFSET_ROLES), "observed")
+"""The labels that are empty if a file lacks them."""
+
+Header = dict[str, Any]
+Tensors = dict[str, Tensor]
 
 
-def write(solution: Solution, track: FilterHistory | None, path: PathLike) -> None:
+def write_fit(path: PathLike, solution: Solution, history: FilterHistory | None) -> None:
+    """Write a solution, and the days filtered since."""
+    header: Header = {name: getattr(solution, name) for name in _JSON_FIELDS}
+    header["model"] = encode_model(solution.model)
+    header["labels"] = {name: encode_labels(index) for name, index in solution.labels.items()}
+    header["draws"] = list(solution.draws)  # safetensors does not keep their order
     tensors = {"elbo_trace": solution.elbo_trace}
-    for group, members in (("draws", solution.draws), ("paths", solution.paths)):
-        tensors |= {f"{group}/{name}": x for name, x in members.items()}
-    header = {name: getattr(solution, name) for name in _PLAIN} | {
-        "model": encode_model(solution.model),
-        "labels": {name: encode_labels(index) for name, index in solution.labels.items()},
-        "draws": list(solution.draws),
-    }
+    tensors |= _into_folder("draws", solution.draws)
+    tensors |= _into_folder("paths", solution.paths)
+
     if solution.variational_state is not None:
-        tensors |= {
-            f"memory/{name}": x.double() for name, x in solution.variational_state.tensors.items()
-        }
         header["memory"] = solution.variational_state.settings
-    if (network := network_of(solution.model.mean)) is not None:
-        tensors |= {f"network/{name}": x.double() for name, x in weights_of(network).items()}
-    if track is not None:
-        tensors |= {f"filter/{name}": x for name, x in track.tensors().items()}
-        header["updated_dates"] = encode_labels(track.dates)
-    write_safetensors(path, "fit", FORMAT_VERSION, header, tensors)
+        tensors |= _into_folder("memory", _as_double(solution.variational_state.tensors))
+    network = network_of(solution.model.mean)
+    if network is not None:
+        tensors |= _into_folder("network", _as_double(weights_of(network)))
+    if history is not None:
+        header["updated_dates"] = encode_labels(history.dates)
+        tensors |= _into_folder("filter", history.tensors())
+    write_safetensors(path, _KIND, FORMAT_VERSION, header, tensors)
 
 
-def read(path: PathLike, network: nn.Module | None) -> tuple[Solution, FilterHistory | None]:
-    header, tensors = read_safetensors(path, "fit", FORMAT_VERSION)
+def read_fit(path: PathLike, network: nn.Module | None) -> tuple[Solution, FilterHistory | None]:
+    """Read what `write_fit` wrote. A copy of `network` with the saved weights is the mean."""
+    header, tensors = read_safetensors(path, _KIND, FORMAT_VERSION)
     try:
-        solution = _solution(header, tensors)
-        track = None
-        if "updated_dates" in header:
-            dates = decode_labels(header["updated_dates"])
-            track = kind_of(solution.model).history.restored(
-                solution, dates, _group(tensors, "filter/")
-            )
+        solution = _read_solution(header, tensors)
+        history = _read_history(header, tensors, solution)
     except Exception as error:  # a damaged header makes torch and pandas raise all sorts
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
-    if isinstance(stand_in := solution.model.mean, UnsavedNetwork):
-        stand_in.weights = _group(tensors, "network/")
+    saved_mean = solution.model.mean
+    if isinstance(saved_mean, UnsavedNetwork):
+        saved_mean.weights = _from_folder("network", tensors)
     if network is not None:
-        solution.model.mean = _with_weights(network, stand_in)
-    return solution, track
+        solution.model.mean = _with_saved_weights(network, saved_mean)
+    return solution, history
 
 
-def _group(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+def _read_solution(header: Header, tensors: Tensors) -> Solution:
+    """Rebuild the solution, and raise an error if its parts do not agree."""
+    labels = dict.fromkeys(_OPTIONAL_LABELS, pd.Index([]))
+    labels |= {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
+    draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
+    paths = _from_folder("paths", tensors)
+    _check_sizes(labels, draws, paths)
+    _check_dates(labels, draws)
+    # A damaged method may be unhashable, so it is sought in a list.
+    if header["method"] not in list(ENGINES) or not isinstance(header["seed"], int):
+        raise ValueError("the method or the seed is unknown")
+    if any(x.dtype != torch.float64 for x in tensors.values()):
+        raise ValueError("an array is not float64")
+
+    variational_state = None
+    if "memory" in header:
+        variational_state = VariationalState(header["memory"], _from_folder("memory", tensors))
+    solution = Solution(
+        model=decode_model(header["model"]),
+        labels=labels,
+        draws=draws,
+        paths=paths,
+        elbo_trace=tensors["elbo_trace"],
+        variational_state=variational_state,
+        **{name: header[name] for name in _JSON_FIELDS},
+    )
+    _check_groups(solution)
+    return solution
 
 
-def _with_weights(network: nn.Module, saved: nn.Module | None) -> nn.Module:
+def _read_history(header: Header, tensors: Tensors, solution: Solution) -> FilterHistory | None:
+    if "updated_dates" not in header:
+        return None
+    dates = decode_labels(header["updated_dates"])
+    history_type = kind_of(solution.model).history
+    return history_type.restored(solution, dates, _from_folder("filter", tensors))
+
+
+def _check_sizes(labels: dict[str, pd.Index], draws: Tensors, paths: Tensors) -> None:
+    days = len(labels["dates"])
+    assets = len(labels["assets"])
+    loadings_shape = draws["loadings"].shape[2:] if "loadings" in draws else (assets, 0)
+    chain_shapes = {x.shape[:2] for x in draws.values()}
+    agreements = (
+        paths["variance"].shape == (days, assets),
+        draws["mu"].shape[2] == assets,
+        loadings_shape == (assets, len(labels["factors"])),
+        len(chain_shapes) == 1,
+    )
+    if not all(agreements):
+        raise ValueError("the labels do not match the arrays")
+
+
+def _check_dates(labels: dict[str, pd.Index], draws: Tensors) -> None:
+    kept_days = draws["h"].shape[2] if "h" in draws else 0
+    if len(labels.get("kept_dates", ())) != kept_days or not labels["dates"].is_unique:
+        raise ValueError("the dates do not match the arrays")
+
+
+def _check_groups(solution: Solution) -> None:
+    """Require draws of each process's parameters and last state, which every forecast needs."""
+    for group in solution.groups:
+        if group.size == 0:
+            continue
+        for name in map(group.key, (*group.parameters, "h_last")):
+            if name not in solution.draws:
+                raise ValueError(f"the draws lack {name}, which the model needs")
+            if solution.draws[name].shape[2:] != (group.size,):
+                raise ValueError(f"the draws of {name} do not match the model")
+
+
+def _with_saved_weights(network: nn.Module, saved: nn.Module | None) -> nn.Module:
+    """Return a copy of the user's network that has the weights of the file's stand-in."""
     if not isinstance(saved, UnsavedNetwork):
         raise ValueError("the fit's mean is not a network, so load takes no mean")
     if not isinstance(network, nn.Module):
         raise TypeError(f"mean must be an nn.Module, not {type(network).__name__}")
     result = copy.deepcopy(network).cpu().eval()
-    extra = {name: x for name, x in result.state_dict().items() if not isinstance(x, Tensor)}
+    # A file holds only tensors, so the network keeps any other state of its own.
+    extra_state = {name: x for name, x in result.state_dict().items() if not isinstance(x, Tensor)}
     try:
-        result.load_state_dict(saved.weights | extra)
+        result.load_state_dict(saved.weights | extra_state)
     except RuntimeError as error:
         raise ValueError(
             f"the saved weights belong to another network, {saved!r}: {error}"
@@ -80,32 +160,14 @@ def _with_weights(network: nn.Module, saved: nn.Module | None) -> nn.Module:
     return result
 
 
-def _solution(header: dict[str, Any], tensors: dict[str, Tensor]) -> Solution:
-    labels = dict.fromkeys(_OPTIONAL_LABELS, pd.Index([]))
-    labels |= {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
-    draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
-    paths = _group(tensors, "paths/")
-    days, assets = len(labels["dates"]), len(labels["assets"])
-    sizes = {x.shape[:2] for x in draws.values()}
-    factors = draws["loadings"].shape[2:] if "loadings" in draws else (assets, 0)
-    found = paths["variance"].shape, draws["mu"].shape[2], factors, len(sizes)
-    if found != ((days, assets), assets, (assets, len(labels["factors"])), 1):
-        raise ValueError("the labels do not match the arrays")
-    kept = draws["h"].shape[2] if "h" in draws else 0
-    if len(labels.get("kept_dates", ())) != kept or not labels["dates"].is_unique:
-        raise ValueError("the dates do not match the arrays")
-    if header["method"] not in ("vb", "mcmc", "pmmh") or not isinstance(header["seed"], int):
-        raise ValueError("the method or the seed is unknown")
-    if any(x.dtype != torch.float64 for x in tensors.values()):
-        raise ValueError("an array is not float64")
-    return Solution(
-        model=decode_model(header["model"]),
-        labels=labels,
-        draws=draws,
-        paths=paths,
-        elbo_trace=tensors["elbo_trace"],
-        variational_state=VariationalState(header["memory"], _group(tensors, "memory/"))
-        if "memory" in header
-        else None,
-        **{name: header[name] for name in _PLAIN},
-    )
+def _into_folder(folder: str, tensors: Tensors) -> Tensors:
+    return {f"{folder}/{name}": x for name, x in tensors.items()}
+
+
+def _from_folder(folder: str, tensors: Tensors) -> Tensors:
+    start = f"{folder}/"
+    return {name.removeprefix(start): x for name, x in tensors.items() if name.startswith(start)}
+
+
+def _as_double(tensors: Tensors) -> Tensors:
+    return {name: x.double() for name, x in tensors.items()}
