@@ -11,16 +11,18 @@ from brown import LAST_FITTED, papers_model, read
 import torchfsv as fsv
 from benchmarks import common
 from benchmarks.common import Tables
-from torchfsv.inference._problem import make_problem
+from torchfsv.inference import make_problem
 from torchfsv.pmmh._chains import Chains
-from torchfsv.pmmh._run import target_of
+from torchfsv.pmmh._kinds import target_of
 from torchfsv.pmmh._space import Space
 
 
 def tables(options: Namespace) -> Tables:
     problem = make_problem(papers_model(), read(options.data).loc[:LAST_FITTED])
-    target, method = target_of(problem, torch.device("cpu")), fsv.PMMH(1, 0, 50, 28, chains=1)
-    chains, iterations = Chains(target, Space(problem.structure, 1), method, 0), count()
+    target = target_of(problem, torch.device("cpu"))
+    settings = fsv.PMMH(draws=1, warmup=0, particles=50, filters=28, chains=1)
+    chains = Chains(target, Space(problem.structure, target.blocks), settings, seed=0)
+    iterations = count()
 
     def iterate() -> None:
         chains.advance(next(iterations))

@@ -17,7 +17,7 @@ from torchfsv._utils._monitor import Monitor
 from torchfsv._utils._safetensors import read_safetensors
 from torchfsv.evaluation import _progress as _ledger
 from torchfsv.mcmc import _checkpoint as mcmc
-from torchfsv.pmmh import _run as pmmh
+from torchfsv.pmmh import _checkpoint as pmmh
 from torchfsv.variational import _checkpoint as variational
 
 # A checkpoint knows its data by a checksum, so these are the same to the last bit on any machine.

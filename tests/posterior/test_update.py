@@ -101,7 +101,7 @@ def test_an_update_copies_little_of_the_history(fitted):
     for day in range(len(NEW)):
         posterior = posterior.update(NEW[day : day + 1])
         results = results_of(posterior)
-        blocks = results.history.stretches
+        blocks = results.history.blocks
         shared = {id(block) for block in old_blocks}
         copied += sum(len(block.dates) for block in blocks if id(block) not in shared)
         old_blocks = blocks

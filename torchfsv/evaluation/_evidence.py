@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchfsv._utils import (
     DegeneracyWarning,
@@ -19,7 +18,7 @@ from torchfsv._utils import (
     whole_number,
 )
 from torchfsv.evaluation._importance import propose
-from torchfsv.filtering import FILTERED_DRAWS, FilterState, ParameterDraws, log_mean
+from torchfsv.filtering import FILTERED_DRAWS, exact_log_likelihood, log_mean
 from torchfsv.fitting import fit, settings_of
 from torchfsv.inference import Problem, make_problem
 from torchfsv.mcmc import MCMC, SweepInputs
@@ -80,7 +79,7 @@ def marginal_likelihood(
             if len(used := batch[log_weights[batch] > -math.inf]):
                 chosen = {name: x[used] for name, x in values.items()}
                 noise = stream_key(seed, f"likelihood {int(batch[0])}")
-                log_weights[used] += _log_likelihood(problem, chosen, particles, noise)
+                log_weights[used] += exact_log_likelihood(problem, chosen, particles, noise)
             monitor.advance(count, "", len(batch))
     value, error = map(float, log_mean(log_weights))
     effective = float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num())
@@ -116,21 +115,3 @@ def _alignable(problem: Problem) -> bool:
         return not problem.structure.zeros.shape[1] or bool(SweepInputs(problem))
     except ValueError:
         return False
-
-
-def _log_likelihood(
-    problem: Problem, draws: dict[str, Tensor], particles: int, seed: int
-) -> Tensor:
-    sets = ParameterDraws(draws, problem.observed.shape[1])
-    mu, phi, sigma, *_ = sets.parameters
-    variance = sigma**2 / (1 - phi**2)
-    for prefix, initial in problem.structure.initial_variance.items():
-        part = sets.groups[prefix]
-        variance[part] = (phi**2 * initial + sigma**2)[part]
-    belief, total = torch.stack([mu, variance]), torch.zeros_like(mu[0])
-    state = FilterState(sets, belief, belief, sets.loadings[..., :0])
-    rows = torch.tensor(problem.panel.values), problem.structure.terms.shared(problem.covariates)
-    for y, regressors, observed in zip(*rows, problem.observed, strict=True):
-        state, density, *_ = state.advance(y, regressors, observed, seed, particles)
-        total += density
-    return total

@@ -93,8 +93,8 @@ class ModelForecaster:
         self._posterior = self._posterior.update(today.returns, **today.regressors())
         self._day += 1
         assert self._posterior._track is not None
-        value, error, _ = self._posterior._track.stretches[-1].rows["scores"][-1].tolist()
-        return value, error
+        scores = self._posterior._track.last_scores()
+        return float(scores.log_score), float(scores.standard_error)
 
     def _forecast(self, horizon: int) -> Forecast:
         return self._posterior.forecast(

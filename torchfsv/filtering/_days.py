@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -17,37 +18,51 @@ from torchfsv.data import (
     warn_of_splits,
 )
 from torchfsv.inference import Solution
+from torchfsv.models import lags_of
+
+_LARGEST_RETURN = 1e10
+"""As a multiple of the asset's volatility."""
 
 
 def new_days(
     solution: Solution,
     last: pd.Index,
-    usual: Tensor,
+    rough_volatility: Tensor,
     returns: Any,
     covariates: Any,
     observed_factors: Any,
 ) -> tuple[pd.Index, dict[str, Tensor]]:
-    """The dates after `last`, and their `returns`, `covariates` and `observed`.
+    """Return the new dates, and their `returns`, `covariates` and `observed`, each (days, columns).
 
-    `usual` is each asset's present volatility, roughly.
+    `last` holds the one date that they must follow. Returns in the wrong unit are found by their
+    size beside each asset's present `rough_volatility`, (assets).
     """
-    labels, size = solution.labels, usual.numpy()
-    table = as_rows(returns := from_polars(returns), labels["assets"], "new returns")
+    labels = solution.labels
+    volatility = rough_volatility.numpy()
+    returns = from_polars(returns)
+    table = as_rows(returns, labels["assets"], "new returns")
     table.index = later_dates(returns, table, last)
-    dated = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
+    # Regressors are matched to the returns by date if these have dates, and else by position.
+    days = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
     tables = {
         "returns": table,
-        "covariates": named_regressors(covariates, labels["covariates"], "covariates", dated),
+        "covariates": named_regressors(covariates, labels["covariates"], "covariates", days),
         "observed": named_regressors(
-            observed_factors, labels["observed"], "observed_factors", dated
+            observed_factors, labels["observed"], "observed_factors", days
         ),
     }
-    for row, column in zip(*(abs(table.to_numpy()) > 1e10 * size).nonzero(), strict=True):
-        raise DataError(
-            f"the new returns hold {table.iloc[row, column]:g} at {cell_label(table, row, column)}, "
-            "which is not a return in the units of the fit"
-        )
-    if "lags" not in solution.draws:
+    _refuse_huge_returns(table, volatility)
+    if not lags_of(solution.model.mean):
         warn_of_prices(table)
-        warn_of_splits(table, size)
+        warn_of_splits(table, volatility)
     return table.index, {name: torch.tensor(x.to_numpy()) for name, x in tables.items()}
+
+
+def _refuse_huge_returns(table: pd.DataFrame, volatility: np.ndarray) -> None:
+    huge = abs(table.to_numpy()) > _LARGEST_RETURN * volatility
+    if huge.any():
+        row, column = np.argwhere(huge)[0]
+        raise DataError(
+            f"the new returns hold {table.iloc[row, column]:g} at "
+            f"{cell_label(table, row, column)}, which is not a return in the units of the fit"
+        )

@@ -1,6 +1,7 @@
 """The days that a posterior has filtered since its fit."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -11,69 +12,103 @@ from torch import Tensor
 from torchfsv._utils import DegeneracyWarning, warn
 from torchfsv.data import label
 from torchfsv.filtering._days import new_days
+from torchfsv.filtering._rows import DayScores
 from torchfsv.inference import Solution
 
 _FEWEST_EFFECTIVE = 3
-S = TypeVar("S")
+_ROWS_FOLDER = "rows/"
+
+State = TypeVar("State")
 Row = dict[str, Tensor]
-"""A day's figures. Most are named as in `Solution.paths`."""
+"""A day's figures, in the user's units. Most are named as in `Solution.paths`, and `scores` is a
+packed `DayScores`. Stored fits keep these names."""
 
 
 class DayBlock(NamedTuple):
+    """Consecutive days."""
+
     dates: pd.Index
     rows: Row
-    """With a first axis of days."""
+    """Each figure has a first axis of days."""
 
 
 @dataclass(frozen=True)
-class FilterHistory(ABC, Generic[S]):
-    state: S
+class FilterHistory(ABC, Generic[State]):
+    """A filter's present state, and its figures for every day since the fit.
+
+    A history never changes: `update` returns a new one, which shares most blocks with the old.
+    Each kind of model has a subclass, which supplies the filter.
+    """
+
+    state: State
     """What the filter knows after the last day."""
-    stretches: tuple[DayBlock, ...] = ()
-    """Oldest and longest first. There are at most about log2(days) of them."""
+    blocks: tuple[DayBlock, ...] = ()
+    """The days, in blocks. The oldest and longest comes first, and there are at most about
+    log2(days) of them."""
 
     @classmethod
     @abstractmethod
-    def first(cls, solution: Solution) -> Self:
-        """On a fit's last day."""
+    def after_fit(cls, solution: Solution) -> Self:
+        """Return the history on a fit's last day, which has a state and no days."""
 
     @classmethod
-    def restored(cls, solution: Solution, dates: pd.Index, tensors: dict[str, Tensor]) -> Self:
-        """The inverse of `tensors`."""
-        rows = {name[5:]: x for name, x in tensors.items() if name.startswith("rows/")}
+    def from_tensors(cls, solution: Solution, dates: pd.Index, tensors: dict[str, Tensor]) -> Self:
+        """Rebuild a history from its `dates` and `tensors`. Raise a `ValueError` on a mismatch."""
+        rows = {
+            name.removeprefix(_ROWS_FOLDER): x
+            for name, x in tensors.items()
+            if name.startswith(_ROWS_FOLDER)
+        }
         if {len(x) for x in rows.values()} != {len(dates)}:
             raise ValueError("the filter's rows do not match their dates")
-        return cls._restored(solution, DayBlock(dates, rows), tensors)
+        state = cls._restore_state(solution, tensors, days=len(dates))
+        return cls(state, (DayBlock(dates, rows),))
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return what a stored fit keeps of the history, besides its dates."""
+        rows = {_ROWS_FOLDER + name: self.rows(name) for name in self.blocks[0].rows}
+        return rows | self._state_tensors()
 
     @property
     def days(self) -> int:
-        return sum(len(x.dates) for x in self.stretches)
+        return sum(len(block.dates) for block in self.blocks)
 
     @property
     def dates(self) -> pd.Index:
-        return self.stretches[0].dates.append([x.dates for x in self.stretches[1:]])
+        return _join_dates(self.blocks)
 
     def rows(self, name: str) -> Tensor:
-        return torch.cat([x.rows[name] for x in self.stretches])
+        """Return one figure of every day, (days, ...)."""
+        return _join_rows(self.blocks, name)
 
-    def like(self, name: str, fitted: Tensor) -> Tensor:
-        """The rows that continue a fit's path."""
-        if name in self.stretches[0].rows:
-            return self.rows(name)
-        return fitted.new_full((self.days, *fitted.shape[1:]), torch.nan)
+    def continue_path(self, name: str, fitted: Tensor) -> Tensor:
+        """Return a `fitted` path with the filtered days after it, or NaN if the filter lacks it."""
+        if name in self.blocks[0].rows:
+            later = self.rows(name)
+        else:
+            later = fitted.new_full((self.days, *fitted.shape[1:]), torch.nan)
+        return torch.cat([fitted, later])
+
+    def last_scores(self) -> DayScores:
+        """Return the last day's scores, at a cost that does not grow with the history."""
+        return DayScores(*self.blocks[-1].rows["scores"][-1])
 
     @abstractmethod
     def variance(self) -> Tensor:
-        """(days, assets)"""
+        """Return the variance of each return, (days, assets)."""
 
     def covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
-        for dates, rows in self.stretches:
+        """Return a day's covariance as columns C, (draws, assets, rank), and a diagonal d.
+
+        The matrix is the mean of C C' over the draws, plus diag(d). Day 0 follows the fit's last.
+        """
+        for dates, rows in self.blocks:
             if day < len(dates):
                 return self._covariance_parts({name: x[day] for name, x in rows.items()})
             day -= len(dates)
         raise IndexError(day)
 
-    def extended(
+    def update(
         self,
         solution: Solution,
         new_returns: Any,
@@ -82,65 +117,95 @@ class FilterHistory(ABC, Generic[S]):
         particles: int | None,
         device: torch.device,
     ) -> Self:
-        last = (self.stretches[-1].dates if self.stretches else solution.labels["dates"])[-1:]
-        given = new_returns, covariates, observed_factors
-        dates, data = new_days(solution, last, self._usual_size(), *given)
-        state, rows = self._filtered(solution, data, particles, device)
-        found = {name: torch.stack([x[name] for x in rows]) for name in rows[0]}
-        added = DayBlock(dates, found | (data if solution.variational_state else {}))
-        _check(added, self._remedy(particles is not None))
+        """Check and filter the days that a user gives, and return the longer history.
 
-        stretches = [*self.stretches, added]
-        while len(stretches) > 1 and len(stretches[-2].dates) < 2 * len(stretches[-1].dates):
-            both = replace(self, stretches=tuple(stretches[-2:]))
-            stretches[-2:] = [DayBlock(both.dates, {name: both.rows(name) for name in added.rows})]
-        return replace(self, state=state, stretches=tuple(stretches))
-
-    def tensors(self) -> dict[str, Tensor]:
-        rows = {f"rows/{name}": self.rows(name) for name in self.stretches[0].rows}
-        return rows | self._state_tensors()
+        `particles` asks for the exact filter, with that many for each draw of the parameters.
+        """
+        earlier_dates = self.blocks[-1].dates if self.blocks else solution.labels["dates"]
+        dates, data = new_days(
+            solution,
+            last=earlier_dates[-1:],
+            rough_volatility=self._rough_volatility(),
+            returns=new_returns,
+            covariates=covariates,
+            observed_factors=observed_factors,
+        )
+        state, daily_rows = self._filter_days(solution, data, particles, device)
+        rows = {name: torch.stack([row[name] for row in daily_rows]) for name in daily_rows[0]}
+        if solution.variational_state is not None:
+            # A variational fit can be continued later, which takes all the data.
+            rows |= data
+        block = DayBlock(dates, rows)
+        _warn_of_degeneracy(block, self._remedy(exact=particles is not None))
+        return replace(self, state=state, blocks=_append_block(self.blocks, block))
 
     @classmethod
     @abstractmethod
-    def _restored(cls, solution: Solution, days: DayBlock, tensors: dict[str, Tensor]) -> Self: ...
+    def _restore_state(cls, solution: Solution, tensors: dict[str, Tensor], days: int) -> State:
+        """Rebuild the state after `days`, from what `_state_tensors` gave."""
 
     @abstractmethod
-    def _covariance_parts(self, row: Row) -> tuple[Tensor, Tensor]: ...
+    def _state_tensors(self) -> dict[str, Tensor]:
+        """Return the parts of the state that do not follow from the fit."""
 
     @abstractmethod
-    def _state_tensors(self) -> dict[str, Tensor]: ...
+    def _covariance_parts(self, row: Row) -> tuple[Tensor, Tensor]:
+        """Return `covariance_parts` from a day's row."""
 
     @abstractmethod
-    def _usual_size(self) -> Tensor:
-        """Each asset's present volatility, roughly."""
+    def _rough_volatility(self) -> Tensor:
+        """Return roughly each asset's present volatility, (assets)."""
 
     @abstractmethod
-    def _filtered(
+    def _filter_days(
         self,
         solution: Solution,
         data: dict[str, Tensor],
         particles: int | None,
         device: torch.device,
-    ) -> tuple[S, list[Row]]: ...
+    ) -> tuple[State, list[Row]]:
+        """Filter the `data` from `new_days`, and return the last state and each day's row."""
 
     @abstractmethod
     def _remedy(self, exact: bool) -> str:
-        """For a filter that degenerates."""
+        """Return the advice for a user whose filter degenerates."""
 
 
-def data_so_far(solution: Solution, track: FilterHistory | None, name: str) -> Tensor:
-    """The `returns`, `covariates` or `observed` of a variational fit and of the days after it."""
+def data_so_far(solution: Solution, history: FilterHistory | None, name: str) -> Tensor:
+    """Return the `returns`, `covariates` or `observed` of a variational fit and the later days."""
     assert solution.variational_state is not None
-    later = [x.rows[name] for x in track.stretches] if track else []
+    blocks = () if history is None else history.blocks
+    later = [block.rows[name] for block in blocks]
     return torch.cat([solution.variational_state.tensors[name], *later])
 
 
-def _check(added: DayBlock, remedy: str) -> None:
-    size = added.rows["scores"][:, 2]
-    if count := int((size < _FEWEST_EFFECTIVE).sum()):
+def _append_block(blocks: Sequence[DayBlock], newest: DayBlock) -> tuple[DayBlock, ...]:
+    """Append a block, and merge the last ones until each is at least twice as long as the next.
+
+    So a day is copied only about log2(days) times, even if the days come one by one.
+    """
+    older = list(blocks)
+    while older and len(older[-1].dates) < 2 * len(newest.dates):
+        pair = (older.pop(), newest)
+        newest = DayBlock(_join_dates(pair), {name: _join_rows(pair, name) for name in newest.rows})
+    return (*older, newest)
+
+
+def _join_dates(blocks: Sequence[DayBlock]) -> pd.Index:
+    return blocks[0].dates.append([block.dates for block in blocks[1:]])
+
+
+def _join_rows(blocks: Sequence[DayBlock], name: str) -> Tensor:
+    return torch.cat([block.rows[name] for block in blocks])
+
+
+def _warn_of_degeneracy(block: DayBlock, remedy: str) -> None:
+    effective = DayScores(*block.rows["scores"].unbind(1)).effective_draws
+    poor_days = int((effective < _FEWEST_EFFECTIVE).sum())
+    if poor_days:
+        worst_date = block.dates[int(effective.argmin())]
         warn(
-            f"the filter degenerates on {count:,} of {len(size):,} days, most of all on "
-            f"{label(added.dates[int(size.argmin())])}, with {size.min():.1f} effective draws. "
-            f"{remedy}",
+            f"the filter degenerates on {poor_days:,} of {len(effective):,} days, most of all on "
+            f"{label(worst_date)}, with {effective.min():.1f} effective draws. {remedy}",
             DegeneracyWarning,
         )

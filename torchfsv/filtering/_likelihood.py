@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfsv.distributions import Process
 from torchfsv.filtering._parameter_draws import ParameterDraws
+from torchfsv.filtering._rows import GaussianBelief
 from torchfsv.filtering._state import FilterState
 from torchfsv.inference import Problem
-from torchfsv.ops.internal import ProcessRows
 
 
 def exact_log_likelihood(
@@ -18,20 +17,26 @@ def exact_log_likelihood(
     `draws` are parameters, (draws, ...), by their public names. Each gets a filter of `particles`.
     The likelihood is that of the returns and of any observed factors. The mean may have no lags.
     """
-    parameters = ParameterDraws(draws, problem.observed.shape[1])
-    rows = ProcessRows(*parameters.parameters)
-    process = Process(rows.mu, rows.phi, rows.sigma)
-    variance = process.first_variance()
-    for group in problem.structure.groups:
-        if group.initial_variance is not None:
-            variance[group.columns] = process.first_variance(group.initial_variance)[group.columns]
-    belief = torch.stack([rows.mu, variance])
-    state = FilterState(parameters, belief, belief, parameters.loadings[..., :0])
+    structure = problem.structure
+    parameters = ParameterDraws(draws, structure.groups, observed=problem.observed.shape[1])
+    belief = torch.stack(_first_belief(parameters))
+    no_lags = parameters.loadings[..., :0]
+    state = FilterState(parameters, last=belief, next=belief, lags=no_lags)
+
     returns = torch.tensor(problem.panel.values)
-    shared = problem.structure.terms.shared(problem.covariates)
-    total = torch.zeros_like(rows.mu[0])
-    for y, regressors, observed in zip(returns, shared, problem.observed, strict=True):
-        step = state.advance(y, regressors, observed, seed, particles)
+    shared_regressors = structure.terms.shared(problem.covariates)
+    total = belief.new_zeros(parameters.count)
+    for y, regressors, observed in zip(returns, shared_regressors, problem.observed, strict=True):
+        step = state.advance(y, regressors, observed, seed=seed, particles=particles)
         state = step.state
         total += step.log_density
     return total
+
+
+def _first_belief(parameters: ParameterDraws) -> GaussianBelief:
+    """Return the model's own law of the first day's log-variances, in kernel units."""
+    process = parameters.process
+    variances = [
+        process.first_variance(group.initial_variance)[group.columns] for group in parameters.groups
+    ]
+    return GaussianBelief(process.mu, torch.cat(variances))

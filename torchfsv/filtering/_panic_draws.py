@@ -1,7 +1,9 @@
-"""Sets of a panic model's parameters, and what follows from them and a cloud of states.
+"""Draws of a panic model's parameters, and what follows from them and a cloud of particles.
 
-A cloud is `h`, (sets, particles, 2 factors), the log-variances of the factors and then of the panic
-factors; and `odds`, (sets, particles, regimes). Its particles have equal weights.
+A particle has two parts. `h`, (draws, particles, 2 factors), holds the log-variances of the factors
+and then of the panic factors. `regime_probs`, (draws, particles, regimes), holds the probability
+of each regime given them. The particles have equal weights. The kernel packs both parts into a
+`cloud`, (draws, 2 factors + regimes, particles).
 """
 
 import torch
@@ -10,106 +12,178 @@ from torch import Generator, Tensor
 from torchfsv._utils import require_memory
 from torchfsv.distributions import Process
 from torchfsv.inference import cap_variance_draws, spaced_parameters
-from torchfsv.models import members_of
+from torchfsv.models import FACTOR, PANIC, RESIDUAL, members_of
 from torchfsv.ops.internal import PanicRun, condition_factors, panic_filter, selectors_of
 
-PREFIXES = ("factor_", "panic_")
-# The factors' means come from this many draws of the state.
-_CONDITIONED = 1024
+CLOUD_ROLES = (FACTOR, PANIC)
+"""The roles whose log-variances make up `h`, in order. The residuals' variances are constant."""
+
+_CONDITIONED_PARTICLES = 1024
+"""The factors' means come from about this many particles, over all draws."""
 
 
-def draw_regimes(odds: Tensor, generator: Generator) -> Tensor:
-    below = odds[..., :-1].cumsum(-1) < torch.rand(*odds.shape[:-1], 1, generator=generator)
-    return below.sum(-1)
+def draw_regimes(regime_probs: Tensor, generator: Generator) -> Tensor:
+    """Draw a regime, (...), from each vector of probabilities, (..., regimes)."""
+    uniform = torch.rand(*regime_probs.shape[:-1], 1, generator=generator)
+    return (regime_probs[..., :-1].cumsum(-1) < uniform).sum(-1)
 
 
 class PanicDraws:
+    """Draws of all the parameters of a `PanicFSV`. Each gets a filter of its own."""
+
     def __init__(self, draws: dict[str, Tensor], max_panic: int) -> None:
-        """`draws` are (sets, ...), by their public names."""
-        self.draws, self.loadings, self.stay = draws, draws["loadings"], draws["stay"]
+        """`draws` are (draws, ...), by their public names."""
+        self.draws = draws
+        self.stay = draws["stay"]
+        self.loadings = draws["loadings"]
         self.count, self.assets, self.factors = self.loadings.shape
-        self.members, self.variance = members_of(self.assets, max_panic), draws["mu"].exp()
+        self.members = members_of(self.assets, max_panic)
+        """(regimes, max_panic): the assets that panic in each regime, padded with `assets`."""
+        self.residual_variance = draws["mu"].exp()
+        """(draws, assets): of the residuals."""
         self.mean = (self.loadings * draws["premium"][:, None]).sum(2)
-        own = torch.stack([self.mean, self.variance.reciprocal()], 2)
-        self.rows = torch.cat([own, self.loadings], 2)
-        both = [draws[prefix + name] for name in ("mu", "phi", "sigma") for prefix in PREFIXES]
-        self.table = torch.cat(both, 1).view(self.count, 3, -1)
+        """(draws, assets): of the returns."""
+
+        mean_and_precision = torch.stack([self.mean, self.residual_variance.reciprocal()], 2)
+        self.asset_table = torch.cat([mean_and_precision, self.loadings], 2)
+        """(draws, assets, 2 + factors): each asset's mean, residual precision and loadings."""
+        names = ("mu", "phi", "sigma")
+        columns = [draws[role.key(name)] for name in names for role in CLOUD_ROLES]
+        self.process_table = torch.cat(columns, 1).view(self.count, len(names), -1)
+        """(draws, 3, 2 factors): mu, phi and sigma of `h`."""
 
     @property
     def process(self) -> Process:
-        """(sets, 1, 2 factors)"""
-        return Process(*self.table.split(1, 1))
+        """The process of `h`. Its parameters are (draws, 1, 2 factors)."""
+        mu, phi, sigma = self.process_table.split(1, 1)
+        return Process(mu, phi, sigma)
 
     def filter(self, y: Tensor, cloud: Tensor | int, key: int) -> PanicRun:
-        """In the dtype and on the device of `y`, (days, assets). See `panic_filter`."""
-        particles = cloud if isinstance(cloud, int) else cloud.shape[2]
-        height = 2 * self.factors + len(self.members)
-        require_memory(
-            y.element_size()
-            * particles
-            * (height * (2 * self.count + 4) + 8 * len(y) * self.factors),
-            f"Filtering {len(self.members):,} regimes with {self.count * particles:,} particles",
-            "Lower particles or max_panic",
+        """Filter the returns `y`, (days, assets), in their dtype and on their device.
+
+        `cloud` is that of the day before, or the number of particles for a stationary start.
+        """
+        if isinstance(cloud, int):
+            self._require_memory(y, particles=cloud)
+        else:
+            self._require_memory(y, particles=cloud.shape[2])
+            cloud = cloud.to(y)
+        return panic_filter(
+            y,
+            self.members.to(y),
+            self.asset_table.to(y),
+            self.process_table.to(y),
+            self.stay.to(y),
+            cloud,
+            key,
         )
-        tables = (x.to(y) for x in (self.members, self.rows, self.table, self.stay))
-        members, rows, table, stay = tables
-        start = cloud if isinstance(cloud, int) else cloud.to(y)
-        return panic_filter(y, members, rows, table, stay, start, key)
 
     def unpack(self, cloud: Tensor) -> tuple[Tensor, Tensor]:
-        """`h` and `odds`, from the filter's layout."""
-        return cloud[:, : 2 * self.factors].mT, cloud[:, 2 * self.factors :].mT
+        """Return a cloud's `h` and `regime_probs`."""
+        processes = 2 * self.factors
+        return cloud[:, :processes].mT, cloud[:, processes:].mT
 
-    def struck(self, regimes: Tensor) -> Tensor:
-        """(..., assets): 1 for the assets that panic in these regimes."""
-        rows = selectors_of(self.members[regimes.long().flatten()], self.assets)
-        return rows.view(*regimes.shape, -1)
+    def panicking(self, regimes: Tensor) -> Tensor:
+        """Return 1 for the assets that panic in these regimes and 0 for the rest, (..., assets)."""
+        selectors = selectors_of(self.members[regimes.long().flatten()], self.assets)
+        return selectors.view(*regimes.shape, -1)
 
-    def covariance(self, variance: Tensor, odds: Tensor) -> Tensor:
-        """(assets, assets): the mean over a cloud, whose `variance` stands for exp(h)."""
-        calm, panic = cap_variance_draws(variance.flatten(0, 1)).view_as(variance).chunk(2, 2)
-        places, size = self.members.long(), self.assets + 1
-        pairs = (places[:, :, None] * size + places[:, None]).flatten(1)
-        weights = panic.mT @ odds / odds.shape[1]
-        together = weights.new_zeros(self.count, self.factors, size**2)
-        for column in pairs.T:
-            together.index_add_(2, column, weights)
-        together = (
-            together.unflatten(2, (size, size))[..., :-1, :-1] + calm.mean(1)[..., None, None]
-        )
+    def covariance(self, variance: Tensor, regime_probs: Tensor) -> Tensor:
+        """Return the covariance of the returns, (assets, assets), as the mean over all particles.
+
+        `variance` is exp(h), or its expectation on a later day. With v for factor k and w for its
+        panic factor, entry (i, j) is
+
+            sum over k of B_ik B_jk (v_k + w_k P(both i and j panic)),
+
+        plus the residual variance on the diagonal.
+        """
+        capped = cap_variance_draws(variance.flatten(0, 1)).view_as(variance)
+        calm, panic = capped.chunk(2, 2)
+        panic_by_regime = panic.mT @ regime_probs / regime_probs.shape[1]
+        by_pair = self._sum_by_pair(panic_by_regime) + calm.mean(1)[..., None, None]
         columns = self.loadings.mT
-        total = (together * columns[..., None] * columns[..., None, :]).sum(1).mean(0)
-        return total + self.variance.mean(0).diag()
+        systematic = (by_pair * columns[..., None] * columns[..., None, :]).sum(1).mean(0)
+        return systematic + self.residual_variance.mean(0).diag()
 
-    def probabilities(self, odds: Tensor) -> Tensor:
-        """(1 + assets): of any panic, then of each asset being in one."""
-        mean = odds.mean((0, 1))
-        each = mean.new_zeros(self.assets + 1)
-        for column in self.members.long().T:
-            each.index_add_(0, column, mean)
-        return torch.cat([mean[1:].sum(0, keepdim=True), each[:-1]]).clamp(max=1)
+    def panic_probabilities(self, regime_probs: Tensor) -> Tensor:
+        """Return the probability of any panic and then of each asset being in one, (1 + assets)."""
+        by_regime = regime_probs.mean((0, 1))
+        # The last entry collects the padding of `members`.
+        by_asset = by_regime.new_zeros(self.assets + 1)
+        for member in self.members.long().T:
+            by_asset.index_add_(0, member, by_regime)
+        # In the first regime no asset panics.
+        any_panic = by_regime[1:].sum(0, keepdim=True)
+        return torch.cat([any_panic, by_asset[:-1]]).clamp(max=1)
 
-    def describe(
-        self, y: Tensor, h: Tensor, odds: Tensor, generator: Generator
+    def day_row(
+        self, y: Tensor, h: Tensor, regime_probs: Tensor, generator: Generator
     ) -> dict[str, Tensor]:
-        """A day's row of each of `Solution.paths`, from its returns and its cloud."""
-        mu = self.draws["mu"]
-        rows = {"variance": self.variance.mean(0), "covariance": self.covariance(h.exp(), odds)}
-        for prefix, x in zip(("", *PREFIXES), (mu, *h.flatten(0, 1).chunk(2, 1)), strict=True):
-            rows |= {prefix + "h_mean": x.mean(0), prefix + "h_sd": x.std(0, correction=0)}
-        some = slice(None, None, max(1, h.shape[:2].numel() // _CONDITIONED))
-        struck = self.struck(draw_regimes(odds[:, some], generator))
-        f, g = condition_factors(y, struck, self.rows[:, None], h[:, some])[1].chunk(2, 2)
-        errors = y - self.mean[:, None] - f @ self.loadings.mT - struck * (g @ self.loadings.mT)
-        rows["residual_mean"] = (errors.mean(1) * (-mu / 2).exp()).mean(0)
-        return rows | {"factor_mean": f.mean((0, 1)), "panic_smoothed": self.probabilities(odds)}
+        """Return a day's row of each of `Solution.paths`, from its returns and its particles."""
+        row = {
+            "variance": self.residual_variance.mean(0),
+            "covariance": self.covariance(h.exp(), regime_probs),
+        }
+        log_variances = {RESIDUAL: self.draws["mu"]}
+        log_variances.update(zip(CLOUD_ROLES, h.flatten(0, 1).chunk(2, 1), strict=True))
+        for role, values in log_variances.items():
+            row[role.key("h_mean")] = values.mean(0)
+            row[role.key("h_sd")] = values.std(0, correction=0)
+        row["residual_mean"], row["factor_mean"] = self._component_means(
+            y, h, regime_probs, generator
+        )
+        row["panic_smoothed"] = self.panic_probabilities(regime_probs)
+        return row
 
-    def states(self, h: Tensor, regimes: Tensor) -> dict[str, Tensor]:
-        """The last day's states, by their names in `Posterior.draws`."""
-        named = {x + "h_last": part for x, part in zip(PREFIXES, h.chunk(2, -1), strict=True)}
-        return named | {"panicking": self.struck(regimes)}
+    def last_states(self, h: Tensor, regimes: Tensor) -> dict[str, Tensor]:
+        """Return the last day's states, by their names in `Posterior.draws`."""
+        parts = zip(CLOUD_ROLES, h.chunk(2, -1), strict=True)
+        states = {role.key("h_last"): part for role, part in parts}
+        states["panicking"] = self.panicking(regimes)
+        return states
+
+    def _require_memory(self, y: Tensor, particles: int) -> None:
+        regimes = len(self.members)
+        cloud_height = 2 * self.factors + regimes
+        # Each draw has a cloud before and after. The rest is the kernel's working memory.
+        per_particle = cloud_height * (2 * self.count + 4) + 8 * len(y) * self.factors
+        require_memory(
+            y.element_size() * particles * per_particle,
+            f"Filtering {regimes:,} regimes with {self.count * particles:,} particles",
+            "Lower particles or max_panic",
+        )
+
+    def _sum_by_pair(self, by_regime: Tensor) -> Tensor:
+        """Sum (draws, factors, regimes) over the regimes in which two assets both panic.
+
+        The result is (draws, factors, assets, assets).
+        """
+        members = self.members.long()
+        # The last row and column collect the padding of `members`.
+        side = self.assets + 1
+        pairs = (members[:, :, None] * side + members[:, None]).flatten(1)
+        sums = by_regime.new_zeros(self.count, self.factors, side**2)
+        for pair in pairs.T:
+            sums.index_add_(2, pair, by_regime)
+        return sums.unflatten(2, (side, side))[..., :-1, :-1]
+
+    def _component_means(
+        self, y: Tensor, h: Tensor, regime_probs: Tensor, generator: Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Return the means of a day's standardised residuals, (assets), and factors, (factors)."""
+        stride = max(1, h.shape[:2].numel() // _CONDITIONED_PARTICLES)
+        panicking = self.panicking(draw_regimes(regime_probs[:, ::stride], generator))
+        _, means = condition_factors(y, panicking, self.asset_table[:, None], h[:, ::stride])
+        factors, panic_factors = means.chunk(2, 2)
+        calm_part = factors @ self.loadings.mT
+        panic_part = panicking * (panic_factors @ self.loadings.mT)
+        residuals = y - self.mean[:, None] - calm_part - panic_part
+        standardised = residuals.mean(1) * (-self.draws["mu"] / 2).exp()
+        return standardised.mean(0), factors.mean((0, 1))
 
 
 def spaced_panic_draws(draws: dict[str, Tensor], max_panic: int, count: int) -> PanicDraws:
-    """Evenly spaced parameters of a fit, whose `draws` are (chain, draw, ...)."""
-    return PanicDraws(spaced_parameters(draws, count)[0], max_panic)
+    """Return `count` evenly spaced draws of a fit's parameters. `draws` are (chain, draw, ...)."""
+    parameters, _ = spaced_parameters(draws, count)
+    return PanicDraws(parameters, max_panic)

@@ -1,77 +1,114 @@
-"""Parameter sets, in the layout and the units of the filters' kernels."""
+"""Draws of a factor model's parameters, in the layout and the units of the filters' kernels."""
 
 import math
-from itertools import accumulate
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv.distributions import skew_t_scaling
-from torchfsv.models import PREFIXES
-from torchfsv.ops.internal import GAUSSIAN_NU, PROCESS_PARAMETERS
+from torchfsv.distributions import (
+    NormalErrors,
+    Process,
+    SkewTErrors,
+    StudentErrors,
+    skew_t_scaling,
+    student_log_constant,
+)
+from torchfsv.models import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
+from torchfsv.ops.internal import GAUSSIAN_NU, PROCESS_PARAMETERS, ProcessRows
+
+# The kernels are written for the skew t, of which the other two laws are special cases.
+_LAWS = (NormalErrors, StudentErrors, SkewTErrors)
+_ANY_VALID_NU = 10
 
 
 class ParameterDraws:
-    """Each set is a whole draw of the parameters, and gets a filter of its own.
+    """Draws of all the parameters of an `SV` or a `FactorSV`. Each gets a filter of its own.
 
-    The processes are the residuals, the factors and any common log-variance. Each is measured in
-    units of its typical level.
+    The kernels take the draws on the last axis. They also measure each process in units of its
+    typical level, so that any unit of the returns keeps its digits. In these *kernel units*, a
+    log-variance is less by `log_unit`, and a residual or a factor is divided by `unit`.
     """
 
-    def __init__(self, draws: dict[str, Tensor], observed: int) -> None:
-        """`draws` are (sets, ...), by their public names."""
-        self.draws, self.observed, mu = draws, observed, draws["mu"]
+    def __init__(self, draws: dict[str, Tensor], groups: ProcessGroups, observed: int) -> None:
+        """`draws` are (draws, ...), by public name. The first `observed` factors are data."""
+        groups.require_supported("the filter", roles=(RESIDUAL, FACTOR, COMMON), laws=_LAWS)
+        self.common_volatility_assets = groups[RESIDUAL].size if COMMON in groups else 0
+
+        self.draws = draws
+        self.groups = groups
+        self.observed = observed
+        mu = draws["mu"]
         self.count, self.assets = mu.shape
         self.loadings = draws.get("loadings", mu.new_zeros(*mu.shape, 0))
+        """(draws, assets, factors), in the user's units."""
         self.coefficients = draws.get("coefficients", self.loadings[..., :0])
+        """(draws, assets, regressors), in the user's units. Those of the lags come last."""
         self.factors = self.loadings.shape[2]
-        self.components = self.assets + self.factors
-        self.common_volatility_assets = self.assets * ("common_mu" in draws)
-        sizes = {
-            prefix: draws[prefix + "mu"].shape[1] for prefix in PREFIXES if prefix + "mu" in draws
-        }
-        ends = accumulate(sizes.values())
-        self.groups = {x: slice(end - sizes[x], end) for x, end in zip(sizes, ends, strict=True)}
+        self.components = groups.component_count
+        self.factor_rows = slice(self.assets, self.components)
+        """Where the factors lie on an axis of components or of processes."""
 
-        rows = [self.gather(draws, x, GAUSSIAN_NU if x == "nu" else 0) for x in PROCESS_PARAMETERS]
-        self.log_unit = rows[0].median(1, keepdim=True).values
-        """(processes, 1)"""
-        self.parameters = torch.stack([rows[0] - self.log_unit, *rows[1:]])
-        self.size = (self.log_unit[: self.components] / 2).exp()
-        own = -torch.eye(self.factors, dtype=mu.dtype)[..., None].expand(-1, -1, self.count)
-        design = torch.cat([self.loadings.permute(1, 2, 0), own])
-        self.design = design * self.size[self.assets :] / self.size[..., None]
-        """(components, factors, sets)"""
-        self.log_constant = _log_density_at_zero(*self.parameters[[3, 5], : self.components])
+        given = ProcessRows(*(self.gather(draws, name) for name in PROCESS_PARAMETERS))
+        self.log_unit = given.mu.median(1, keepdim=True).values
+        """(processes, 1): the median of mu."""
+        self.unit = (self.log_unit[: self.components] / 2).exp()
+        """(components, 1)"""
+        self.table = torch.stack(given._replace(mu=given.mu - self.log_unit))
+        """(6, processes, draws): packed `ProcessRows`, in kernel units."""
+        rows = ProcessRows(*self.table)
+        self.process = Process(rows.mu, rows.phi, rows.sigma)
+        """The autoregression of the log-variances, in kernel units. It omits the errors' law."""
+        self.log_constant = _log_constant(rows.nu[: self.components], rows.skew[: self.components])
+        """(components, draws)"""
+        self.augmented_loadings = self._augment_loadings()
+        """(components, factors, draws), in kernel units."""
 
-    def gather(self, draws: dict[str, Tensor], name: str, default: float = 0) -> Tensor:
-        """(processes, sets), from the draws of that name under each prefix."""
-        parts = (
-            draws[prefix + name]
-            if prefix + name in draws
-            else torch.full_like(draws[prefix + "mu"], default)
-            for prefix in self.groups
-        )
-        return torch.cat(list(parts), 1).T
+    def gather(self, draws: dict[str, Tensor], quantity: str) -> Tensor:
+        """Join every group's draws of `quantity` into (processes, draws)."""
+        return self.groups.gather(draws, quantity).T
 
-    def scatter(self, name: str, values: Tensor) -> dict[str, Tensor]:
-        """The inverse of `gather`."""
-        return {prefix + name: values[part].T for prefix, part in self.groups.items()}
+    def scatter(self, quantity: str, values: Tensor) -> dict[str, Tensor]:
+        """Split (processes, draws) into each group's draws of `quantity`, by its public name."""
+        return self.groups.scatter(quantity, values.T)
 
-    def day(self, errors: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The kernels' returns and design, from (sets, assets) returns less their means."""
-        y = pad(errors.T, (0, 0, 0, self.factors)) / self.size
+    def with_offsets(self, role: Role, values: Tensor) -> Tensor:
+        """Return a role's rows of `values`, (processes, ...), plus those of the role's offsets.
+
+        A role that the model lacks has no rows.
+        """
+        if role not in self.groups:
+            return values[:0]
+        return self.groups.with_offsets(role, lambda group: values[group.columns])
+
+    def kernel_inputs(self, errors: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return a day's returns, (components, draws), and augmented loadings for the kernels.
+
+        `errors`, (draws, assets), are the returns less their means. If the values of the `observed`
+        factors are given, their part is taken off the returns and their columns are dropped.
+        """
+        y = pad(errors.T, (0, 0, 0, self.factors)) / self.unit
+        loadings = self.augmented_loadings
         if observed is None or not self.observed:
-            return y, self.design
-        known = observed / self.size[self.assets : self.assets + self.observed, 0]
-        y = y - torch.einsum("iks,k->is", self.design[:, : self.observed], known)
-        return y, self.design[:, self.observed :]
+            return y, loadings
+        known = observed / self.unit[self.assets : self.assets + self.observed, 0]
+        y = y - torch.einsum("iks,k->is", loadings[:, : self.observed], known)
+        return y, loadings[:, self.observed :]
+
+    def _augment_loadings(self) -> Tensor:
+        """Return A = [B; -I], so that the residuals and the factors together are [y; 0] - A f."""
+        identity = torch.eye(self.factors, dtype=self.table.dtype)
+        below = -identity[..., None].expand(-1, -1, self.count)
+        augmented = torch.cat([self.loadings.permute(1, 2, 0), below])
+        return augmented * self.unit[self.factor_rows] / self.unit[..., None]
 
 
-def _log_density_at_zero(nu: Tensor, skew: Tensor) -> Tensor:
-    """The terms in nu and skew alone, which the fast kernel leaves out."""
-    heavy = nu < GAUSSIAN_NU / 10
-    nu = nu.where(heavy, 10)
-    student = ((nu + 1) / 2).lgamma() - (nu / 2).lgamma() - (math.pi * (nu - 2)).log() / 2
-    return (student - skew_t_scaling(nu, skew)[0].log()).where(heavy, -math.log(2 * math.pi) / 2)
+def _log_constant(nu: Tensor, skew: Tensor) -> Tensor:
+    """Return the terms of the errors' log density in nu and skew alone.
+
+    The fast kernel leaves them out.
+    """
+    is_student = nu < GAUSSIAN_NU / 10
+    nu = nu.where(is_student, _ANY_VALID_NU)
+    scale, _ = skew_t_scaling(nu, skew)
+    return (student_log_constant(nu) - scale.log()).where(is_student, -math.log(2 * math.pi) / 2)

@@ -21,17 +21,27 @@ from torchfsv._utils import (
 )
 from torchfsv.data import as_table, label
 from torchfsv.distributions import REAL, StudentErrors, process_domains
+from torchfsv.filtering._rows import SeriesDaily
 from torchfsv.models import fixed_values
 from torchfsv.ops.internal import (
     GAUSSIAN_NU,
     MOST_PARTICLES,
+    PROCESS_PARAMETERS,
+    PROCESS_ROW,
+    ProcessRows,
     concurrent_teams,
     filter_series,
     fit_proposal,
 )
 
+STATIONARY_START = -1
+"""The initial variance by which `filter_series` is told to start from the stationary law."""
+
 # A filter has degenerated below this many effective particles, or a tenth of them all if fewer.
 _FEWEST_EFFECTIVE = 5
+# The peak memory, for each day of each filter and for each particle that is at work.
+_NUMBERS_PER_DAY = 20
+_NUMBERS_PER_PARTICLE = 8
 
 
 @dataclass(frozen=True)
@@ -44,12 +54,13 @@ class Filtered:
     log_likelihood: Tensor
     """(..., series), in float64. Its exponential is an unbiased estimate."""
     effective_draws: Tensor
-    """(..., days, series): of the weights behind `log_likelihood`."""
+    """(..., days, series): the effective size of the weights behind `log_likelihood`."""
     log_score: Tensor | None
     """The log density of each return given the earlier ones; 0 where it is missing."""
     log_variance: Tensor | None
     """The mean of h."""
     log_variance_sd: Tensor | None
+    """The sd of h."""
     volatility: Tensor | None
     """The root of the mean of exp(h)."""
 
@@ -83,104 +94,192 @@ def particle_filter(
             and survives extreme days. Its moments come from a second, bootstrap pass.
         moments: whether to give the daily densities and moments.
         seed: makes the result repeatable, on any number of threads.
+
+    Returns:
+        The likelihoods and, if asked for, the daily figures, in the units of the returns. A
+        `DegeneracyWarning` says if too few particles carry the weight on some day.
+
+    Raises:
+        DataError: if the returns cannot be read as a table of numbers.
+        TypeError: if a parameter is given a prior.
+        ValueError: if a parameter is outside its valid range, or the shapes do not broadcast.
+        TooLargeError: if the filters would need more memory than is free.
     """
     particles = whole_number("particles", particles, 1, MOST_PARTICLES)
-    tilted = one_of("proposal", proposal, ("bootstrap", "eis")) == "eis"
-    moments, table = flag("moments", moments), as_table(returns, "returns")
-    start = (
-        -1 if initial_variance is None else positive_number("initial_variance", initial_variance)
-    )
+    looks_ahead = one_of("proposal", proposal, ("bootstrap", "eis")) == "eis"
+    moments = flag("moments", moments)
+    table = as_table(returns, "returns")
+    if initial_variance is not None:
+        initial_variance = positive_number("initial_variance", initial_variance)
     given = {"mu": mu, "phi": phi, "sigma": sigma, "nu": nu, "rho": rho, "skew": skew}
-    parameters = _parameters(given, table.columns, stationary=initial_variance is None)
+    parameters = _checked_parameters(given, table.columns, stationary=initial_variance is None)
     like = returns if isinstance(returns, Tensor) else torch.zeros(())
     dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
-    (days, series), shape = table.shape, parameters.shape[1:]
-    teams = min(shape.numel(), concurrent_teams(like.device))
-    require_memory(
-        dtype.itemsize * (20 * days * shape.numel() + 8 * particles * teams),
-        f"Filtering {days:,} days for {shape.numel():,} sets of parameters",
-        "Pass fewer draws at a time, or lower particles",
+    filters = _SeriesFilters(
+        table,
+        parameters,
+        initial_variance=initial_variance,
+        particles=particles,
+        device=like.device,
+        dtype=dtype,
+    )
+    key = stream_key(resolve_seed(seed), "filter")
+
+    daily = filters.run(key, looks_ahead=looks_ahead, purpose="likelihood")
+    log_likelihood = filters.log_likelihood(daily)
+    effective_draws = filters.by_parameter(daily.effective_draws)
+    if not moments:
+        return Filtered(
+            log_likelihood,
+            effective_draws,
+            log_score=None,
+            log_variance=None,
+            log_variance_sd=None,
+            volatility=None,
+        )
+    if looks_ahead:
+        daily = filters.run(key, looks_ahead=False, purpose="moments")
+    level = filters.level
+    return Filtered(
+        log_likelihood,
+        effective_draws,
+        log_score=filters.by_parameter((daily.log_density - level / 2).where(filters.seen, 0)),
+        log_variance=filters.by_parameter(daily.mean_of_x + level),
+        log_variance_sd=filters.by_parameter(daily.variance_of_x.sqrt()),
+        volatility=filters.by_parameter(daily.mean_of_exp_x.sqrt() * (level / 2).exp()),
     )
 
-    # The kernels see returns in units of exp(mu / 2), so any unit keeps its digits.
-    level, parameters = parameters[0].flatten(), parameters.flatten(1).clone()
-    y = torch.tensor(table.to_numpy()).tile(shape.numel() // series) * (-level / 2).exp()
-    parameters[0] = 0
-    y, parameters = y.to(like.device, dtype), parameters.to(like.device, dtype)
-    inputs = y, parameters, torch.full_like(y[0], start)
-    level, seen = level.to(like.device), ~y.isnan()
-    noise = stream_key(resolve_seed(seed), "filter")
 
-    def run(tilts: Tensor | None, what: str) -> Tensor:
-        daily = filter_series(*inputs, tilts, particles, noise)[0]
-        _check(daily[1], particles, table, what, tilts is not None)
+class _SeriesFilters:
+    """A filter for each series under each value of the parameters, side by side on one axis.
+
+    The kernels see the returns in units of exp(mu / 2), so any unit keeps its digits.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        parameters: Tensor,
+        *,
+        initial_variance: float | None,
+        particles: int,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        """`parameters` are packed `ProcessRows`, (6, ..., series), in the user's units."""
+        self._table = table
+        self._particles = particles
+        self._dtype = dtype
+        self._shape = parameters.shape[1:]
+        days, series = table.shape
+        count = self._shape.numel()
+        teams = min(count, concurrent_teams(device))
+        numbers = _NUMBERS_PER_DAY * days * count + _NUMBERS_PER_PARTICLE * particles * teams
+        require_memory(
+            dtype.itemsize * numbers,
+            f"Filtering {days:,} days for {count:,} sets of parameters",
+            "Pass fewer draws at a time, or lower particles",
+        )
+
+        level = parameters[PROCESS_ROW["mu"]].flatten()
+        returns = torch.tensor(table.to_numpy()).tile(count // series) * (-level / 2).exp()
+        self._returns = returns.to(device, dtype)
+        centred = parameters.flatten(1).clone()
+        centred[PROCESS_ROW["mu"]] = 0
+        self._parameters = centred.to(device, dtype)
+        start = STATIONARY_START if initial_variance is None else initial_variance
+        self._initial_variance = self._returns.new_full((count,), start)
+        self.level = level.to(device)
+        """(filters): mu, in float64."""
+        self.seen = ~self._returns.isnan()
+        """(days, filters)"""
+
+    def run(self, key: int, *, looks_ahead: bool, purpose: str) -> SeriesDaily:
+        """Filter all days, and warn if the `purpose`, "likelihood" or "moments", is not served."""
+        tilts = None
+        if looks_ahead:
+            tilts = fit_proposal(self._returns, self._parameters, self._initial_variance)
+        packed, _ = filter_series(
+            self._returns, self._parameters, self._initial_variance, tilts, self._particles, key
+        )
+        daily = SeriesDaily(*packed)
+        self._warn_of_degeneracy(daily.effective_draws, looks_ahead, purpose)
         return daily
 
-    def shaped(x: Tensor) -> Tensor:
-        return x.to(dtype).unflatten(1, shape).movedim(0, -2)
+    def log_likelihood(self, daily: SeriesDaily) -> Tensor:
+        """Return the log-likelihood, (..., series), in the user's units and in float64."""
+        in_kernel_units = daily.log_density.sum(0, dtype=torch.float64)
+        return (in_kernel_units - self.seen.sum(0) * self.level / 2).view(self._shape)
 
-    daily = run(fit_proposal(*inputs) if tilted else None, "likelihood")
-    total = (daily[0].sum(0, dtype=torch.float64) - seen.sum(0) * level / 2).view(shape)
-    if not moments:
-        return Filtered(total, shaped(daily[1]), None, None, None, None)
-    density, _, mean, variance, growth = run(None, "moments") if tilted else daily
-    return Filtered(
-        total,
-        shaped(daily[1]),
-        shaped((density - level / 2).where(seen, 0)),
-        shaped(mean + level),
-        shaped(variance.sqrt()),
-        shaped(growth.sqrt() * (level / 2).exp()),
-    )
+    def by_parameter(self, values: Tensor) -> Tensor:
+        """Turn (days, filters) into (..., days, series), with the parameters' leading axes."""
+        return values.to(self._dtype).unflatten(1, self._shape).movedim(0, -2)
+
+    def _warn_of_degeneracy(self, effective: Tensor, looks_ahead: bool, purpose: str) -> None:
+        """Warn if any `effective` size, (days, filters), is too low, and name the worst."""
+        particles = self._particles
+        # The 0.9 lifts the tenth to 1, the least that is possible, for a filter of one particle.
+        poor = effective < min(_FEWEST_EFFECTIVE, math.nextafter(0.9 + particles / 10, 0))
+        if not poor.any():
+            return
+        count = effective.shape[1]
+        worst_day, worst_filter = divmod(int(effective.argmin()), count)
+        date = self._table.index[worst_day]
+        series = self._table.columns[worst_filter % self._table.shape[1]]
+        if looks_ahead:
+            remedy = "Raise particles, or check the parameters"
+        else:
+            other = "use proposal='eis'" if purpose == "likelihood" else "pass moments=False"
+            remedy = f"Raise particles, allow heavy tails with nu, or {other}"
+        warn(
+            f"the {purpose} of {int(poor.any(0).sum()):,} of {count:,} filters cannot be trusted: "
+            f"the particles degenerate. The worst day is {label(date)} of {label(series)}, with "
+            f"{effective[worst_day, worst_filter]:.1f} effective particles of {particles:,}. "
+            f"{remedy}",
+            DegeneracyWarning,
+        )
 
 
-def _parameters(given: dict[str, Any], names: pd.Index, stationary: bool) -> Tensor:
-    """(parameters, ..., series), checked."""
+def _checked_parameters(given: dict[str, Any], series: pd.Index, stationary: bool) -> Tensor:
+    """Return the user's parameters as packed `ProcessRows`, (6, ..., series), in float64."""
     domains = process_domains(stationary) | StudentErrors.domains({}) | {"skew": REAL}
-    values = []
-    for name, value in given.items():
-        if isinstance(value, torch.distributions.Distribution):
+    if given["nu"] is None:
+        given = given | {"nu": GAUSSIAN_NU}
+    values = {}
+    for name in PROCESS_PARAMETERS:
+        if isinstance(given[name], torch.distributions.Distribution):
             raise TypeError(f"the filter needs values for {name}, not a prior")
-        if isinstance(value, pd.Series) and not isinstance(value.index, pd.RangeIndex):
-            for absent in names[~names.isin(value.index)][:1]:
-                raise ValueError(f"{name} has no entry for {label(absent)}")
-            value = value.loc[names]
-        values.append(
-            fixed_values(
-                name, GAUSSIAN_NU if name == "nu" and value is None else value, domains[name]
-            )
-        )
+        ordered = _in_order_of(series, name, given[name])
+        values[name] = fixed_values(name, ordered, domains[name])
+
+    parameters = _broadcast(values, len(series))
+    rows = ProcessRows(*parameters)
+    nu_allows_skew = (rows.nu > 4) & (rows.nu < GAUSSIAN_NU / 10)
+    if ((rows.skew != 0) & ~nu_allows_skew).any():
+        raise ValueError("where skew is not 0, nu must be given, and be above 4")
+    return parameters
+
+
+def _in_order_of(series: pd.Index, name: str, value: Any) -> Any:
+    """Return a parameter that has labels in the order of the series, and any other as it is."""
+    if not isinstance(value, pd.Series) or isinstance(value.index, pd.RangeIndex):
+        return value
+    absent = series[~series.isin(value.index)]
+    if len(absent):
+        raise ValueError(f"{name} has no entry for {label(absent[0])}")
+    return value.loc[series]
+
+
+def _broadcast(values: dict[str, Tensor], series: int) -> Tensor:
+    """Broadcast the parameters to (..., series), and stack them."""
     try:
-        stacked = torch.stack(torch.broadcast_tensors(*values, torch.empty(len(names)))[:-1])
+        shape = torch.broadcast_tensors(torch.empty(series), *values.values())[0].shape
     except RuntimeError:
-        stacked = torch.empty(0, 0)
-    if stacked.shape[-1] != len(names) or not stacked.numel():
-        shapes = (
-            f"{name} {tuple(x.shape)}" for name, x in zip(given, values, strict=True) if x.dim()
-        )
+        shape = None
+    if shape is None or shape[-1] != series or not shape.numel():
+        shapes = (f"{name} {tuple(x.shape)}" for name, x in values.items() if x.dim())
         raise ValueError(
-            f"the parameters must broadcast to (..., {len(names)} series), but have the shapes "
+            f"the parameters must broadcast to (..., {series} series), but have the shapes "
             f"{', '.join(shapes)}"
         )
-    nu, skew = stacked[3], stacked[5]
-    if ((skew != 0) & ((nu <= 4) | (nu >= GAUSSIAN_NU / 10))).any():
-        raise ValueError("where skew is not 0, nu must be given, and be above 4")
-    return stacked
-
-
-def _check(size: Tensor, particles: int, table: pd.DataFrame, what: str, tilted: bool) -> None:
-    poor = size < min(_FEWEST_EFFECTIVE, math.nextafter(0.9 + particles / 10, 0))
-    if not poor.any():
-        return
-    day, task = divmod(int(size.argmin()), size.shape[1])
-    remedy = "Raise particles, or check the parameters"
-    if not tilted:
-        other = "use proposal='eis'" if what == "likelihood" else "pass moments=False"
-        remedy = f"Raise particles, allow heavy tails with nu, or {other}"
-    warn(
-        f"the {what} of {int(poor.any(0).sum()):,} of {size.shape[1]:,} filters cannot be trusted: "
-        f"the particles degenerate. The worst day is {label(table.index[day])} of "
-        f"{label(table.columns[task % table.shape[1]])}, with {size[day, task]:.1f} effective "
-        f"particles of {particles:,}. {remedy}",
-        DegeneracyWarning,
-    )
+    return torch.stack([x.expand(shape) for x in values.values()])

@@ -1,12 +1,10 @@
 """PMMH as an engine."""
 
-from torchfsv._utils import RunFile, resolve_seed
-from torchfsv.inference import Engine, Problem, RunOptions, Solution, problem_checksum
-from torchfsv.models import traits_of
-from torchfsv.pmmh._run import FORMAT_VERSION, KIND, run_pmmh
+from torchfsv.inference import Engine, Problem, RunOptions, Solution
+from torchfsv.models import JointNormal, network_of, traits_of
+from torchfsv.pmmh._kinds import TARGETS
+from torchfsv.pmmh._run import run_pmmh
 from torchfsv.pmmh._settings import PMMH
-
-_IDENTIFYING_SETTINGS = ("draws", "warmup", "particles", "filters", "chains", "thin")
 
 
 class PMMHEngine(Engine[PMMH]):
@@ -17,21 +15,22 @@ class PMMHEngine(Engine[PMMH]):
     has_elbo = False
 
     def check(self, problem: Problem) -> None:
-        if traits_of(problem.model).kind not in ("sv", "panic"):
+        """Refuse a model that has no target, and a mean or a prior that `Space` cannot hold."""
+        target = TARGETS.get(traits_of(problem.model).kind)
+        if target is None:
             raise ValueError(
                 "PMMH fits an SV or a PanicFSV. For a FactorSV, use method='vb' or 'mcmc'"
             )
+        structure = problem.structure
+        structure.groups.require_supported(self.title, roles=target.roles, laws=target.laws)
+        has_joint_prior = isinstance(structure.specs.get("coefficients"), JointNormal)
+        if structure.inclusion or structure.terms.lags or has_joint_prior:
+            raise ValueError(
+                "PMMH takes no AR mean, and no SpikeSlab or MultivariateNormal prior: use "
+                "method='mcmc'"
+            )
+        if network_of(problem.model.mean) is not None:
+            raise ValueError("PMMH cannot train a network: use method='vb'")
 
     def solve(self, problem: Problem, options: RunOptions) -> Solution:
-        file = self._run_file(problem, options.seed)
-        seed = file.seed if file else resolve_seed(options.seed)
-        return run_pmmh(
-            problem, self.settings, seed, options.device, options.progress, options.log_dir, file
-        )
-
-    def _run_file(self, problem: Problem, seed: int | None) -> RunFile | None:
-        if self.settings.checkpoint is None:
-            return None
-        identity = {name: getattr(self.settings, name) for name in _IDENTIFYING_SETTINGS}
-        identity["data or model"] = problem_checksum(problem)
-        return RunFile(self.settings.checkpoint, KIND, FORMAT_VERSION, identity, seed)
+        return run_pmmh(problem, self.settings, options)

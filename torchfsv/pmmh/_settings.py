@@ -5,6 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from torchfsv._utils import PathLike, positive_number, whole_number
 from torchfsv.ops.internal import MOST_PARTICLES
 
+_LEAST_COUNTS = {"draws": 1, "warmup": 0, "filters": 1, "chains": 1, "thin": 1}
+
 
 @dataclass(frozen=True)
 class PMMH:
@@ -15,13 +17,17 @@ class PMMH:
     Args:
         draws: how many draws each chain keeps.
         warmup: how many iterations come first. The proposals adapt during these alone.
-        particles: in each filter. By default, warm-up chooses enough that the log-likelihood's
-            estimate has a variance near 1.
+        particles: how many each filter has. By default, warm-up chooses enough that the
+            log-likelihood's estimate has a variance near 1.
         filters: how many independent filters are averaged for each estimate.
-        chains: how many there are.
+        chains: how many chains run.
         thin: iterations from one kept draw to the next.
         checkpoint: a file that the run is saved to, and resumed from if it exists.
         checkpoint_every: seconds from one save to the next.
+
+    Raises:
+        TypeError: if a count is not a whole number.
+        ValueError: if a count, or `checkpoint_every`, is out of range.
     """
 
     draws: int = 5000
@@ -35,10 +41,9 @@ class PMMH:
     checkpoint_every: float = 60.0
 
     def __post_init__(self) -> None:
-        for name in ("draws", "warmup", "filters", "chains", "thin"):
-            number = whole_number(name, getattr(self, name), int(name != "warmup"))
-            object.__setattr__(self, name, number)
+        for name, least in _LEAST_COUNTS.items():
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         if self.particles is not None:
-            number = whole_number("particles", self.particles, 1, MOST_PARTICLES)
-            object.__setattr__(self, "particles", number)
+            particles = whole_number("particles", self.particles, 1, MOST_PARTICLES)
+            object.__setattr__(self, "particles", particles)
         positive_number("checkpoint_every", self.checkpoint_every)

@@ -33,5 +33,5 @@ class LastDay:
     def filter(self) -> FilterHistory:
         """The history to go on from. Before any update, it has a state and no days."""
         if self.history is None:
-            return self._filter_type.first(self.solution)
+            return self._filter_type.after_fit(self.solution)
         return self.history

@@ -33,7 +33,7 @@ class PanicPredictor(Predictor):
     def __init__(self, last_day: LastDay, settings: ForecastSettings) -> None:
         super().__init__(last_day, settings)
         self._state: PanicState = last_day.filter.state
-        self._parameters = self._state.sets
+        self._parameters = self._state.parameters
         self._h, self._odds = self._parameters.unpack(self._state.cloud)
 
     def mean(self, steps: range) -> Tensor:
@@ -95,7 +95,7 @@ class PanicPredictor(Predictor):
         )
         loadings = parameters.loadings[starts.draw]
         stay = parameters.stay[starts.draw]
-        residual_variance = parameters.variance[starts.draw]
+        residual_variance = parameters.residual_variance[starts.draw]
         regimes = self._odds.shape[2]
 
         h = self._h[starts.draw, starts.particle]
@@ -104,7 +104,7 @@ class PanicPredictor(Predictor):
             h = process.advance(h, standard_normal(h, generator))
             regime = next_regime(regime, stay, regimes, generator)
             yield DrawnParts(
-                loadings=with_panic_loadings(loadings, parameters.struck(regime)),
+                loadings=with_panic_loadings(loadings, parameters.panicking(regime)),
                 factor_variance=h.exp(),
                 residual_variance=residual_variance,
             )

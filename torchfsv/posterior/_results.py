@@ -78,7 +78,7 @@ class FitResults:
         fitted = self.fitted.path(name)
         if self.history is None:
             return fitted
-        return torch.cat([fitted, self.history.like(name, fitted)])
+        return self.history.continue_path(name, fitted)
 
     def volatility(self) -> pd.DataFrame:
         """Return the square root of the diagonal of each day's covariance, dates × assets."""

@@ -106,7 +106,7 @@ def _read_history(header: Header, tensors: Tensors, solution: Solution) -> Filte
         return None
     dates = decode_labels(header["updated_dates"])
     history_type = kind_of(solution.model).history
-    return history_type.restored(solution, dates, _from_folder("filter", tensors))
+    return history_type.from_tensors(solution, dates, _from_folder("filter", tensors))
 
 
 def _check_sizes(labels: dict[str, pd.Index], draws: Tensors, paths: Tensors) -> None:

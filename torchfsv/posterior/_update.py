@@ -23,7 +23,7 @@ def filter_days(
     results: FitResults, later: LaterDays, particles: int | None, device: str | torch.device | None
 ) -> FilterHistory:
     """Return the history with the later days filtered: exactly, if `particles` are given."""
-    return results.last_day.filter.extended(
+    return results.last_day.filter.update(
         results.solution,
         new_returns=later.returns,
         covariates=later.covariates,
@@ -41,7 +41,7 @@ def continue_fit(
     later_dates, later_data = new_days(
         solution,
         last=results.dates[-1:],
-        usual=torch.tensor(results.volatility().iloc[-1].to_numpy()),
+        rough_volatility=torch.tensor(results.volatility().iloc[-1].to_numpy()),
         returns=later.returns,
         covariates=later.covariates,
         observed_factors=later.observed_factors,

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.filtering._panic_draws import PanicDraws
+from torchfsv.filtering import KernelScores, PanicDraws
 from torchfsv.inference._mixing import diagnose
 from torchfsv.pmmh._chains import Chains
 
@@ -66,12 +66,12 @@ def test_on_a_panic_model_it_agrees_with_importance_sampling_from_the_prior():
     drawn["loadings"][:, 0] = 1
     for name in ("mu", "phi", "sigma"):
         drawn |= {x + name: getattr(sv, name).sample((count, 1)) for x in ("factor_", "panic_")}
-    sets = PanicDraws({name: x.double() for name, x in drawn.items()}, 1)
-    run = sets.filter(torch.tensor(y.to_numpy()), 8, 0)
-    weights = run.daily[0].sum(0).softmax(0)
+    parameters = PanicDraws({name: x.double() for name, x in drawn.items()}, 1)
+    run = parameters.filter(torch.tensor(y.to_numpy()), 8, 0)
+    weights = KernelScores(*run.daily).log_density.sum(0).softmax(0)
 
     posterior = pmmh(model, y, 1500, 500, particles=4, filters=2, chains=8)
-    for name, x in (sets.draws | sets.states(run.path[-1], run.regime)).items():
+    for name, x in (parameters.draws | parameters.last_states(run.path[-1], run.regime)).items():
         x = x.reshape(count, -1)
         expected, (found, error) = weights @ x, mean_and_error(posterior.draws[name])
         error = error.hypot((weights.square() @ (x - expected).square()).sqrt())
@@ -86,14 +86,14 @@ def test_warm_up_chooses_the_particles_and_then_nothing_adapts(monkeypatch):
 
     def watched(self, iteration):
         advance(self, iteration)
-        names = ("centre", "root", "step", "particles", "variance")
-        states.append({name: self.arrays[name].clone() for name in names})
+        names = ("centre", "scale_tril", "step_size", "particles", "likelihood_variance")
+        states.append({name: getattr(self.state, name).clone() for name in names})
 
     monkeypatch.setattr(Chains, "advance", watched)
     pmmh(fsv.PanicFSV(1, 1), panic_market(250, 4).returns, 60, 200, chains=4)
-    assert not torch.equal(states[0]["root"], states[199]["root"])
+    assert not torch.equal(states[0]["scale_tril"], states[199]["scale_tril"])
     torch.testing.assert_close(states[200], states[-1], rtol=0, atol=0)
-    assert 0.3 < states[-1]["variance"] < 3
+    assert 0.3 < states[-1]["likelihood_variance"] < 3
 
 
 def test_too_few_particles_and_too_few_draws_are_reported():
