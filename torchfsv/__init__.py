@@ -84,14 +84,9 @@ if TYPE_CHECKING:
     from torchfsv.data import log_returns, read_returns
     from torchfsv.distributions import SkewT
     from torchfsv.evaluation import (
-        CKL,
-        EWMA,
-        Backtest,
         FactorSelection,
-        LedoitWolf,
         MarginalLikelihood,
         backtest,
-        coverage_tests,
         marginal_likelihood,
         select_factors,
     )
@@ -115,6 +110,7 @@ if TYPE_CHECKING:
     )
     from torchfsv.pmmh import PMMH
     from torchfsv.posterior import Forecast, Moments, PanicProbability, Posterior, load
+    from torchfsv.scoring import CKL, EWMA, Backtest, LedoitWolf, coverage_tests
     from torchfsv.variational import (
         VB,
         ConditionalDraw,
@@ -131,14 +127,9 @@ _HOMES = {
     "data": ("log_returns", "read_returns"),
     "distributions": ("SkewT",),
     "evaluation": (
-        "CKL",
-        "EWMA",
-        "Backtest",
         "FactorSelection",
-        "LedoitWolf",
         "MarginalLikelihood",
         "backtest",
-        "coverage_tests",
         "marginal_likelihood",
         "select_factors",
     ),
@@ -163,6 +154,7 @@ _HOMES = {
     "ops": (),
     "plot": (),
     "posterior": ("Forecast", "Moments", "PanicProbability", "Posterior", "load"),
+    "scoring": ("CKL", "EWMA", "Backtest", "LedoitWolf", "coverage_tests"),
     "variational": (
         "VB",
         "ConditionalDraw",

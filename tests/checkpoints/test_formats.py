@@ -15,7 +15,7 @@ import pytest
 import torchfsv as fsv
 from torchfsv._utils._monitor import Monitor
 from torchfsv._utils._safetensors import read_safetensors
-from torchfsv.evaluation import _progress as _ledger
+from torchfsv.evaluation import _progress
 from torchfsv.mcmc import _checkpoint as mcmc
 from torchfsv.pmmh import _checkpoint as pmmh
 from torchfsv.variational import _checkpoint as variational
@@ -24,7 +24,7 @@ from torchfsv.variational import _checkpoint as variational
 RETURNS = pd.DataFrame((np.arange(1, 91).reshape(30, 3) ** 3 % 47 - 23.5) / 16, columns=list("abc"))
 MODEL = fsv.FactorSV(1, idiosyncratic=fsv.SV("t"))
 UNITS, DONE = 10, 7
-NEWEST = {"vb": variational, "mcmc": mcmc, "pmmh": pmmh, "backtest": _ledger}
+NEWEST = {"vb": variational, "mcmc": mcmc, "pmmh": pmmh, "backtest": _progress}
 FILES = sorted(Path(__file__).parent.glob("*.safetensors"))
 
 
@@ -45,7 +45,9 @@ def run(kind, path):
 
 
 def count_units(patch, kind, limit=None):
-    owner, name = (_ledger.BacktestProgress, "add") if kind == "backtest" else (Monitor, "advance")
+    owner, name = (
+        (_progress.BacktestProgress, "add") if kind == "backtest" else (Monitor, "advance")
+    )
     calls, function = [], getattr(owner, name)
 
     def counted(*arguments):
@@ -74,7 +76,7 @@ def test_a_stored_run_goes_on_from_where_it_stopped(tmp_path, monkeypatch, file)
 def test_a_backtest_keeps_its_stored_scores(tmp_path):
     file = Path(shutil.copy(FILES[0].with_stem("backtest-1"), tmp_path))
     stored = np.concatenate(
-        [x.flatten() for x in read_safetensors(file, _ledger._KIND, 1)[1].values()]
+        [x.flatten() for x in read_safetensors(file, _progress._KIND, 1)[1].values()]
     )
     assert np.isin(run("backtest", file)["log_score"][:DONE], stored).all()
 

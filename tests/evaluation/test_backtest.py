@@ -19,27 +19,6 @@ def run(model=MODEL, returns=DATA, start=100, method=QUICK, **options):
     return fsv.backtest(model, returns, start, method, **({"seed": 0, "progress": False} | options))
 
 
-def test_the_baselines_agree_with_other_programs():
-    np.testing.assert_allclose(
-        fsv.LedoitWolf().covariance(DATA), LedoitWolf().fit(DATA).covariance_
-    )
-    product = (DATA["s0"] * DATA["s2"]).ewm(alpha=0.06).mean().iloc[-1]
-    assert fsv.EWMA(0.94).covariance(DATA).loc["s0", "s2"] == pytest.approx(product)
-    x = FACTORS.assign(constant=1)
-    slopes, squares, *_ = np.linalg.lstsq(x, DATA)
-    expected = slopes[:2].T @ FACTORS.cov().to_numpy() @ slopes[:2] + np.diag(squares / 109)
-    np.testing.assert_allclose(fsv.CKL().covariance(DATA, observed_factors=FACTORS), expected)
-
-
-def test_the_baselines_keep_the_variance_of_a_series_with_gaps():
-    holed = DATA.mask(noise(112, 4).numpy() > 0.5)
-    matrices = fsv.EWMA(1).covariance(holed), fsv.CKL().covariance(holed, observed_factors=FACTORS)
-    np.testing.assert_allclose(np.diag(matrices[0]), (holed**2).mean())
-    np.testing.assert_allclose(np.diag(matrices[1]), holed.var(), rtol=0.05)
-    for matrix in (*matrices, fsv.LedoitWolf().covariance(holed)):
-        assert np.linalg.eigvalsh(matrix)[0] > 0
-
-
 @pytest.mark.parametrize("window", [None, 40])
 def test_every_figure_follows_from_the_window_before_it(window):
     weights = np.array([0.5, 0, -0.2, 0.7])
@@ -148,20 +127,6 @@ def test_the_summary_and_the_ratio():
         first.at(5).log_predictive_ratio(second)
     with pytest.raises(ValueError, match="horizons are 1, 5"):
         first.at(2)
-
-
-def test_coverage_tests_agree_with_scipys_likelihood_ratios():
-    hits = (pd.Series(noise(900)[:].numpy()).rolling(2).mean() > 1.05)[1:].to_numpy()
-    found, options = fsv.coverage_tests(hits, 0.05), {"lambda_": "log-likelihood"}
-    rate = stats.power_divergence(np.bincount(hits), np.array([0.95, 0.05]) * 899, **options)
-    chain = stats.chi2_contingency(pd.crosstab(hits[:-1], hits[1:]), correction=False, **options)
-    both = stats.chi2.sf(rate.statistic + chain.statistic, 2)
-    np.testing.assert_allclose(found[-3:], [rate.pvalue, chain.pvalue, both])
-    none = fsv.coverage_tests([0] * 300 + [np.nan], 0.01)
-    assert none["kupiec_p"] == pytest.approx(stats.chi2.sf(-600 * np.log(0.99), 1))
-    assert none["independence_p"] == 1
-    with pytest.raises(ValueError, match="booleans"):
-        fsv.coverage_tests([0.3], 0.01)
 
 
 @pytest.mark.parametrize("model", [MODEL, fsv.LedoitWolf()])

@@ -38,6 +38,12 @@ if TYPE_CHECKING:
     from torchfsv._utils._random import random_stream, resolve_seed, stream_key
     from torchfsv._utils._run_file import RunFile
     from torchfsv._utils._safetensors import checksum, read_safetensors, write_safetensors
+    from torchfsv._utils._tensorboard import (
+        add_figures,
+        engine_hyperparameters,
+        final_log,
+        model_hyperparameters,
+    )
 
 __all__ = [
     "WARNING_CATEGORIES",
@@ -55,15 +61,19 @@ __all__ = [
     "PathLike",
     "RunFile",
     "TooLargeError",
+    "add_figures",
     "as_list",
     "checked_jobs",
     "checksum",
     "collecting_warnings",
     "deferred_interrupt",
+    "engine_hyperparameters",
+    "final_log",
     "first_few",
     "flag",
     "import_optional",
     "lazy_attributes",
+    "model_hyperparameters",
     "one_of",
     "positive_number",
     "raise_thresholds",
@@ -83,7 +93,7 @@ __all__ = [
     "write_safetensors",
 ]
 
-# These modules import torch or tqdm, so they are loaded on first use.
+# These modules import torch, tqdm or matplotlib, so they are loaded on first use.
 __getattr__ = lazy_attributes(
     __name__,
     {
@@ -93,5 +103,11 @@ __getattr__ = lazy_attributes(
         "_random": ("random_stream", "resolve_seed", "stream_key"),
         "_run_file": ("RunFile",),
         "_safetensors": ("checksum", "read_safetensors", "write_safetensors"),
+        "_tensorboard": (
+            "add_figures",
+            "engine_hyperparameters",
+            "final_log",
+            "model_hyperparameters",
+        ),
     },
 )

@@ -1,8 +1,7 @@
 """Forecasts out of sample, with refits on a schedule."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
-from numbers import Integral
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,6 @@ import pandas as pd
 from torchfsv._utils import (
     FSVWarning,
     Monitor,
-    Notice,
     PathLike,
     as_list,
     checked_jobs,
@@ -23,34 +21,32 @@ from torchfsv._utils import (
     whole_number,
     worker_count,
 )
-from torchfsv.data import (
-    FEWEST_RETURNS,
-    as_dates,
-    as_regressors,
-    as_table,
-    date_position,
-    from_polars,
-    label,
-)
+from torchfsv.data import FEWEST_RETURNS, label
 from torchfsv.engines import Method
-from torchfsv.evaluation._baselines import Baseline
-from torchfsv.evaluation._forecasters import Data
+from torchfsv.evaluation._dataset import Dataset, as_dataset, first_forecast_day
+from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.evaluation._progress import BacktestProgress
-from torchfsv.evaluation._result import Backtest
-from torchfsv.evaluation._window import BacktestSettings, Rows, run_window
-from torchfsv.fitting import settings_of
-from torchfsv.mcmc import MCMC
-from torchfsv.models import SV, FactorSV, PanicFSV, Simulation
-from torchfsv.pmmh import PMMH
+from torchfsv.evaluation._window import run_window
+from torchfsv.models import SV, FactorSV, Model, PanicFSV, is_model
 from torchfsv.posterior import as_level, as_target, as_weights
-from torchfsv.variational import VB
+from torchfsv.scoring import (
+    Backtest,
+    BacktestRows,
+    BacktestSettings,
+    Baseline,
+    WindowNotice,
+    check_observed_factors,
+)
+
+# A weight is a float64, with room for three copies.
+_BYTES_PER_WEIGHT = 32
 
 
 def backtest(
     model: SV | FactorSV | PanicFSV | Baseline,
     returns: Any,
     start: Any = None,
-    method: str | VB | MCMC | PMMH = "vb",
+    method: str | Method = "vb",
     *,
     refit_every: int | None = None,
     window: int | None = None,
@@ -87,130 +83,137 @@ def backtest(
         checkpoint: a file that keeps the windows that have ended. The same call resumes from it.
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files, which are written at the end.
+
+    Returns:
+        The scores and the portfolios of every day and horizon, in the units of the returns.
+
+    Raises:
+        DataError: if the data cannot be used, as a whole or in one window.
+        TypeError: if `model` is neither a model nor a baseline.
+        ValueError: if an argument is out of range, or the checkpoint belongs to another run.
+        TooLargeError: if the portfolios or a fit would need more memory than is free.
     """
-    data = as_data(returns, covariates, observed_factors)
-    dates, assets = data.returns.index, data.returns.columns
-    first = first_day(dates, start)
-    days, workers = len(dates) - first, worker_count(checked_jobs(n_jobs))
-    study = BacktestSettings(
-        _checked_model(model, data),
-        repeatable(method, model),
-        first,
-        days if refit_every is None else whole_number("refit_every", refit_every, 1),
-        None if window is None else whole_number("window", window, FEWEST_RETURNS),
-        tuple(sorted({whole_number("horizon", x, 1, days) for x in as_list("horizon", horizon)})),
-        tuple(sorted({as_level(x) for x in as_list("level", level)})),
-        None if weights is None else tuple(as_weights(weights, assets).tolist()),
-        None if target_return is None else as_target(target_return),
-        flag("long_only", long_only),
+    data = as_dataset(returns, covariates, observed_factors)
+    dates = data.returns.index
+    assets = data.returns.columns
+    first_day = first_forecast_day(dates, start)
+    days = len(dates) - first_day
+    workers = worker_count(checked_jobs(n_jobs))
+    settings = BacktestSettings(
+        model=_checked_model(model, data),
+        method=repeatable_engine(method, model).settings,
+        start=first_day,
+        refit_every=days if refit_every is None else whole_number("refit_every", refit_every, 1),
+        window=None if window is None else whole_number("window", window, FEWEST_RETURNS),
+        horizons=_checked_horizons(horizon, days),
+        levels=_checked_levels(level),
+        weights=None if weights is None else tuple(as_weights(weights, assets).tolist()),
+        target_return=None if target_return is None else as_target(target_return),
+        long_only=flag("long_only", long_only),
     )
     require_memory(
-        32 * days * len(study.horizons) * len(study.portfolios) * len(assets),
-        f"Keeping the portfolios of {days:,} days and {len(study.horizons):,} horizons",
+        _BYTES_PER_WEIGHT * days * len(settings.horizons) * len(settings.portfolios) * len(assets),
+        f"Keeping the portfolios of {days:,} days and {len(settings.horizons):,} horizons",
         "Use fewer horizons, or a later start",
     )
-    ledger = BacktestProgress(study, data, seed, checkpoint)
-    if log_dir is not None:
+    done = BacktestProgress(settings, data, seed, checkpoint)
+    if log_dir is not None:  # a bad path should fail before the work, not after it
         Path(log_dir).mkdir(parents=True, exist_ok=True)
-    refits = range(first, len(dates), study.refit_every)
-    pending = [day for day in refits if day not in ledger.notices]
 
-    def tasks() -> Iterator[tuple[int, tuple[Any, ...]]]:
-        for day in pending:
-            oldest, stop = study.first_row(day), day + study.refit_every + study.horizons[-1] - 1
-            own_seed = stream_key(ledger.seed, f"window {day}")
-            yield day, (study, data.rows(oldest, stop), day - oldest, own_seed)
+    _run_pending_windows(settings, data, done, workers=workers, progress=progress)
 
-    with closing(Monitor("Backtesting", "fit", progress, None, len(ledger.notices))) as monitor:
-        try:
-            for day, rows, notices in run_tasks(_run, tasks(), min(workers, len(pending))):
-                ledger.add(day, rows, notices)
-                monitor.advance(len(refits), label(dates[day]))
-        finally:
-            ledger.save()
-    found = [(day, *x) for day in refits for x in ledger.notices[day]]
-    _repeat_warnings(ledger.notices, dates)
-    result = Backtest(study, dates, assets, ledger.rows, found)
+    notices = [
+        WindowNotice(day, message, category)
+        for day in sorted(done.notices)
+        for message, category in done.notices[day]
+    ]
+    _warn_once_per_category(notices, dates, windows=len(done.notices))
+    result = Backtest(settings, dates, assets, done.rows, notices)
     if log_dir is not None:
-        from torchfsv.fitting import log_backtest  # matplotlib is slow to import
+        from torchfsv.evaluation._tensorboard import log_backtest  # matplotlib is slow to import
 
         log_backtest(log_dir, result)
     return result
 
 
-def _run(study: BacktestSettings, data: Data, day: int, seed: int) -> Rows:
+def _checked_model(model: object, data: Dataset) -> Model | Baseline:
+    if is_model(model):
+        return model
+    if not isinstance(model, Baseline):
+        raise TypeError(
+            f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "
+            f"not {model!r}"
+        )
+    check_observed_factors(model, data.observed.shape[1])
+    if data.covariates.shape[1]:
+        raise ValueError(f"{type(model).__name__} takes no covariates")
+    return model
+
+
+def _checked_horizons(horizon: object, days: int) -> tuple[int, ...]:
+    horizons = {whole_number("horizon", value, 1, days) for value in as_list("horizon", horizon)}
+    return tuple(sorted(horizons))
+
+
+def _checked_levels(level: object) -> tuple[float, ...]:
+    levels = {as_level(value) for value in as_list("level", level)}
+    return tuple(sorted(levels))
+
+
+def _run_pending_windows(
+    settings: BacktestSettings,
+    data: Dataset,
+    done: BacktestProgress,
+    *,
+    workers: int,
+    progress: bool,
+) -> None:
+    """Run each window that `done` lacks, and add it as it ends. Save even after an error."""
+    dates = data.returns.index
+    refit_days = range(settings.start, len(dates), settings.refit_every)
+    pending = [day for day in refit_days if day not in done.notices]
+    tasks = _window_tasks(settings, data, pending, done.seed)
+    monitor = Monitor("Backtesting", "fit", progress, log_dir=None, done=len(done.notices))
+    with closing(monitor):
+        try:
+            for day, rows, notices in run_tasks(_run_task, tasks, min(workers, len(pending))):
+                done.add(day, rows, notices)
+                monitor.advance(len(refit_days), label(dates[day]))
+        finally:
+            done.save()
+
+
+def _window_tasks(
+    settings: BacktestSettings, data: Dataset, refit_days: list[int], seed: int
+) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """Yield each refit day with the arguments of `_run_task`, which get only the rows they need."""
+    longest_horizon = settings.horizons[-1]
+    for day in refit_days:
+        first = settings.window_start(day)
+        stop = day + settings.refit_every + longest_horizon - 1
+        window_seed = stream_key(seed, f"window {day}")
+        yield day, (settings, data.rows(first, stop), day - first, window_seed)
+
+
+def _run_task(settings: BacktestSettings, data: Dataset, day: int, seed: int) -> BacktestRows:
+    """Run one window, and say in any error which window it was."""
     try:
-        return run_window(study, data, day, seed)
+        return run_window(settings, data, day, seed)
     except Exception as error:
         error.add_note(f"In the window that forecasts from {label(data.returns.index[day])}")
         raise
 
 
-def _repeat_warnings(notices: dict[int, list[Notice]], dates: pd.Index) -> None:
-    """One for each category."""
-    found: dict[type[FSVWarning], dict[int, str]] = {}
-    for day in sorted(notices):
-        for message, category in notices[day]:
-            found.setdefault(category, {}).setdefault(day, message)
-    for category, messages in found.items():
-        day = min(messages)
+def _warn_once_per_category(notices: list[WindowNotice], dates: pd.Index, windows: int) -> None:
+    """Repeat the first warning of each category, with the number of windows that gave one."""
+    by_category: dict[type[FSVWarning], list[WindowNotice]] = {}
+    for notice in notices:
+        by_category.setdefault(notice.category, []).append(notice)
+    for category, alike in by_category.items():
+        first = alike[0]
+        affected = len({notice.day for notice in alike})
         warn(
-            f"in {len(messages):,} of {len(notices):,} windows, first in that from "
-            f"{label(dates[day])}: {messages[day]}. Backtest.warnings has them all",
+            f"in {affected:,} of {windows:,} windows, first in that from "
+            f"{label(dates[first.day])}: {first.message}. Backtest.warnings has them all",
             category,
         )
-
-
-def as_data(returns: Any, covariates: Any, observed_factors: Any) -> Data:
-    returns = returns.returns if isinstance(returns, Simulation) else from_polars(returns)
-    table = as_table(returns, "returns")
-    rows = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
-    given = {"covariates": covariates, "observed factors": observed_factors}
-    return Data(
-        table, *(as_regressors(x, what, rows).set_axis(table.index) for what, x in given.items())
-    )
-
-
-def first_day(dates: pd.Index, start: Any) -> int:
-    day, parsed = None, as_dates(dates)
-    if start is None:
-        day = len(dates) // 2
-    elif isinstance(start, Integral) and not (dates.inferred_type == "integer" and start in dates):
-        if dates.inferred_type != "integer" or (isinstance(dates, pd.RangeIndex) and start < 0):
-            day = int(start) + len(dates) * (int(start) < 0)
-    else:
-        with suppress(KeyError):
-            day = date_position(dates, start)
-    if day is None and parsed is not None:
-        with suppress(TypeError, ValueError):
-            moments = parsed.to_timestamp() if isinstance(parsed, pd.PeriodIndex) else parsed
-            when = pd.Timestamp(str(start) if isinstance(start, Integral) else start)
-            day = int((moments if when.tz else moments.tz_localize(None)).searchsorted(when))
-    if day is None or not FEWEST_RETURNS <= day < len(dates):
-        raise ValueError(
-            f"start must be one of the returns' days, with at least {FEWEST_RETURNS} before it. "
-            f"They run from {label(dates[0])} to {label(dates[-1])}, and start is {label(start)}"
-        )
-    return day
-
-
-def repeatable(method: object, model: object) -> Method:
-    """The settings, if many fits can share them."""
-    settings = settings_of(method, model)
-    if settings.checkpoint is not None:
-        name = type(settings).__name__
-        raise ValueError(f"several fits cannot share {name}(checkpoint=...). Leave it out")
-    return settings
-
-
-def _checked_model(model: object, data: Data) -> SV | FactorSV | PanicFSV | Baseline:
-    if not isinstance(model, SV | FactorSV | PanicFSV | Baseline):
-        raise TypeError(
-            f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "
-            f"not {model!r}"
-        )
-    if isinstance(model, Baseline):
-        model._check_factors(data.observed.shape[1])
-        if data.covariates.shape[1]:
-            raise ValueError(f"{type(model).__name__} takes no covariates")
-    return model

@@ -2,10 +2,11 @@
 
 import math
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchfsv._utils import (
     DegeneracyWarning,
@@ -17,15 +18,20 @@ from torchfsv._utils import (
     warn,
     whole_number,
 )
-from torchfsv.evaluation._importance import propose
+from torchfsv.evaluation._importance import Proposals, propose
+from torchfsv.evaluation._methods import with_option
 from torchfsv.filtering import FILTERED_DRAWS, exact_log_likelihood, log_mean
-from torchfsv.fitting import fit, settings_of
+from torchfsv.fitting import choose_engine, fit
 from torchfsv.inference import Problem, make_problem
 from torchfsv.mcmc import MCMC, SweepInputs
-from torchfsv.models import SV, FactorSV, PanicFSV, Shrinkage
+from torchfsv.models import SV, FactorSV, Shrinkage, is_model, traits_of
 from torchfsv.variational import VB
 
-_FEWEST_EFFECTIVE = 20
+# The kinds of model whose likelihood `exact_log_likelihood` gives.
+_KINDS = ("sv", "factor")
+_MOST_PARTICLES = 2**20
+_FEWEST_FITTED_DRAWS = 10
+_FEWEST_EFFECTIVE_DRAWS = 20
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,9 @@ class MarginalLikelihood:
     value: float
     """The log of an unbiased estimate."""
     standard_error: float
+    """The Monte Carlo error of `value`."""
     effective_draws: float
+    """The effective sample size of the importance weights."""
 
 
 def marginal_likelihood(
@@ -50,58 +58,67 @@ def marginal_likelihood(
     observed_factors: Any = None,
     progress: bool = True,
 ) -> MarginalLikelihood:
-    """The log density of the returns, with the parameters and states integrated out.
+    """Estimate the log density of the returns, with the parameters and states integrated out.
 
-    A fit by `method` shapes a proposal for `draws` sets of parameters, and the exact filter
-    estimates each one's likelihood with `particles`. That suits a handful of assets. Beyond them
-    the weights degenerate, and it warns. The other arguments are those of `fit`.
+    This suits a handful of assets. Beyond them the weights degenerate, and it gives a
+    `DegeneracyWarning`.
+
+    Args:
+        model: an `SV` or a `FactorSV`.
+        method: as in `fit`. The proposal for the parameters is built around that fit.
+        draws: how many values of the parameters to propose.
+        particles: how many the exact filter uses to estimate each draw's likelihood.
+        returns, seed, covariates, observed_factors, progress: as in `fit`.
+
+    Returns:
+        The estimate, with its Monte Carlo error and its effective number of draws.
+
+    Raises:
+        DataError: if the returns or the regressors cannot be used.
+        ValueError: if the model has a feature that the estimate does not cover, or the method
+            cannot fit it. docs/engines.md lists these.
     """
-    if isinstance(model, PanicFSV):
-        raise ValueError("a PanicFSV has no marginal_likelihood: compare log scores in a backtest")
-    count, seed = whole_number("draws", draws, 2), resolve_seed(seed)
-    particles, settings = whole_number("particles", particles, 1, 2**20), settings_of(method, model)
-    whole_number("the method's draws", settings.draws or 10, 10)
+    if is_model(model) and traits_of(model).kind not in _KINDS:
+        raise ValueError(
+            f"a {type(model).__name__} has no marginal_likelihood: compare log scores in a backtest"
+        )
+    draws = whole_number("draws", draws, 2)
+    seed = resolve_seed(seed)
+    particles = whole_number("particles", particles, 1, _MOST_PARTICLES)
+    settings = choose_engine(method, model).settings
+    if settings.draws:
+        whole_number("the method's draws", settings.draws, _FEWEST_FITTED_DRAWS)
     with collecting_warnings():  # the fit gives them again
         problem = make_problem(model, returns, covariates, observed_factors)
-    check_model(problem)
+    require_marginal_likelihood(problem)
+
     posterior = fit(
         model,
         returns,
-        replace(settings, align=True) if isinstance(settings, MCMC) else settings,
+        with_option(settings, "align", True),  # the proposal covers one labelling of the factors
         seed=seed,
         covariates=covariates,
         observed_factors=observed_factors,
         progress=progress,
     )
-    values, log_weights = propose(problem, posterior.draws, count, random_stream(seed, "proposal"))
-    with closing(Monitor("Weighing", "draw", progress, None)) as monitor:
-        for batch in torch.arange(count).split(FILTERED_DRAWS):
-            if len(used := batch[log_weights[batch] > -math.inf]):
-                chosen = {name: x[used] for name, x in values.items()}
-                noise = stream_key(seed, f"likelihood {int(batch[0])}")
-                log_weights[used] += exact_log_likelihood(problem, chosen, particles, noise)
-            monitor.advance(count, "", len(batch))
-    value, error = map(float, log_mean(log_weights))
-    effective = float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num())
-    if effective < _FEWEST_EFFECTIVE:
-        warn(
-            f"the marginal likelihood rests on {effective:.1f} effective draws of {count:,}, so it "
-            "is probably too low, and its standard error too small. Raise draws and particles, or "
-            "compare predictive scores",
-            DegeneracyWarning,
-        )
-    return MarginalLikelihood(value, error, effective)
+    proposals = propose(problem, posterior.draws, draws, random_stream(seed, "proposal"))
+    log_weights = _log_weights(
+        problem, proposals, particles=particles, seed=seed, progress=progress
+    )
+    return _estimate(log_weights)
 
 
-def check_model(problem: Problem) -> None:
+def require_marginal_likelihood(problem: Problem) -> None:
+    """Raise a `ValueError` if the model has a feature that the estimate does not cover."""
     structure = problem.structure
-    for feature, present in {
+    unsupported = {
         "a SpikeSlab prior": structure.inclusion,
         "a NormalGamma prior": isinstance(structure.specs.get("loadings"), Shrinkage),
         "an AR mean": structure.terms.lags,
         "a network as the mean": structure.inputs,
-        "factors and a prior that MCMC does not take": not _alignable(problem),
-    }.items():
+        "factors and a prior that MCMC does not take": not _can_count_relabellings(problem),
+    }
+    for feature, present in unsupported.items():
         if present:
             raise ValueError(
                 f"there is no marginal likelihood with {feature}: compare the log scores of "
@@ -109,9 +126,43 @@ def check_model(problem: Problem) -> None:
             )
 
 
-def _alignable(problem: Problem) -> bool:
-    """The copies of a factor model's posterior are counted from MCMC's view of its priors."""
+def _can_count_relabellings(problem: Problem) -> bool:
+    """Return whether MCMC takes the priors, since its view of them gives the relabellings."""
+    if problem.structure.factor_names.empty:
+        return True
     try:
-        return not problem.structure.zeros.shape[1] or bool(SweepInputs(problem))
+        SweepInputs(problem)
     except ValueError:
         return False
+    return True
+
+
+def _log_weights(
+    problem: Problem, proposals: Proposals, *, particles: int, seed: int, progress: bool
+) -> Tensor:
+    """Return each proposal's log of likelihood × prior / proposal density, (draws)."""
+    log_weights = proposals.log_ratio.clone()
+    count = len(log_weights)
+    with closing(Monitor("Weighing", "draw", progress, log_dir=None)) as monitor:
+        for batch in torch.arange(count).split(FILTERED_DRAWS):
+            weighted = batch[log_weights[batch] > -math.inf]
+            if len(weighted):
+                draws = {name: values[weighted] for name, values in proposals.draws.items()}
+                batch_seed = stream_key(seed, f"likelihood {int(batch[0])}")
+                log_weights[weighted] += exact_log_likelihood(problem, draws, particles, batch_seed)
+            monitor.advance(count, "", len(batch))
+    return log_weights
+
+
+def _estimate(log_weights: Tensor) -> MarginalLikelihood:
+    """Return the log of the mean weight, and warn if few of the weights count."""
+    value, standard_error = log_mean(log_weights)
+    effective = float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num())
+    if effective < _FEWEST_EFFECTIVE_DRAWS:
+        warn(
+            f"the marginal likelihood rests on {effective:.1f} effective draws of "
+            f"{len(log_weights):,}, so it is probably too low, and its standard error too small. "
+            "Raise draws and particles, or compare predictive scores",
+            DegeneracyWarning,
+        )
+    return MarginalLikelihood(float(value), float(standard_error), effective)

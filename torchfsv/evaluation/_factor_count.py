@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -20,18 +21,20 @@ from torchfsv._utils import (
     whole_number,
     worker_count,
 )
-from torchfsv.evaluation._backtest import as_data, first_day, repeatable
-from torchfsv.evaluation._bai_ng import bai_ng
-from torchfsv.evaluation._evidence import check_model, marginal_likelihood
-from torchfsv.evaluation._forecasters import Data
+from torchfsv.evaluation._bai_ng import BAI_NG_COLUMNS, bai_ng
+from torchfsv.evaluation._dataset import Dataset, as_dataset, first_forecast_day
+from torchfsv.evaluation._evidence import marginal_likelihood, require_marginal_likelihood
+from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.fitting import fit
-from torchfsv.inference import make_problem
+from torchfsv.inference import Engine, make_problem
 from torchfsv.mcmc import MCMC
-from torchfsv.models import FactorSV
-from torchfsv.pmmh import PMMH
+from torchfsv.models import FactorSV, is_model, traits_of
+from torchfsv.posterior import Posterior
 from torchfsv.variational import VB
 
 _CRITERIA = ("elbo", "predictive", "bai-ng", "marginal-likelihood")
+# These columns of the table describe the marginal likelihood's error, and choose nothing.
+_ERROR_COLUMNS = ("standard_error", "effective_draws")
 
 
 class FactorSelection(NamedTuple):
@@ -60,6 +63,7 @@ def select_factors(
     """Compare copies of a model that differ in their number of factors.
 
     Args:
+        model: the `FactorSV` to copy.
         factors: the numbers to try. By default, every number up to the model's own.
         by: one or more of `"elbo"`, `"predictive"`, `"bai-ng"` and `"marginal-likelihood"`. By
             default the first three, less the ELBO under MCMC.
@@ -68,65 +72,145 @@ def select_factors(
         start: the predictive score sums the log scores from this day on, after one fit of the
             days before it. It is read as in `backtest`.
         returns, seed, covariates, observed_factors, n_jobs, progress: as in `backtest`.
+
+    Returns:
+        The table of every criterion for every number of factors, and each criterion's choice.
+
+    Raises:
+        DataError: if the returns or the regressors cannot be used.
+        TypeError: if the model is not a `FactorSV`.
+        ValueError: if a criterion does not suit the model, the method or a number of factors.
     """
-    if not isinstance(model, FactorSV):
+    if not is_model(model) or traits_of(model).kind != "factor":
         raise TypeError(f"model must be a FactorSV, not {model!r}")
-    data, settings = as_data(returns, covariates, observed_factors), repeatable(method, model)
-    if isinstance(settings, PMMH):
+    data = as_dataset(returns, covariates, observed_factors)
+    engine = repeatable_engine(method, model)
+    if engine.name == "pmmh":
         raise ValueError("PMMH does not fit a FactorSV: use method='vb' or 'mcmc'")
-    usual = _CRITERIA[isinstance(settings, MCMC) : 3]
-    criteria = {one_of("by", x, _CRITERIA) for x in as_list("by", usual if by is None else by)}
-    if "elbo" in criteria and isinstance(settings, MCMC):
-        raise ValueError("MCMC has no ELBO: use method='vb', or another criterion")
-    least = data.observed.shape[1]
-    given = as_list("factors", range(least, model.factors + 1) if factors is None else factors)
-    counts = sorted({whole_number("factors", count, least) for count in given})
-    day = first_day(data.returns.index, start) if "predictive" in criteria else 0
-    seed, workers = resolve_seed(seed), worker_count(checked_jobs(n_jobs))
-    models = {count: copy.deepcopy(model) for count in counts}
-    with collecting_warnings() as screens:
-        for count, candidate in models.items():
-            candidate.factors = count
-            problem = make_problem(candidate, data.returns, *data.regressors().values())
-    if "marginal-likelihood" in criteria:
-        check_model(problem)
-    static = [bai_ng(problem.panel.values, counts)] if "bai-ng" in criteria else []
+    criteria = _checked_criteria(by, engine)
+    counts = _checked_counts(factors, fewest=data.observed.shape[1], default_most=model.factors)
+    first_day = first_forecast_day(data.returns.index, start) if "predictive" in criteria else 0
+    comparison = _Comparison(data, criteria, engine, first_day=first_day, seed=resolve_seed(seed))
+    workers = worker_count(checked_jobs(n_jobs))
 
-    rows: dict[int, dict[str, float]] = {}
-    notices: dict[Notice, None] = dict.fromkeys(screens)
-    tasks = ((count, (x, data, criteria, settings, day, seed)) for count, x in models.items())
-    with closing(Monitor("Comparing", "model", progress, None)) as monitor:
-        for count, rows[count], found in run_tasks(_measure, tasks, min(workers, len(counts))):
-            new = (x for x in found if x not in screens)
-            notices |= {(f"with factors={count}, {text}", kind): None for text, kind in new}
+    # Whatever is wrong with a candidate or a criterion comes to light before the first fit.
+    candidates = {count: _with_factors(model, count) for count in counts}
+    with collecting_warnings() as screening_notices:
+        for candidate in candidates.values():
+            problem = make_problem(
+                candidate,
+                data.returns,
+                covariates=data.regressors()["covariates"],
+                observed=data.regressors()["observed_factors"],
+            )
+    # `problem` is that of the candidate with the most factors.
+    if "marginal-likelihood" in criteria:
+        require_marginal_likelihood(problem)
+    bai_ng_table = bai_ng(problem.panel.values, counts) if "bai-ng" in criteria else None
+
+    fitted_table = _measure_all(
+        comparison, candidates, screening_notices, workers=workers, progress=progress
+    )
+    table = pd.concat([fitted_table, bai_ng_table], axis=1).rename_axis("factors")
+    return FactorSelection(table, _best_counts(table))
+
+
+def _checked_criteria(by: object, engine: Engine[Any]) -> set[str]:
+    if by is None:
+        by = ["elbo", "predictive", "bai-ng"] if engine.has_elbo else ["predictive", "bai-ng"]
+    criteria = {one_of("by", name, _CRITERIA) for name in as_list("by", by)}
+    if "elbo" in criteria and not engine.has_elbo:
+        raise ValueError(f"{engine.title} has no ELBO: use method='vb', or another criterion")
+    return criteria
+
+
+def _checked_counts(factors: object, fewest: int, default_most: int) -> list[int]:
+    if factors is None:
+        factors = range(fewest, default_most + 1)
+    return sorted({whole_number("factors", count, fewest) for count in as_list("factors", factors)})
+
+
+def _with_factors(model: FactorSV, count: int) -> FactorSV:
+    candidate = copy.deepcopy(model)
+    candidate.factors = count
+    return candidate
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """What is the same for every candidate."""
+
+    data: Dataset
+    criteria: set[str]
+    engine: Engine[Any]
+    first_day: int
+    """The first day of the predictive score."""
+    seed: int
+
+    def measure(self, model: FactorSV) -> dict[str, float | None]:
+        """Return a candidate's row of the table, for the criteria that need a fit."""
+        row: dict[str, float | None] = {}
+        if "elbo" in self.criteria:
+            row["elbo"] = self._fit(model, self.data).elbo
+        if "predictive" in self.criteria:
+            row["predictive"] = self._predictive_score(model)
+        if "marginal-likelihood" in self.criteria:
+            evidence = marginal_likelihood(
+                model,
+                self.data.returns,
+                self.engine.settings if self.engine.has_chains else MCMC(),
+                seed=self.seed,
+                progress=False,
+                **self.data.regressors(),
+            )
+            row["marginal_likelihood"] = evidence.value
+            row["standard_error"] = evidence.standard_error
+            row["effective_draws"] = evidence.effective_draws
+        return row
+
+    def _predictive_score(self, model: FactorSV) -> float:
+        past = self.data.rows(0, self.first_day)
+        future = self.data.rows(self.first_day, len(self.data.returns))
+        posterior = self._fit(model, past).update(future.returns, **future.regressors())
+        return posterior.log_scores()["log_score"].sum()
+
+    def _fit(self, model: FactorSV, data: Dataset) -> Posterior:
+        method = self.engine.settings
+        return fit(model, data.returns, method, seed=self.seed, progress=False, **data.regressors())
+
+
+def _measure_all(
+    comparison: _Comparison,
+    candidates: dict[int, FactorSV],
+    screening_notices: list[Notice],
+    *,
+    workers: int,
+    progress: bool,
+) -> pd.DataFrame:
+    """Return a row for each candidate, and give each warning once.
+
+    A warning that the screening did not give says which candidate it is about.
+    """
+    counts = list(candidates)
+    rows = {}
+    notices = list(screening_notices)
+    tasks = ((count, (candidate,)) for count, candidate in candidates.items())
+    with closing(Monitor("Comparing", "model", progress, log_dir=None)) as monitor:
+        for count, row, found in run_tasks(comparison.measure, tasks, min(workers, len(counts))):
+            rows[count] = row
+            for message, category in found:
+                if (message, category) not in screening_notices:
+                    notices.append((f"with factors={count}, {message}", category))
             monitor.advance(len(counts), f"{count} factors")
-    for notice in notices:
-        warn(*notice)
-    table = pd.concat([pd.DataFrame([rows[x] for x in counts], counts), *static], axis=1)
-    table = table.rename_axis("factors")
+    for message, category in dict.fromkeys(notices):
+        warn(message, category)
+    return pd.DataFrame([rows[count] for count in counts], index=counts)
+
+
+def _best_counts(table: pd.DataFrame) -> pd.Series:
     best = {
-        name: column.idxmin() if str(name).startswith("bai_ng") else column.idxmax()
+        name: column.idxmin() if name in BAI_NG_COLUMNS else column.idxmax()
         for name, column in table.items()
-        if not str(name).endswith(("_error", "_draws"))
+        if name not in _ERROR_COLUMNS
     }
-    return FactorSelection(table, pd.Series(best, name="factors"))
-
-
-def _measure(
-    model: FactorSV, data: Data, criteria: set[str], method: VB | MCMC, day: int, seed: int
-) -> dict[str, float]:
-    row: dict[str, Any] = {}
-    options: dict[str, Any] = {"seed": seed, "progress": False}
-    if "elbo" in criteria:
-        row["elbo"] = fit(model, data.returns, method, **options, **data.regressors()).elbo
-    if "predictive" in criteria:
-        past, rest = data.rows(0, day), data.rows(day, len(data.returns))
-        posterior = fit(model, past.returns, method, **options, **past.regressors())
-        scores = posterior.update(rest.returns, **rest.regressors()).log_scores()
-        row["predictive"] = scores["log_score"].sum()
-    if "marginal-likelihood" in criteria:
-        exact = method if isinstance(method, MCMC) else MCMC()
-        found = marginal_likelihood(model, data.returns, exact, **options, **data.regressors())
-        row["marginal_likelihood"] = found.value
-        row |= {"standard_error": found.standard_error, "effective_draws": found.effective_draws}
-    return row
+    return pd.Series(best, name="factors")

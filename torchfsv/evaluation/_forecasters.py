@@ -2,153 +2,202 @@
 
 import math
 from statistics import NormalDist
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 import torch
+from torch import Tensor
 
 from torchfsv._utils import DataError, stream_key
 from torchfsv.data import FEWEST_RETURNS, label
-from torchfsv.engines import Method
-from torchfsv.evaluation._baselines import Baseline
+from torchfsv.evaluation._dataset import Dataset
 from torchfsv.fitting import fit
-from torchfsv.models import SV, FactorSV, PanicFSV
-from torchfsv.posterior import Forecast
+from torchfsv.posterior import Forecast, Posterior, results_of
+from torchfsv.scoring import BacktestSettings, Baseline, LogScore, TailRisk, estimate_covariance
 
 # Each day has its own seed, so the error of about 1% in a value at risk averages out.
 _SCENARIOS = 1024
-
-
-class Data(NamedTuple):
-    """Tables with the same rows."""
-
-    returns: pd.DataFrame
-    covariates: pd.DataFrame
-    observed: pd.DataFrame
-
-    def rows(self, first: int, stop: int) -> "Data":
-        return Data(*(table.iloc[first:stop] for table in self))
-
-    def regressors(self) -> dict[str, Any]:
-        """As arguments of `fit` and `update`."""
-        tables = {"covariates": self.covariates, "observed_factors": self.observed}
-        return {name: x if x.shape[1] else None for name, x in tables.items()}
+# A covariance is singular if the assets before one leave less than this share of its variance.
+_LEAST_UNEXPLAINED_SHARE = 1e-12
 
 
 class HorizonForecast(NamedTuple):
     """A forecast of the returns summed over a horizon."""
 
     mean: np.ndarray
+    """(assets)"""
     covariance: np.ndarray
-    risks: list[tuple[float, float]]
-    """For each level, the value at risk and the expected shortfall of the given weights."""
+    """(assets, assets)"""
+    risks: list[TailRisk]
+    """The given portfolio's risk at each level. It is NaN if the portfolio holds nothing."""
 
 
 class Forecaster(Protocol):
-    """It has seen the rows of its data before some day."""
+    """A model or a baseline that has seen the rows of its data before some day."""
 
-    def outlook(
-        self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
-    ) -> HorizonForecast: ...
-
-    def score(self, horizon: int) -> tuple[float, float]:
-        """The log density of the horizon's last day, and its Monte Carlo error."""
-
-    def advance(self) -> tuple[float, float]:
-        """Sees that day, and gives what `score(1)` would have."""
-
-
-class ModelForecaster:
-    def __init__(
-        self, model: SV | FactorSV | PanicFSV, method: Method, data: Data, day: int, seed: int
-    ) -> None:
-        self._data, self._day, self._seed = data, day, seed
-        past = data.rows(0, day)
-        self._posterior = fit(
-            model, past.returns, method, seed=seed, progress=False, **past.regressors()
-        )
-
-    def outlook(
+    def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
     ) -> HorizonForecast:
-        forecast, held = self._forecast(horizon), weights.any()
-        risks = [
-            (forecast.value_at_risk(weights, x), forecast.expected_shortfall(weights, x))
-            if held
-            else (math.nan, math.nan)
-            for x in levels
-        ]
-        mean = forecast.mean().to_numpy().sum(0)
-        return HorizonForecast(mean, forecast.covariance(None).to_numpy(), risks)
+        """Forecast the next `horizon` days, and the risk of a portfolio with these weights."""
 
-    def score(self, horizon: int) -> tuple[float, float]:
-        rows = self._data.rows(self._day, self._day + horizon).returns.to_numpy(copy=True)
-        rows[:-1] = np.nan
-        value, error = self._forecast(horizon).log_prob(rows, standard_error=True)
-        return float(value[-1]), float(error[-1])
+    def score(self, horizon: int) -> LogScore:
+        """Return the log density of the returns on the horizon's last day."""
 
-    def advance(self) -> tuple[float, float]:
-        today = self._data.rows(self._day, self._day + 1)
+    def advance(self) -> LogScore:
+        """See the next day, and return what `score(1)` would have."""
+
+
+def make_forecaster(settings: BacktestSettings, data: Dataset, day: int, seed: int) -> Forecaster:
+    """Fit the backtest's model or baseline to the rows before `day`."""
+    if isinstance(settings.model, Baseline):
+        return _BaselineForecaster(settings.model, settings, data, day)
+    past = data.rows(0, day)
+    posterior = fit(
+        settings.model,  # type: ignore[arg-type]  # `fit` names the public classes, not their base
+        past.returns,
+        settings.method,
+        seed=seed,
+        progress=False,
+        **past.regressors(),
+    )
+    return _ModelForecaster(posterior, data, day, seed)
+
+
+class _ModelForecaster:
+    """A posterior that is filtered through each new day."""
+
+    def __init__(self, posterior: Posterior, data: Dataset, day: int, seed: int) -> None:
+        self._posterior = posterior
+        self._data = data
+        self._day = day
+        self._seed = seed
+
+    def forecast(
+        self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
+    ) -> HorizonForecast:
+        predictive = self._predictive(horizon)
+        risks = [_predictive_risk(predictive, weights, level) for level in levels]
+        return HorizonForecast(
+            mean=predictive.mean().to_numpy().sum(0),
+            covariance=predictive.covariance(None).to_numpy(),
+            risks=risks,
+        )
+
+    def score(self, horizon: int) -> LogScore:
+        returns = self._next_days(horizon).returns.to_numpy(copy=True)
+        returns[:-1] = np.nan  # only the last day is scored
+        values, errors = self._predictive(horizon).log_prob(returns, standard_error=True)
+        return LogScore(float(values[-1]), float(errors[-1]))
+
+    def advance(self) -> LogScore:
+        today = self._next_days(1)
         self._posterior = self._posterior.update(today.returns, **today.regressors())
         self._day += 1
-        assert self._posterior._track is not None
-        scores = self._posterior._track.last_scores()
-        return float(scores.log_score), float(scores.standard_error)
+        # `log_scores` would build a table of all the days so far, on every day.
+        history = results_of(self._posterior).history
+        assert history is not None
+        scores = history.last_scores()
+        return LogScore(float(scores.log_score), float(scores.standard_error))
 
-    def _forecast(self, horizon: int) -> Forecast:
+    def _next_days(self, count: int) -> Dataset:
+        return self._data.rows(self._day, self._day + count)
+
+    def _predictive(self, horizon: int) -> Forecast:
         return self._posterior.forecast(
             horizon,
-            covariates=self._data.rows(self._day, self._day + horizon).regressors()["covariates"],
+            covariates=self._next_days(horizon).regressors()["covariates"],
             scenarios=_SCENARIOS,
             seed=stream_key(self._seed, f"forecast {self._day}"),
         )
 
 
-class BaselineForecaster:
-    """It estimates again on every day, and takes later days to be independent and alike."""
+def _predictive_risk(predictive: Forecast, weights: np.ndarray, level: float) -> TailRisk:
+    if not weights.any():
+        return TailRisk(math.nan, math.nan)
+    return TailRisk(
+        value_at_risk=predictive.value_at_risk(weights, level),
+        expected_shortfall=predictive.expected_shortfall(weights, level),
+    )
 
-    def __init__(self, baseline: Baseline, window: int | None, data: Data, day: int) -> None:
-        self._baseline, self._window, self._dates = baseline, window, data.returns.index
-        self._y, self._factors = (torch.tensor(x.to_numpy()) for x in (data.returns, data.observed))
+
+class _BaselineForecaster:
+    """A baseline that is estimated again every day. Later days are independent and alike."""
+
+    def __init__(
+        self, baseline: Baseline, settings: BacktestSettings, data: Dataset, day: int
+    ) -> None:
+        self._baseline = baseline
+        self._settings = settings
+        self._dates = data.returns.index
+        self._returns = torch.tensor(data.returns.to_numpy())
+        self._factors = torch.tensor(data.observed.to_numpy())
         self._day = day
-        self._covariance = self._estimate(torch.full(2 * self._y.shape[1:], torch.nan))
+        unknown = torch.full_like(self._returns[0], torch.nan)
+        self._covariance = self._estimate(last_variances=unknown)
 
-    def outlook(
+    def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
     ) -> HorizonForecast:
-        covariance, normal = horizon * self._covariance.numpy(), NormalDist()
-        sd = math.sqrt(weights @ covariance @ weights) or math.nan
-        risks = [(-sd * (z := normal.inv_cdf(x)), sd * normal.pdf(z) / x) for x in levels]
-        return HorizonForecast(np.zeros(len(covariance)), covariance, risks)
+        covariance = horizon * self._covariance.numpy()
+        sd = math.sqrt(weights @ covariance @ weights)
+        if sd == 0:
+            sd = math.nan
+        risks = [_normal_risk(sd, level) for level in levels]
+        return HorizonForecast(mean=np.zeros(len(covariance)), covariance=covariance, risks=risks)
 
-    def score(self, horizon: int) -> tuple[float, float]:
-        y = self._y[self._day + horizon - 1]
+    def score(self, horizon: int) -> LogScore:
+        y = self._returns[self._day + horizon - 1]
         seen = ~y.isnan()
-        lower = torch.linalg.cholesky(self._covariance[seen][:, seen])
-        z = torch.linalg.solve_triangular(lower, y[seen, None], upper=False)
-        spread = lower.diagonal().log().sum() + len(z) * math.log(2 * math.pi) / 2
-        return -float(spread + z.square().sum() / 2), 0.0
+        value = _normal_log_density(y[seen], self._covariance[seen][:, seen])
+        return LogScore(value, standard_error=0.0)
 
-    def advance(self) -> tuple[float, float]:
-        result = self.score(1)
+    def advance(self) -> LogScore:
+        score = self.score(1)
         self._day += 1
-        self._covariance = self._estimate(self._covariance)
-        return result
+        self._covariance = self._estimate(last_variances=self._covariance.diagonal())
+        return score
 
-    def _estimate(self, before: torch.Tensor) -> torch.Tensor:
-        rows = slice(max(self._day - (self._window or self._day), 0), self._day)
+    def _estimate(self, last_variances: Tensor) -> Tensor:
+        """Return the next day's covariance, (assets, assets), from the window before that day."""
+        window = slice(self._settings.window_start(self._day), self._day)
+        y = self._returns[window]
         # An asset that a moving window has all but lost keeps its last variance.
-        known = (~self._y[rows].isnan()).sum(0) >= FEWEST_RETURNS
-        matrix, places = before.double().diagonal().diag(), known.nonzero()
+        covariance = last_variances.diag()
+        estimable = (~y.isnan()).sum(0) >= FEWEST_RETURNS
+        places = estimable.nonzero()
         if len(places):
-            estimate = self._baseline._estimate(self._y[rows][:, known], self._factors[rows])
-            matrix[places, places.T] = estimate
-        lower, failed = torch.linalg.cholesky_ex(matrix)
-        if failed or not (lower.diagonal().square() > 1e-12 * matrix.diagonal()).all():
+            estimate = estimate_covariance(self._baseline, y[:, estimable], self._factors[window])
+            covariance[places, places.T] = estimate
+        if _is_singular(covariance):
             raise DataError(
                 f"the covariance of {self._baseline!r} after {label(self._dates[self._day - 1])} "
-                f"is singular: too few days count for {len(matrix):,} assets, or a column is "
+                f"is singular: too few days count for {len(covariance):,} assets, or a column is "
                 "constant or repeats others"
             )
-        return matrix
+        return covariance
+
+
+def _normal_risk(sd: float, level: float) -> TailRisk:
+    """Return the risk of a normal return with mean 0.
+
+    With z the standard normal's `level` quantile, VaR = -sd z, and ES = sd density(z) / level.
+    """
+    normal = NormalDist()
+    z = normal.inv_cdf(level)
+    return TailRisk(value_at_risk=-sd * z, expected_shortfall=sd * normal.pdf(z) / level)
+
+
+def _normal_log_density(y: Tensor, covariance: Tensor) -> float:
+    """Return log N(y; 0, covariance), which is 0 for an empty `y`."""
+    root = torch.linalg.cholesky(covariance)
+    z = torch.linalg.solve_triangular(root, y[:, None], upper=False)
+    log_normaliser = root.diagonal().log().sum() + len(z) * math.log(2 * math.pi) / 2
+    return -float(log_normaliser + z.square().sum() / 2)
+
+
+def _is_singular(covariance: Tensor) -> bool:
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    if failed:
+        return True
+    unexplained = root.diagonal().square()
+    return not (unexplained > _LEAST_UNEXPLAINED_SHARE * covariance.diagonal()).all()

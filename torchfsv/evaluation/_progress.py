@@ -2,7 +2,7 @@
 
 import json
 import time
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -17,76 +17,92 @@ from torchfsv._utils import (
     collecting_warnings,
     resolve_seed,
 )
-from torchfsv.evaluation._baselines import Baseline
-from torchfsv.evaluation._forecasters import Data
-from torchfsv.evaluation._window import BacktestSettings, Rows
-from torchfsv.mcmc import MCMC
-from torchfsv.models import encode_model
+from torchfsv.evaluation._dataset import Dataset
+from torchfsv.evaluation._methods import with_option
+from torchfsv.models import encode_model, is_model
+from torchfsv.scoring import BacktestRows, BacktestSettings
 
 FORMAT_VERSION = 1
 _KIND = "backtest checkpoint"
+# When windows are many and quick, saving takes at most a tenth of the time.
+_TIME_PER_SAVING_TIME = 10
+# A NaN has many bit patterns, so the data's checksum takes this value in its place.
+_MISSING = 1e300
 
 
 class BacktestProgress:
+    """The rows and warnings of the windows that have ended, resumed from `path` if it exists."""
+
     def __init__(
-        self, study: BacktestSettings, data: Data, seed: int | None, path: PathLike | None
+        self, settings: BacktestSettings, data: Dataset, seed: int | None, path: PathLike | None
     ) -> None:
         days, assets = data.returns.shape
-        self.rows = Rows.blank(study, days - study.start, assets)
+        self.rows = BacktestRows.blank(settings, days - settings.start, assets)
         self.notices: dict[int, list[Notice]] = {}
-        """By the first forecast day of each window that has ended."""
-        self._start, self._due, self._saved = study.start, 0.0, 0
+        """The warnings of each window that has ended, by its first forecast day."""
+        self._start = settings.start
+        self._next_save_time = 0.0
+        self._saved_windows = 0
         self._file = None
-        if path is not None:
-            self._file = RunFile(path, _KIND, FORMAT_VERSION, _identity(study, data), seed)
+        if path is None:
+            self.seed = resolve_seed(seed)
+        else:
+            self._file = RunFile(path, _KIND, FORMAT_VERSION, _identity(settings, data), seed)
+            self.seed = self._file.seed
             self._restore(self._file)
-        self.seed = self._file.seed if self._file else resolve_seed(seed)
 
-    def add(self, day: int, rows: Rows, notices: list[Notice]) -> None:
-        for whole, part in zip(self.rows, rows, strict=True):
-            whole[day - self._start :][: len(part)] = part
+    def add(self, day: int, rows: BacktestRows, notices: list[Notice]) -> None:
+        """Take the results of the window that forecasts from `day`, and save if that is due."""
+        self.rows.set_days(day - self._start, rows)
         self.notices[day] = notices
-        if (now := time.monotonic()) >= self._due:
+        now = time.monotonic()
+        if now >= self._next_save_time:
             self.save()
-            # When windows are many and quick, saving takes at most a tenth of the time.
-            self._due = now + 10 * (time.monotonic() - now)
+            saving_time = time.monotonic() - now
+            self._next_save_time = now + _TIME_PER_SAVING_TIME * saving_time
 
     def save(self) -> None:
-        if self._file is None or self._saved == len(self.notices):
+        """Write the checkpoint, if there is one and it lacks a window."""
+        if self._file is None or self._saved_windows == len(self.notices):
             return
         windows = [
             [day, [[message, category.__name__] for message, category in notices]]
             for day, notices in self.notices.items()
         ]
-        tensors = {name: torch.from_numpy(x) for name, x in self.rows._asdict().items()}
+        tensors = {name: torch.from_numpy(array) for name, array in self.rows._asdict().items()}
         self._file.write({"windows": windows}, tensors)
-        self._saved = len(self.notices)
+        self._saved_windows = len(self.notices)
 
     def _restore(self, file: RunFile) -> None:
-        if (saved := file.take()) is None:
+        saved = file.take()
+        if saved is None:
             return
         header, tensors = saved
         try:
-            for name, whole in self.rows._asdict().items():
-                whole[:] = tensors[name].numpy()
+            for name, array in self.rows._asdict().items():
+                array[:] = tensors[name].numpy()
             for day, notices in header["windows"]:
                 self.notices[day] = [
                     (message, WARNING_CATEGORIES[name]) for message, name in notices
                 ]
-            self._saved = len(self.notices)
         except (LookupError, TypeError, ValueError) as error:
             raise FormatError(f"{file.path} is not a valid {_KIND}: {error!r}") from None
+        self._saved_windows = len(self.notices)
 
 
-def _identity(study: BacktestSettings, data: Data) -> dict[str, Any]:
-    settings = {x.name: getattr(study, x.name) for x in fields(study)}
-    method = replace(study.method, n_jobs=None) if isinstance(study.method, MCMC) else study.method
-    settings["method"] = {"engine": type(method).__name__} | vars(method)
-    with collecting_warnings():
-        baseline = isinstance(study.model, Baseline)
-        settings["model"] = repr(study.model) if baseline else encode_model(study.model)
+def _identity(settings: BacktestSettings, data: Dataset) -> dict[str, Any]:
+    """Return all that must be the same for a checkpoint to resume, as it reads back from JSON."""
+    identity = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
+    method = with_option(settings.method, "n_jobs", None)  # workers change no result
+    identity["method"] = {"engine": type(method).__name__} | vars(method)
+    if is_model(settings.model):
+        with collecting_warnings():  # about priors that cannot be saved
+            identity["model"] = encode_model(settings.model)
+    else:
+        identity["model"] = repr(settings.model)
     tables = {
-        name: torch.tensor(x.to_numpy()).nan_to_num(1e300) for name, x in data._asdict().items()
+        name: torch.tensor(table.to_numpy()).nan_to_num(_MISSING)
+        for name, table in data._asdict().items()
     }
-    settings["data"] = checksum("", tables)
-    return json.loads(json.dumps(settings, default=repr))
+    identity["data"] = checksum("", tables)
+    return json.loads(json.dumps(identity, default=repr))

@@ -1,139 +1,129 @@
 """One task of a backtest: a fit, and the days until the next."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
 import numpy as np
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data import FEWEST_RETURNS, fittable, label
-from torchfsv.engines import Method
-from torchfsv.evaluation._baselines import Baseline
-from torchfsv.evaluation._forecasters import (
-    BaselineForecaster,
-    Data,
-    Forecaster,
-    HorizonForecast,
-    ModelForecaster,
-)
-from torchfsv.models import SV, FactorSV, PanicFSV
+from torchfsv.evaluation._dataset import Dataset
+from torchfsv.evaluation._forecasters import HorizonForecast, make_forecaster
+from torchfsv.models import is_model, traits_of
 from torchfsv.posterior import minimum_variance_portfolio, target_return_portfolio
+from torchfsv.scoring import BacktestRows, BacktestSettings
 
 # An asset that has been missing for this long is taken to be delisted, and is not held.
 _STALE_DAYS = 10
-RISKS = ("value_at_risk", "expected_shortfall")
 
 
-@dataclass(frozen=True)
-class BacktestSettings:
-    """The checked arguments of `backtest`. Days are positions in the returns."""
-
-    model: SV | FactorSV | PanicFSV | Baseline
-    method: Method
-    start: int
-    refit_every: int
-    window: int | None
-    horizons: tuple[int, ...]
-    levels: tuple[float, ...]
-    weights: tuple[float, ...] | None
-    target_return: float | None
-    long_only: bool
-
-    @property
-    def portfolios(self) -> list[str]:
-        return ["portfolio", "minimum_variance"] + ["target"] * (self.target_return is not None)
-
-    @property
-    def columns(self) -> list[str]:
-        risks = [f"{x}_{level:g}" for level in self.levels for x in RISKS]
-        returns = [f"{name}_return" for name in self.portfolios]
-        return ["log_score", "standard_error", "assets", *risks, *returns]
-
-    def first_row(self, day: int) -> int:
-        return max(day - (self.window or day), 0)
+def run_window(settings: BacktestSettings, data: Dataset, day: int, seed: int) -> BacktestRows:
+    """Fit the rows before `day`, and forecast from it until the next refit."""
+    window = _Window(settings, data, day, seed)
+    for row in range(len(window.rows.values)):
+        window.run_day(row)
+    return window.rows
 
 
-class Rows(NamedTuple):
-    """By the first day of each forecast. NaN where its horizon passes the end of the data."""
+class _Window:
+    """A forecaster of the assets that can be fitted, and the rows that its forecasts fill."""
 
-    values: np.ndarray
-    """(days, horizons, columns)"""
-    weights: np.ndarray
-    """(days, horizons, portfolios, assets)"""
+    def __init__(self, settings: BacktestSettings, data: Dataset, day: int, seed: int) -> None:
+        self._settings = settings
+        self._first_day = day
+        days = min(settings.refit_every, len(data.returns) - day)
+        self.rows = BacktestRows.blank(settings, days, assets=data.returns.shape[1])
 
-    @classmethod
-    def blank(cls, study: BacktestSettings, days: int, assets: int) -> "Rows":
-        shape = days, len(study.horizons)
-        return cls(
-            np.full((*shape, len(study.columns)), np.nan),
-            np.zeros((*shape, len(study.portfolios), assets)),
-        )
+        self._fitted = _fittable_assets(data, day)
+        data = data._replace(returns=data.returns.loc[:, self._fitted])
+        self._forecaster = make_forecaster(settings, data, day, seed)
+        self._returns = data.returns.to_numpy()
 
+        # Without a mean of its own, a forecast takes the window's for the target portfolio.
+        has_mean = is_model(settings.model) and traits_of(settings.model).has_mean
+        self._sample_mean = None if has_mean else np.nanmean(self._returns[:day], 0)
 
-def run_window(study: BacktestSettings, data: Data, day: int, seed: int) -> Rows:
-    """Fits the rows before `day`, and forecasts from it until the next refit."""
-    days = min(study.refit_every, len(data.returns) - day)
-    result = Rows.blank(study, days, data.returns.shape[1])
-    known = _known_assets(data, day)
-    data = data._replace(returns=data.returns.loc[:, known])
-    forecaster: Forecaster
-    if isinstance(study.model, Baseline):
-        forecaster = BaselineForecaster(study.model, study.window, data, day)
-    else:
-        forecaster = ModelForecaster(study.model, study.method, data, day, seed)
-    y = data.returns.to_numpy()
-    has_mean = getattr(study.model, "mean", None) is not None or isinstance(study.model, PanicFSV)
-    average = None if has_mean else np.nanmean(y[:day], 0)
-
-    for today, values, weights in zip(range(day, day + days), *result, strict=True):
-        held = ~np.isnan(y[max(today - _STALE_DAYS, 0) : today]).all(0)
-        held = held if held.any() else ~held
-        fixed = (
-            held / held.sum() if study.weights is None else np.array(study.weights)[known] * held
-        )
-        for place, horizon in enumerate(study.horizons):
-            if len(future := y[today : today + horizon]) < horizon:
+    def run_day(self, row: int) -> None:
+        """Forecast every horizon that starts on this row's day, then let the forecaster see it."""
+        today = self._first_day + row
+        horizons = self._settings.horizons
+        held = _held_assets(self._returns[:today])
+        given_weights = self._given_weights(held)
+        for place, horizon in enumerate(horizons):
+            future = self._returns[today : today + horizon]
+            if len(future) < horizon:
                 break
-            outlook = forecaster.outlook(horizon, fixed, study.levels)
-            if average is not None:
-                outlook = outlook._replace(mean=horizon * average)
-            chosen = np.stack([fixed, *_optimal(study, outlook, held, horizon)])
-            weights[place][:, known] = chosen
-            returns = chosen @ np.nansum(future, 0) * (np.nan if np.isnan(future).all() else 1)
-            values[place, 2:] = (~np.isnan(future[-1])).sum(), *np.ravel(outlook.risks), *returns
+            forecast = self._forecast(horizon, given_weights)
+            optimal_weights = _optimal_weights(self._settings, forecast, held, horizon)
+            weights = np.stack([given_weights, *optimal_weights])
+            self.rows.weights[row, place][:, self._fitted] = weights
+            self.rows.set_outcome(
+                row,
+                place,
+                assets=(~np.isnan(future[-1])).sum(),
+                risks=forecast.risks,
+                returns=_realised_returns(weights, future),
+            )
             if horizon > 1:
-                values[place, :2] = forecaster.score(horizon)
-        score = forecaster.advance()
-        if study.horizons[0] == 1:
-            values[0, :2] = score
-        values[values[:, 2] == 0, :2] = np.nan
-    return result
+                self.rows.set_log_score(row, place, self._forecaster.score(horizon))
+        # Seeing the day gives its one-day score for free.
+        score = self._forecaster.advance()
+        if 1 in horizons:
+            self.rows.set_log_score(row, horizons.index(1), score)
+
+    def _given_weights(self, held: np.ndarray) -> np.ndarray:
+        """Return the user's weights, or else equal ones, with 0 for each asset not held."""
+        if self._settings.weights is None:
+            return held / held.sum()
+        return np.array(self._settings.weights)[self._fitted] * held
+
+    def _forecast(self, horizon: int, weights: np.ndarray) -> HorizonForecast:
+        forecast = self._forecaster.forecast(horizon, weights, self._settings.levels)
+        if self._sample_mean is None:
+            return forecast
+        return forecast._replace(mean=horizon * self._sample_mean)
 
 
-def _known_assets(data: Data, day: int) -> np.ndarray:
+def _fittable_assets(data: Dataset, day: int) -> np.ndarray:
+    """Return a mask of the assets that can be fitted on the rows before `day`. Warn of the rest."""
     past = data.returns.iloc[:day]
-    known = fittable(past).to_numpy()
-    if not known.any():
+    usable = fittable(past).to_numpy()
+    if not usable.any():
         raise DataError(
             f"no column has {FEWEST_RETURNS} returns in the window that ends on "
             f"{label(past.index[-1])}. Choose a later start or a longer window"
         )
-    if not known.all():
+    if not usable.all():
         warn(
             f"these are constant or have fewer than {FEWEST_RETURNS} returns, so are left out "
-            f"until a later refit: {first_few(map(label, past.columns[~known]))}",
+            f"until a later refit: {first_few(map(label, past.columns[~usable]))}",
             DataWarning,
         )
-    return known
+    return usable
 
 
-def _optimal(
-    study: BacktestSettings, outlook: HorizonForecast, held: np.ndarray, horizon: int
+def _held_assets(past: np.ndarray) -> np.ndarray:
+    """Return a mask of the assets with a recent return, or of all assets if none has one."""
+    recent = ~np.isnan(past[-_STALE_DAYS:]).all(0)
+    return recent if recent.any() else np.ones_like(recent)
+
+
+def _optimal_weights(
+    settings: BacktestSettings, forecast: HorizonForecast, held: np.ndarray, horizon: int
 ) -> np.ndarray:
-    covariance = outlook.covariance[np.ix_(held, held)]
-    weights = np.zeros((len(study.portfolios) - 1, len(held)))
-    weights[0, held] = minimum_variance_portfolio(covariance, study.long_only)
-    if study.target_return is not None:
-        target = horizon * study.target_return
-        weights[1, held] = target_return_portfolio(covariance, outlook.mean[held], target)
+    """Return (portfolios, assets): the minimum-variance weights, then any target portfolio's."""
+    covariance = forecast.covariance[np.ix_(held, held)]
+    portfolios = [minimum_variance_portfolio(covariance, settings.long_only)]
+    if settings.target_return is not None:
+        target = horizon * settings.target_return
+        portfolios.append(target_return_portfolio(covariance, forecast.mean[held], target))
+    weights = np.zeros((len(portfolios), len(held)))
+    weights[:, held] = portfolios
     return weights
+
+
+def _realised_returns(weights: np.ndarray, future: np.ndarray) -> np.ndarray:
+    """Return each portfolio's return over the days of `future`, which is (days, assets).
+
+    A missing return counts as 0, but the result is NaN if all are missing.
+    """
+    if np.isnan(future).all():
+        return np.full(len(weights), np.nan)
+    return weights @ np.nansum(future, 0)

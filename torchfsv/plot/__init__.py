@@ -1,16 +1,11 @@
 """Figures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
 from torchfsv.plot._backtests import exceedances, wealth
+from torchfsv.plot._correlations import correlation, correlation_over_time
 from torchfsv.plot._forecasts import fan
-from torchfsv.plot._matrices import correlation, eigenvalues, inclusion, loading_pairs, loadings
-from torchfsv.plot._over_time import (
-    communality,
-    correlation_over_time,
-    log_variance,
-    panic_probability,
-    volatility,
-)
-from torchfsv.plot._parameters import density, elbo, loading_traces, trace
+from torchfsv.plot._loadings import eigenvalues, loading_pairs, loading_traces, loadings
+from torchfsv.plot._over_time import communality, log_variance, panic_probability, volatility
+from torchfsv.plot._parameters import density, elbo, inclusion, trace
 
 __all__ = [
     "communality",

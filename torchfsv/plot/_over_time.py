@@ -1,31 +1,49 @@
-"""A posterior's daily figures. Bands hold 90%. More than ten series are drawn as their spread."""
+"""Figures of a posterior's daily values."""
 
-from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
 
-from torchfsv.plot._axes import Z, axes, lines, name_ticks, places, spaced, time_axis
-from torchfsv.posterior import Posterior
+from torchfsv.models import FACTOR, RESIDUAL
+from torchfsv.plot._axes import UPPER_LEVEL, Band, axes_or_new, draw_series, name_ticks, time_axis
+from torchfsv.plot._subsets import positions_of
+from torchfsv.posterior import Posterior, results_of
 
-_MOST_DATES, _MOST_ASSETS, _BANDED = 400, 60, 3
+_MOST_BANDS = 3
+# A band reaches this many sds to either side.
+_BAND_SDS = NormalDist().inv_cdf(UPPER_LEVEL)
 
 
 def volatility(posterior: Posterior, assets: Any = None, *, ax: Axes | None = None) -> Axes:
-    """Of the named assets, or of all, in the units of the returns. Up to three get a band.
+    """Draw each day's volatility, in the units of the returns.
 
-    The band is lognormal. Where the fit kept no moments of the volatility, its width comes from
-    those of the log-variances.
+    Up to three assets get a lognormal 90% band. Where the fit kept no moments of the volatility,
+    its width comes from those of the log-variances. More than ten assets are drawn as their median
+    and their spread.
+
+    Args:
+        posterior: a fit.
+        assets: an asset's name, or a list of them; by default all.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if a name is not an asset's.
+        ValueError: if the list is empty.
     """
-    chosen, band = places(posterior.assets, assets), None
+    chosen = positions_of(posterior.assets, assets)
     table = posterior.volatility().iloc[:, chosen]
-    if len(chosen) <= _BANDED:
-        spread = _log_volatility_sd(posterior)[:, chosen]
-        band = table * np.exp(-(spread**2) - Z * spread), table * np.exp(Z * spread - spread**2)
-    lines(ax := axes(ax), time_axis(ax, table.index), table, band)
+    band = None
+    if len(chosen) <= _MOST_BANDS:
+        band = _lognormal_band(table, results_of(posterior).log_volatility_sd()[:, chosen])
+
+    ax = axes_or_new(ax)
+    draw_series(ax, time_axis(ax, table.index), table, band)
     ax.set(ylabel="Volatility", ylim=(0, None))
     return ax
 
@@ -33,88 +51,109 @@ def volatility(posterior: Posterior, assets: Any = None, *, ax: Axes | None = No
 def log_variance(
     posterior: Posterior, assets: Any = None, *, factors: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Of the own parts of the named assets, or of all. Up to three get a band.
+    """Draw each day's log-variance of the assets' residuals, or of the factors.
 
-    With `factors`, it is of the named factors, or for `True` of all.
+    Up to three series get a normal 90% band. More than ten are drawn as their median and their
+    spread.
+
+    Args:
+        posterior: a fit.
+        assets: an asset's name, or a list of them; by default all.
+        factors: a factor's name, a list of them, or `True` for all, to draw in place of the assets.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if a name is not among the assets or the factors.
+        ValueError: if both `assets` and `factors` are given, a list is empty, or the model has no
+            such log-variances.
     """
-    of_factors = factors is not None and factors is not False
-    if of_factors and assets is not None:
+    if factors is None or factors is False:
+        role = RESIDUAL
+        names = assets
+    elif assets is None:
+        role = FACTOR
+        names = None if factors is True else factors
+    else:
         raise ValueError("give assets or factors, not both")
-    names = factors if of_factors and factors is not True else assets
-    mean, sd = posterior.moments("factor_log_variance" if of_factors else "log_variance")
-    if mean.empty:
+    moments = posterior.moments(role.key("log_variance"))
+    if moments.mean.empty:
         raise ValueError("the model has no factors")
-    mean, sd = (x.iloc[:, places(x.columns, names)] for x in (mean, sd))
-    band = (mean - Z * sd, mean + Z * sd) if mean.shape[1] <= _BANDED else None
-    lines(ax := axes(ax), time_axis(ax, mean.index), mean, band)
+    chosen = positions_of(moments.mean.columns, names)
+    mean = moments.mean.iloc[:, chosen]
+    band = None
+    if len(chosen) <= _MOST_BANDS:
+        band = _normal_band(mean, moments.sd.iloc[:, chosen])
+
+    ax = axes_or_new(ax)
+    draw_series(ax, time_axis(ax, mean.index), mean, band)
     ax.set_ylabel("Log-variance")
     return ax
 
 
 def communality(posterior: Posterior, assets: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The share of each day's variance that is due to the factors."""
-    table = _shares(posterior).iloc[:, places(posterior.assets, assets)]
-    lines(ax := axes(ax), time_axis(ax, table.index), table)
+    """Draw the share of each day's variance that is due to the factors.
+
+    Args:
+        posterior: a fit.
+        assets: an asset's name, or a list of them; by default all. More than ten are drawn as their
+            median and their spread.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if a name is not an asset's.
+        ValueError: if the list is empty.
+    """
+    chosen = positions_of(posterior.assets, assets)
+    table = results_of(posterior).systematic_share().iloc[:, chosen]
+
+    ax = axes_or_new(ax)
+    draw_series(ax, time_axis(ax, table.index), table)
     ax.set(ylabel="Share of variance due to factors", ylim=(0, 1))
-    return ax
-
-
-def correlation_over_time(
-    posterior: Posterior, pairs: Sequence[tuple[Any, Any]] | None = None, *, ax: Axes | None = None
-) -> Axes:
-    """Of these pairs of assets, on up to 400 dates. By default, of all pairs among up to 60."""
-    names = posterior.assets
-    if pairs is None:
-        chosen = spaced(len(names), _MOST_ASSETS)
-        first, second = (chosen[x] for x in np.triu_indices(len(chosen), 1))
-    else:
-        first, second = np.array([places(names, list(x)) for x in pairs], int).reshape(-1, 2).T
-    if not len(first):
-        raise ValueError("a correlation needs two assets")
-    used, where = np.unique([first, second], return_inverse=True)
-    (i, j), days, rows = where.reshape(2, -1), spaced(len(posterior.dates), _MOST_DATES), []
-    for day in days:
-        columns, own = posterior._covariance_parts(int(day))
-        stacked = columns[:, used].transpose(0, 1).flatten(1)
-        matrix = (stacked @ stacked.T / len(columns) + own[used].diag()).numpy()
-        rows.append(matrix[i, j] / np.sqrt(matrix[i, i] * matrix[j, j]))
-    titles = [f"{a} and {b}" for a, b in zip(names[first], names[second], strict=True)]
-    lines(ax := axes(ax), time_axis(ax, posterior.dates)[days], pd.DataFrame(rows, columns=titles))
-    ax.set_ylabel("Correlation")
     return ax
 
 
 def panic_probability(
     posterior: Posterior, *, smoothed: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """A heat map of `posterior.panic_probability()`, with that of any panic on top."""
-    found = posterior.panic_probability(smoothed=smoothed)
-    x, values = time_axis(ax := axes(ax), found.any.index), np.vstack([found.any, found.assets.T])
-    mesh = ax.pcolormesh(x, np.arange(len(values)), values, vmin=0, vmax=1, cmap="Reds")
+    """Draw a heat map of each asset's daily probability of a panic, with that of any panic on top.
+
+    Args:
+        posterior: a fit of a `PanicFSV`.
+        smoothed: as in `Posterior.panic_probability`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: if `smoothed` is not a boolean.
+        ValueError: if the model has no panics.
+    """
+    probability = posterior.panic_probability(smoothed=smoothed)
+    rows = np.vstack([probability.any, probability.assets.T])
+
+    ax = axes_or_new(ax)
+    x = time_axis(ax, probability.any.index)
+    mesh = ax.pcolormesh(x, np.arange(len(rows)), rows, vmin=0, vmax=1, cmap="Reds")
     ax.figure.colorbar(mesh, ax=ax, label="Probability of a panic")
-    name_ticks(ax.yaxis, ["any", *found.assets.columns])
+    name_ticks(ax.yaxis, ["any", *probability.assets.columns])
     ax.invert_yaxis()
     return ax
 
 
-def _shares(posterior: Posterior) -> pd.DataFrame:
-    return (1 - posterior._path("variance").numpy() / posterior.volatility() ** 2).clip(lower=0)
+def _normal_band(mean: pd.DataFrame, sd: pd.DataFrame) -> Band:
+    return Band(lower=mean - _BAND_SDS * sd, upper=mean + _BAND_SDS * sd)
 
 
-def _log_volatility_sd(posterior: Posterior) -> np.ndarray:
-    """(days, assets). Without moments, by the delta method for independent log-variances."""
-    shares, paths = _shares(posterior).to_numpy(), posterior._solution.paths
-    own = posterior._path("h_sd").square() + posterior._path("common_h_sd").square().sum(
-        1, keepdim=True
+def _lognormal_band(root_mean_square: pd.DataFrame, log_sd: np.ndarray) -> Band:
+    """Return the band of a lognormal, whose median is `root_mean_square` times exp(-log_sd²)."""
+    return Band(
+        lower=root_mean_square * np.exp(-_BAND_SDS * log_sd - log_sd**2),
+        upper=root_mean_square * np.exp(_BAND_SDS * log_sd - log_sd**2),
     )
-    weights = (
-        posterior._loadings.square().mean(0).T[None]
-        * posterior._path("factor_h_mean").exp()[..., None]
-    )
-    variance = posterior._path("factor_h_sd").square()[..., None]
-    common = (weights.square() * variance).sum(1) / weights.sum(1).square().clamp(min=1e-300)
-    rough = np.sqrt((1 - shares) ** 2 * own.numpy() + shares**2 * common.numpy()) / 2
-    if "volatility_sd" not in paths:
-        return rough
-    ratio = posterior._path("volatility_sd") / posterior._path("volatility_mean")
-    return np.where(ratio.isnan(), rough, torch.log1p(ratio**2).sqrt())

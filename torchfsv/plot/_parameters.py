@@ -1,124 +1,224 @@
-"""How a fit went: traces, densities and the ELBO."""
+"""Figures of single parameters, and of how the fit went."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from torchfsv._utils import collecting_warnings, one_of
 from torchfsv.distributions import Prior
-from torchfsv.models import latent_structure_of, names_of
-from torchfsv.plot._axes import FEW, axes, legend, places, spaced, text
-from torchfsv.plot._matrices import factor_draws
-from torchfsv.posterior import Posterior
+from torchfsv.inference import Solution
+from torchfsv.models import FACTOR, VARIABLES, LabelledDraws, latent_structure_of
+from torchfsv.plot._axes import add_legend, axes_or_new, name_ticks, plain_text
+from torchfsv.plot._subsets import MOST_TRACE_DRAWS, evenly_spaced, positions_of
+from torchfsv.posterior import Posterior, results_of
 
-_MOST_CHAINS, _MOST_POINTS = 4, 2000
+_MOST_CHAINS = 4
+_BINS = 40
+_PRIOR_POINTS = 300
+# The prior's curve reaches beyond each end of the histogram by this share of its width.
+_PRIOR_MARGIN = 0.3
+# The bars of one asset or factor share this much of the space between two ticks.
+_BAR_GROUP_WIDTH = 0.8
+
+
+class _Entry(NamedTuple):
+    """One entry of a parameter, such as one asset's `phi`."""
+
+    draws: np.ndarray
+    """(chain, draw)"""
+    position: int
+    """Its place among the parameter's entries."""
+    title: str
 
 
 def trace(
     posterior: Posterior, parameter: str, name: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Up to four chains of one row of `summary()`, such as `"phi"` and an asset.
+    """Draw up to four chains of one row of `posterior.summary()`.
 
-    Without `name`, it is the first asset or factor.
+    Args:
+        posterior: a fit.
+        parameter: the row's first label, such as `"phi"` or `"loadings[factor_1]"`.
+        name: the row's asset or factor; by default the first.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if the parameter has no entry of that name.
+        ValueError: if the fit has no such parameter.
     """
-    draws, _, title = _one(posterior, parameter, name)
-    steps = spaced(draws.shape[1], _MOST_POINTS)
-    (ax := axes(ax)).plot(steps, draws[:_MOST_CHAINS, steps].T, linewidth=0.5, alpha=0.8)
-    ax.set(xlabel="Draw", ylabel=title, xmargin=0)
+    entry = _find_entry(results_of(posterior).solution, parameter, name)
+    steps = evenly_spaced(entry.draws.shape[1], MOST_TRACE_DRAWS)
+
+    ax = axes_or_new(ax)
+    ax.plot(steps, entry.draws[:_MOST_CHAINS, steps].T, linewidth=0.5, alpha=0.8)
+    ax.set(xlabel="Draw", ylabel=entry.title, xmargin=0)
     return ax
 
 
 def density(
     posterior: Posterior, parameter: str, name: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A histogram of the same draws, and for a process' parameter the density of its prior."""
-    draws, place, title = _one(posterior, parameter, name)
-    low, high = np.quantile(draws, (0.001, 0.999))
+    """Draw a histogram of one row of `posterior.summary()`.
+
+    A process's parameter also gets the density of its prior, if the fit holds all that settles it.
+
+    Args:
+        posterior: a fit.
+        parameter: the row's first label, such as `"phi"` or `"loadings[factor_1]"`.
+        name: the row's asset or factor; by default the first.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if the parameter has no entry of that name.
+        ValueError: if the fit has no such parameter, or holds it fixed.
+    """
+    solution = results_of(posterior).solution
+    entry = _find_entry(solution, parameter, name)
+    low, high = np.quantile(entry.draws, (0.001, 0.999))
     if high - low <= 1e-12 * abs(high):
-        raise ValueError(f"{title} is fixed at {high:g}, so has no density")
-    ax = axes(ax)
-    heights, edges = np.histogram(draws, 40, (low, high), density=True)
-    artists: list[Artist] = [ax.stairs(heights, edges, fill=True, alpha=0.6)]
-    ends = low - 0.3 * (high - low), high + 0.3 * (high - low)
-    if (prior := _prior(posterior, parameter)) is not None:
-        grid = torch.linspace(*ends, 300, dtype=torch.float64).view(-1, *[1] * len(prior.shape))
-        grid = grid.expand(-1, *prior.shape)
-        curve = (
-            prior.log_prob(grid).exp().where((grid > prior.lower) & (grid < prior.upper), torch.nan)
-        )
-        x, y = (v.reshape(len(v), -1)[:, place].numpy() for v in (grid, curve))
-        artists += ax.plot(x, y, "--", color="black", linewidth=1)
-    legend(ax, artists, ["posterior", "prior"][: len(artists)])
-    ax.set(xlabel=title, ylabel="Density", ylim=(0, 1.25 * heights.max()))
+        raise ValueError(f"{entry.title} is fixed at {high:g}, so has no density")
+    heights, edges = np.histogram(entry.draws, _BINS, range=(low, high), density=True)
+
+    ax = axes_or_new(ax)
+    artists: dict[str, Artist] = {"posterior": ax.stairs(heights, edges, fill=True, alpha=0.6)}
+    prior = _known_prior(solution, parameter)
+    if prior is not None:
+        margin = _PRIOR_MARGIN * (high - low)
+        x, y = _prior_curve(prior, entry.position, start=low - margin, end=high + margin)
+        (artists["prior"],) = ax.plot(x, y, "--", color="black", linewidth=1)
+    add_legend(ax, artists.values(), artists.keys())
+    ax.set(xlabel=entry.title, ylabel="Density", ylim=(0, 1.25 * heights.max()))
     return ax
 
 
-def loading_traces(
-    posterior: Posterior, factor: Any = None, assets: Any = None, *, ax: Axes | None = None
+def inclusion(
+    posterior: Posterior, parameter: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The first chain of one factor's loadings: of the named assets, or of the five largest."""
-    names, draws = factor_draws(posterior, factor)
-    x = draws[0, ..., 0]
-    largest = x.mean(0).abs().argsort(descending=True)[:5].tolist()
-    chosen, steps = (
-        largest if assets is None else places(posterior.assets, assets),
-        spaced(len(x), _MOST_POINTS),
-    )
-    drawn = (ax := axes(ax)).plot(steps, x[steps][:, chosen].numpy(), linewidth=0.5)
-    if len(drawn) <= FEW:
-        legend(ax, drawn, posterior.assets[chosen])
-    ax.set(xlabel="Draw", ylabel=f"Loading on {text(names[0])}", xmargin=0)
+    """Draw the probability that each asset's and factor's `rho` or `skew` is not 0.
+
+    Args:
+        posterior: a fit of a model with a `SpikeSlab` prior.
+        parameter: `"rho"` or `"skew"`; by default each that has such a prior.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if that parameter, or every parameter, has no `SpikeSlab` prior.
+    """
+    probability = posterior.inclusion()["probability"]
+    quantities = pd.Index([VARIABLES[key].quantity for key, _ in probability.index])
+    shown = list(quantities.unique())
+    if parameter is not None:
+        shown = [one_of("parameter", parameter, shown)]
+    # Each process gets a tick. Its role tells it from another that has the same name.
+    processes = [(VARIABLES[key].role, name) for key, name in probability.index]
+    tick_of = {process: tick for tick, process in enumerate(dict.fromkeys(processes))}
+    left_edges = np.array([tick_of[process] for process in processes]) - _BAR_GROUP_WIDTH / 2
+    width = _BAR_GROUP_WIDTH / len(shown)
+
+    ax = axes_or_new(ax)
+    first_bars = []
+    for place, quantity in enumerate(shown):
+        rows = quantities == quantity
+        bars = ax.bar(left_edges[rows] + width * place, probability[rows], width, align="edge")
+        first_bars.append(bars[0])
+    name_ticks(ax.xaxis, [name for _, name in tick_of])
+    add_legend(ax, first_bars, shown)
+    ax.set(ylabel="Probability of not being 0", ylim=(0, 1.12), yticks=np.linspace(0, 1, 6))
     return ax
 
 
 def elbo(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
-    """Each step's estimate, and their running median. The first steps may lie below the axes."""
+    """Draw each step's estimate of the ELBO, and their running median.
+
+    The axes suit the later steps, so the first ones may lie below them.
+
+    Args:
+        posterior: a fit by variational Bayes.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if the fit has no ELBO for each step.
+    """
     values = posterior.elbo_trace
     if values.empty:
         raise ValueError("only a fit by variational Bayes has an ELBO for each step")
-    smooth = values.rolling(max(1, len(values) // 30), min_periods=1, center=True).median()
-    (ax := axes(ax)).plot(values.to_numpy(), color="C0", alpha=0.35, linewidth=0.7)
-    ax.plot(smooth.to_numpy(), color="C0")
-    low, high = values[len(values) // 20 :].quantile(0.01), values.max()
+    window = max(1, len(values) // 30)
+    running_median = values.rolling(window, min_periods=1, center=True).median()
+    later_steps = values.iloc[len(values) // 20 :]
+    low = later_steps.quantile(0.01)
+    high = values.max()
+
+    ax = axes_or_new(ax)
+    ax.plot(values.to_numpy(), color="C0", alpha=0.35, linewidth=0.7)
+    ax.plot(running_median.to_numpy(), color="C0")
     ax.set(xlabel="Step", ylabel="ELBO", xmargin=0, ylim=(low - 1, high + 0.05 * (high - low) + 1))
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     return ax
 
 
-def _one(posterior: Posterior, parameter: str, name: Any) -> tuple[np.ndarray, int, str]:
-    """The draws, (chain, draw); their place among the parameter's; and a title."""
-    solution, options = posterior._solution, dict[str, Tensor]()
-    for key, x in solution.draws.items():
-        if key in ("loadings", "coefficients"):
-            columns = solution.labels["factors" if key == "loadings" else "regressors"]
-            options |= {f"{key}[{column}]": x[..., j] for j, column in enumerate(columns)}
-        elif x.dim() <= 3 and x.numel():
-            options[key] = x.reshape(*x.shape[:2], -1)
-    names = names_of(one_of("parameter", parameter, list(options)), solution.labels)
-    place = 0 if name is None else places(names, [name])[0]
-    return (
-        options[parameter][..., place].numpy(),
-        place,
-        f"{text(parameter)} of {text(names[place])}",
-    )
+def _find_entry(solution: Solution, parameter: str, name: Any) -> _Entry:
+    vectors = _drawn_vectors(solution)
+    vector = vectors[one_of("parameter", parameter, list(vectors))]
+    position = 0 if name is None else positions_of(vector.labels, [name])[0]
+    title = f"{plain_text(parameter)} of {plain_text(vector.labels[position])}"
+    return _Entry(vector.values[..., position].numpy(), position, title)
 
 
-def _prior(posterior: Posterior, parameter: str) -> Prior | None:
-    """`None` where the fit does not hold all that settles it."""
-    solution = posterior._solution
-    scale, observed = solution.paths.get("scale"), solution.labels["observed"]
-    if scale is None or (len(observed) and parameter == "factor_mu"):
+def _drawn_vectors(solution: Solution) -> dict[str, LabelledDraws]:
+    """Return the fit's draws by title, with one vector for each column of a matrix."""
+    vectors = {}
+    for key, values in solution.draws.items():
+        variable = VARIABLES[key]
+        spans_days = variable.is_state and len(variable.axes) > 1
+        if values.numel() and not spans_days:
+            for vector in variable.vectors(values, solution.labels):
+                vectors[vector.title] = vector
+    return vectors
+
+
+def _known_prior(solution: Solution, parameter: str) -> Prior | None:
+    """Return a parameter's prior, if it is a density and the fit holds all that settles it."""
+    scale = solution.paths.get("scale")
+    observed = solution.labels["observed"]
+    # The default prior of an observed factor's level follows its values, which no fit keeps.
+    if scale is None or (len(observed) and parameter == FACTOR.key("mu")):
         return None
+    stand_in = pd.DataFrame(np.ones((1, len(observed))), columns=observed)
     try:
         with collecting_warnings():
-            table = pd.DataFrame(np.ones((1, len(observed))), columns=observed)
-            structure = latent_structure_of(posterior.model, posterior.assets, scale, table)
+            assets = solution.labels["assets"]
+            structure = latent_structure_of(solution.model, assets, scale, stand_in)
     except ValueError:  # a prior that was not saved
         return None
-    belief = None if parameter in structure.inclusion else structure.specs.get(parameter)
-    return belief if isinstance(belief, Prior) else None
+    if parameter in structure.inclusion:
+        return None
+    spec = structure.specs.get(parameter)
+    return spec if isinstance(spec, Prior) else None
+
+
+def _prior_curve(
+    prior: Prior, position: int, *, start: float, end: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a grid, and one entry's prior density on it, which is NaN outside its bounds."""
+    x = torch.linspace(start, end, _PRIOR_POINTS, dtype=torch.float64)
+    for_each_entry = x[:, None].expand(-1, math.prod(prior.shape)).reshape(-1, *prior.shape)
+    inside = (for_each_entry > prior.lower) & (for_each_entry < prior.upper)
+    densities = prior.log_prob(for_each_entry).exp().where(inside, torch.nan)
+    return x.numpy(), densities.reshape(_PRIOR_POINTS, -1)[:, position].numpy()
