@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.distributions import Beta, Gamma, HalfNormal, Normal
 
 import torchfsv as fsv
-from torchfsv.mcmc._plan import STATE_SAMPLERS
+from torchfsv.mcmc import STATE_SAMPLERS
 
 DAYS, DRAWS, BINS = 100, 63, 8
 # The chance that a right engine fails one study.

@@ -19,7 +19,7 @@ from benchmarks.page import publish
 import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
 from torchfsv.data._screens import fittable
-from torchfsv.mcmc._plan import STATE_SAMPLERS
+from torchfsv.mcmc import STATE_SAMPLERS
 
 FACTORS, NEW_DAYS, HORIZON, WINDOWS = 4, 20, 10, (20, 60)
 # How many times higher or lower than the recent realised figure a forecast may be.

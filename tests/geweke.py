@@ -17,15 +17,18 @@ from support import noise
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.inference._problem import make_problem
+from torchfsv.inference import make_problem
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._plan import plan_sweep
+from torchfsv.mcmc._rows import SelectionRow
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._start import starting_point
+from torchfsv.ops.internal import PROCESS_ROW
 
 DAYS = 9
 NAMES = ("mu", "phi", "sigma", "nu", "rho", "skew")
 SELECTABLE = ("rho", "skew")
+PHI_AND_SIGMA = [PROCESS_ROW["phi"], PROCESS_ROW["sigma"]]
 USUAL = {"mu": d.Normal(0.5, 0.7), "phi": d.Beta(5, 2), "sigma": d.HalfNormal(0.6)}
 
 
@@ -102,16 +105,15 @@ class Experiment:
             problem = make_problem(
                 model, self.first.masked_fill(self.missing, torch.nan), covariates, observed
             )
-        self.shared, self.lags = (
-            problem.structure.terms.shared(problem.covariates),
-            problem.structure.terms.lags,
-        )
-        self.structure, self.design = problem.structure, SweepInputs(problem)
-        one = starting_point(self.design, 1, 0, None)
+        self.structure = problem.structure
+        self.shared = self.structure.terms.shared(problem.covariates)
+        self.lags = self.structure.terms.lags
+        self.inputs = SweepInputs(problem)
+        one = starting_point(self.inputs, 1, 0, None)
         for name in ("parameters", "coefficients", "h"):
             setattr(one, name, getattr(one, name).expand(chains, -1, -1))
-        plan = plan_sweep(self.design, case.states, case.particles, case.loadings_draw)
-        self.sampler = Sampler(self.design, plan, one, 0, 0, torch.device("cpu"))
+        plan = plan_sweep(self.inputs, case.states, case.particles, case.loadings_draw)
+        self.sampler = Sampler(self.inputs, plan, one, 0, 0, torch.device("cpu"))
         self.sampler.cast(dtype)
         self.sampler.needs_double = lambda: False
 
@@ -225,54 +227,58 @@ class Experiment:
         return s | {"y": y, "f": f}
 
     def load(self, s):
-        sampler, design, n, k = self.sampler, self.design, self.case.assets, self.case.factors
+        sampler, inputs, n, k = self.sampler, self.inputs, self.case.assets, self.case.factors
         arrays = sampler.arrays
         sampler.view("parameters")[:] = torch.stack(
-            [s["mu"] - design.log_unit, *(s[x] for x in NAMES[1:])]
+            [s["mu"] - inputs.log_unit, *(s[x] for x in NAMES[1:])]
         )
-        sampler.view("log_variance")[:] = s["h"] - design.log_unit
-        arrays["coefficients"][:, :n] = s["coefficients"] / design.unit
-        if sampler.plan.heavy:
+        sampler.view("log_variance")[:] = s["h"] - inputs.log_unit
+        arrays["coefficients"][:, :n] = s["coefficients"] / inputs.unit
+        if sampler.plan.heavy_tails:
             sampler.view("mixing")[:] = s["omega"]
         if self.case.common:
             sampler.view("common")[:] = s["g"]
-            arrays["common_parameters"][:, 1:3] = torch.cat([s["common phi"], s["common sigma"]], 1)
+            arrays["common_parameters"][:, PHI_AND_SIGMA] = torch.cat(
+                [s["common phi"], s["common sigma"]], 1
+            )
         if "variance" in s:
-            arrays["loading_precision"][:] = design.unit[:, :k] ** 2 / s["variance"]
+            arrays["loading_precision"][:] = inputs.unit[:, :k] ** 2 / s["variance"]
         for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
-            row[-1] = s[f"{name} chance"].logit().nan_to_num(posinf=0)
+            row[SelectionRow.LOG_ODDS] = s[f"{name} chance"].logit().nan_to_num(posinf=0)
         self.load_data(s)
         sampler.refresh()
 
     def load_data(self, s):
-        design, n, observed = self.design, self.case.assets, self.case.observed
-        y = s["y"] / design.size[:n]
-        self.sampler.view("returns")[..., :n] = y.where(design.modelled[:, None], torch.nan)
+        inputs, n, observed = self.inputs, self.case.assets, self.case.observed
+        y = s["y"] / inputs.size[:n]
+        self.sampler.view("returns")[..., :n] = y.where(inputs.modelled[:, None], torch.nan)
         if self.lags:
             self.sampler.view("history")[..., :n] = y
-        f = (s["f"] / design.size[n:]).transpose(0, 1)
+        f = (s["f"] / inputs.size[n:]).transpose(0, 1)
         self.sampler.arrays["regressors"][..., :observed] = f[..., :observed]
 
     def state(self, s):
-        sampler, design, n = self.sampler, self.design, self.case.assets
+        sampler, inputs, n = self.sampler, self.inputs, self.case.assets
         s = s | dict(zip(NAMES, sampler.view("parameters").double().clone(), strict=True))
-        s["mu"] = s["mu"] + design.log_unit
-        s["h"] = sampler.view("log_variance").double() + design.log_unit
-        s["coefficients"] = sampler.arrays["coefficients"][:, :n] * design.unit
-        s["f"] = sampler.view("residuals")[..., n:].double() * design.size[n:]
-        if sampler.plan.heavy:
+        s["mu"] = s["mu"] + inputs.log_unit
+        s["h"] = sampler.view("log_variance").double() + inputs.log_unit
+        s["coefficients"] = sampler.arrays["coefficients"][:, :n] * inputs.unit
+        s["f"] = sampler.view("residuals")[..., n:].double() * inputs.size[n:]
+        if sampler.plan.heavy_tails:
             s["omega"] = sampler.view("mixing").double().clone()
         for row, name in zip(sampler.view("selection"), SELECTABLE, strict=False):
-            s[f"{name} chance"] = row[-1].double().sigmoid().where(row[0] > 0, 1)
+            s[f"{name} chance"] = (
+                row[SelectionRow.LOG_ODDS].double().sigmoid().where(row[SelectionRow.GROUP] > 0, 1)
+            )
         if self.case.common:
             s["g"] = sampler.view("common").double().clone()
-            values = sampler.arrays["common_parameters"][:, 1:3].clone()
+            values = sampler.arrays["common_parameters"][:, PHI_AND_SIGMA]
             s["common phi"], s["common sigma"] = values.split(1, 1)
         if self.lags:
-            s["y"] = sampler.view("history")[..., :n].double() * design.size[:n]
+            s["y"] = sampler.view("history")[..., :n].double() * inputs.size[:n]
         if "variance" in s:
             s["variance"] = (
-                design.unit[:, : self.case.factors] ** 2 / sampler.arrays["loading_precision"]
+                inputs.unit[:, : self.case.factors] ** 2 / sampler.arrays["loading_precision"]
             )
         return s
 
@@ -280,7 +286,7 @@ class Experiment:
         """Functions of parameters, states and data, each (chains, columns)."""
         n, days = self.case.assets, slice(self.lags, None)
         fitted = torch.stack([self.mean_of(s, s["y"], s["f"], t) for t in range(DAYS)])
-        seen = torch.nn.functional.pad(self.design.modelled, (0, self.case.factors), value=True)[
+        seen = torch.nn.functional.pad(self.inputs.modelled, (0, self.case.factors), value=True)[
             :, None
         ]
         z = torch.cat([s["y"] - fitted, s["f"]], 2)

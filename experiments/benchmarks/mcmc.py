@@ -13,8 +13,7 @@ import torchfsv as fsv
 from benchmarks import common, peers
 from benchmarks.common import Tables
 from torchfsv.inference._problem import make_problem
-from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._inputs import SweepInputs
+from torchfsv.mcmc import Alignment, SweepInputs
 
 WARMUP, DRAWS, STOCHVOL_DRAWS = 500, 4000, 30_000
 _TITLES = ("Plain", "t", "Leverage", "Both")

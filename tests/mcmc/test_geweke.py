@@ -7,6 +7,8 @@ from geweke import Case, p_values
 from torch import distributions as d
 
 import torchfsv as fsv
+from torchfsv.mcmc._rows import PriorTerm, SelectionRow
+from torchfsv.ops.internal import PROCESS_ROW
 
 # The chance that a right sampler fails one test.
 LEVEL = 1e-3
@@ -168,12 +170,12 @@ def drop_the_prior_mean_of_the_loadings(sampler):
 
 
 def shift_a_beta_exponent_by_one(sampler):
-    sampler.arrays["priors"][1, 7] = 5
+    sampler.arrays["priors"][PROCESS_ROW["phi"], PriorTerm.LOG_ONE_PLUS] = 5
 
 
 def swap_the_odds_of_zero(sampler):
     """Section 3.3.3 of Li and Scharth (2018), as printed."""
-    sampler.arrays["selection"][:, -1] *= -1
+    sampler.arrays["selection"][:, SelectionRow.LOG_ODDS] *= -1
 
 
 def test_wrong_odds_of_selection_are_caught(chains):

@@ -45,7 +45,9 @@ def test_thinning_keeps_every_nth_draw_and_needs_no_more_memory(returns, monkeyp
     sizes, paths = [], Record.paths
 
     def measured(record):
-        sizes.append(sum(x.nbytes for x in record.arrays.values()))
+        running = record.moments.running
+        parts = (record.raw_draws, running.origins, running.sums, record.covariance_sample.tensors)
+        sizes.append(record.reference.nbytes + sum(x.nbytes for p in parts for x in p.values()))
         return paths(record)
 
     monkeypatch.setattr(Record, "paths", measured)

@@ -1,12 +1,14 @@
 """Exact MCMC as an engine."""
 
 from torchfsv.inference import Engine, Problem, RunOptions, Solution
-from torchfsv.mcmc._priors import require_samplable
 from torchfsv.mcmc._run import run_mcmc
 from torchfsv.mcmc._settings import MCMC
+from torchfsv.mcmc._support import require_conjugate_regression, require_kernels
 
 
 class MCMCEngine(Engine[MCMC]):
+    """Gibbs sweeps, with Metropolis-Hastings steps where a conditional is not standard."""
+
     name = "mcmc"
     title = "MCMC"
     settings_type = MCMC
@@ -14,9 +16,8 @@ class MCMCEngine(Engine[MCMC]):
     has_elbo = False
 
     def check(self, problem: Problem) -> None:
-        require_samplable(problem)
+        require_conjugate_regression(problem.structure)
+        require_kernels(problem.structure.groups)
 
     def solve(self, problem: Problem, options: RunOptions) -> Solution:
-        return run_mcmc(
-            problem, self.settings, options.seed, options.device, options.progress, options.log_dir
-        )
+        return run_mcmc(problem, self.settings, options)

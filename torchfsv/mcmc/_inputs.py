@@ -5,48 +5,66 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfsv.inference import Coordinates, FactorAnalysis, Problem, StandardisedRegression
-from torchfsv.mcmc._priors import process_tables, require_samplable, selection_table
-from torchfsv.models import Shrinkage
+from torchfsv.mcmc._priors import prior_table, selection_table, settings_table
+from torchfsv.mcmc._support import require_conjugate_regression, require_kernels
+from torchfsv.models import Role, Shrinkage
 
 
 class SweepInputs(StandardisedRegression):
-    """What is the same in every chain."""
+    """The data and the priors, which are the same in every chain.
+
+    Building it raises a `ValueError` if MCMC cannot fit the problem.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        require_samplable(problem)
+        require_conjugate_regression(problem.structure)
         super().__init__(problem)
-        structure = problem.structure
-        self.log_unit = 2 * self.size.log()
-        self.process_unit = pad(self.log_unit, (0, int(structure.common)))
-        """`log_unit`, and 0 for any common log-variance."""
-        none = torch.zeros(len(self.process_unit) - self.assets, dtype=torch.bool)
-        self.coordinates = Coordinates(structure, self.process_unit, none)
-        priors, settings = process_tables(structure, self.coordinates, self.process_unit)
-        self.priors, self.common_priors = priors.tensor_split([len(self.size)], 2)
-        self.settings, self.common_settings = settings.tensor_split([len(self.size)], 1)
-        self.selection = selection_table(structure)
+        self.groups = self.structure.groups
+        require_kernels(self.groups)
+        self.days = len(self.values)
+        self.components = self.groups.component_count
+        self._set_process_tables()
 
-        self.leaders: tuple[int, ...] = ()
-        loadings = structure.specs.get("loadings")
+        loadings = self.structure.specs.get("loadings")
         self.shrinkage = loadings if isinstance(loadings, Shrinkage) else None
+        self.leaders: tuple[int, ...] = ()
+        """For each of the first factors, the asset whose loading on it is made positive."""
 
     def settle(self, static: FactorAnalysis) -> None:
-        """Takes the restrictions that `"auto"` left to the data."""
+        """Take the restrictions that `restrict="auto"` left to the data."""
         self.free[:, self.observed : self.factors] &= ~static.zeros
         self.leaders = static.leaders
 
-    def tables(self) -> dict[str, Tensor]:
-        """All that defines the posterior."""
-        names = (
-            "values",
-            "regressors",
-            "priors",
-            "selection",
-            "settings",
-            "common_priors",
-            "common_settings",
-            "fixed",
-            "prior_mean",
-            "prior_precision",
-        )
-        return {name: getattr(self, name) for name in names} | {"zeros": self.structure.zeros}
+    def columns_of(self, role: Role) -> slice:
+        """Return a role's columns among the processes. There are none if the model lacks it."""
+        return self.groups[role].columns if role in self.groups else slice(0, 0)
+
+    def offset_tables(self, role: Role) -> dict[str, Tensor]:
+        """Return an offset's columns of `priors` and `settings`, by their names in the sweep."""
+        columns = self.columns_of(role)
+        return {
+            role.key("priors"): self.priors[..., columns],
+            role.key("settings"): self.settings[:, columns],
+        }
+
+    def component_tables(self) -> dict[str, Tensor]:
+        """Return the components' columns of the tables, by their names in the sweep."""
+        return {
+            "priors": self.priors[..., : self.components],
+            "selection": self.selection,
+            "settings": self.settings[:, : self.components],
+        }
+
+    def _set_process_tables(self) -> None:
+        self.log_unit = 2 * self.size.log()
+        """(components): added to a log-variance or to mu, it gives the user's units."""
+        self.process_unit = pad(self.log_unit, (0, self.groups.size - self.components))
+        """(processes): `log_unit`, then 0 for each offset."""
+        no_levels = torch.zeros(self.groups.size - self.assets, dtype=torch.bool)
+        self.coordinates = Coordinates(self.structure, self.process_unit, no_levels)
+        self.priors = prior_table(self.coordinates)
+        """(parameters, `PriorTerm`, processes)"""
+        self.settings = settings_table(self.groups, self.coordinates, self.process_unit)
+        """(`Setting`, processes)"""
+        self.selection = selection_table(self.structure)
+        """(`SELECTABLE`, `SelectionRow`, components)"""

@@ -1,4 +1,4 @@
-"""Priors as the tables of csrc/core/mcmc/priors.hpp."""
+"""The priors of the processes' parameters, as the tables that the kernels read."""
 
 import math
 from typing import Any
@@ -8,129 +8,189 @@ from torch import Tensor
 from torch import distributions as d
 
 from torchfsv.distributions import Prior
-from torchfsv.inference import Coordinates, Problem
-from torchfsv.models import SELECTABLE, Structure
-from torchfsv.ops.internal import PROCESS_PARAMETERS
+from torchfsv.inference import Coordinates
+from torchfsv.mcmc._rows import PriorTerm, SelectionRow, Setting
+from torchfsv.models import SELECTABLE, VARIABLES, ProcessGroup, ProcessGroups, Structure
+from torchfsv.ops.internal import PROCESS_PARAMETERS, PROCESS_ROW
 
-TERMS = (
-    *("lower", "upper", "centre", "sharpness", "square", "log_one_plus_square", "linear"),
-    *("log_one_plus", "log_one_minus", "log", "log_squared", "inverse", "inverse_square"),
-)
+# The rows that a prior sets, each to a number or to a tensor with one value for each process.
+_Terms = dict[PriorTerm, Any]
 
-
-def _terms(prior: Prior) -> dict[str, Any] | None:
-    """The log density of the distribution's own variable, up to a constant."""
-    law = prior.distribution
-    kind = next((c for c in type(law).__mro__ if c.__module__.startswith("torch.")), None)
-    if type(law).__name__ == "InverseGamma" and isinstance(
-        getattr(law, "base_dist", None), d.Gamma
-    ):
-        return {"log": -law.concentration - 1, "inverse": -law.rate}
-    if kind is None or type(law).log_prob is not getattr(kind, "log_prob", None):
-        return None
-    if kind in (d.Normal, d.HalfNormal, d.Cauchy, d.HalfCauchy, d.StudentT):
-        place = {"centre": getattr(law, "loc", 0.0), "sharpness": 1 / law.scale}
-        if kind in (d.Normal, d.HalfNormal):
-            return place | {"square": -0.5}
-        df = getattr(law, "df", 1.0)
-        return place | {
-            "sharpness": 1 / (law.scale * df**0.5),
-            "log_one_plus_square": -(df + 1) / 2,
-        }
-    if kind in (d.Gamma, d.Chi2, d.Exponential):
-        return {"log": getattr(law, "concentration", 1.0) - 1, "linear": -law.rate}
-    if kind is d.LogNormal:
-        return {"log": law.loc / law.scale**2 - 1, "log_squared": -0.5 / law.scale**2}
-    if kind is d.Beta:
-        first = "log_one_plus" if prior.of == "unit interval" else "log"
-        return {first: law.concentration1 - 1, "log_one_minus": law.concentration0 - 1}
-    return {} if kind is d.Uniform else None
+_MU = PROCESS_ROW["mu"]
+_VAGUE_VARIANCE = 100
+_STATIONARY_START = -1
 
 
-def _terms_of_root(terms: dict[str, Any]) -> dict[str, Any] | None:
-    """The same for the square root of that variable."""
-    if "centre" in terms:
-        return None
-    below_one = terms.get("log_one_minus", 0)
-    return {
-        "sharpness": 1,
-        "square": terms.get("linear", 0),
-        "log": 2 * terms.get("log", 0) + 1,
-        "log_squared": 4 * terms.get("log_squared", 0),
-        "inverse_square": terms.get("inverse", 0),
-        "log_one_plus": below_one,
-        "log_one_minus": below_one,
-    }
-
-
-def process_tables(
-    structure: Structure, coordinates: Coordinates, unit: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`priors` and `settings`, with a last axis of components. `unit` turns mu into the user's."""
-    priors = unit.new_zeros(len(PROCESS_PARAMETERS), len(TERMS), len(unit))
-    priors[:, 0], priors[:, 1] = coordinates.lower, coordinates.upper
-    # Any Gaussian may stand in for mu's prior, since the sampler corrects for it.
-    centre, variance = torch.zeros_like(unit), torch.full_like(unit, 100)
-    for row, part, prior in coordinates.priors:
-        terms = _terms(prior)
-        if terms is not None and prior.of == "square":
-            terms = _terms_of_root(terms)
-        if terms is None:
-            raise ValueError(
-                f"MCMC cannot use {prior.title}. It takes Beta, Chi2, Exponential, Gamma, "
-                "InverseGamma, LogNormal and Uniform; and, but for sigma2, Normal, HalfNormal, "
-                "Cauchy, HalfCauchy and StudentT. method='vb' takes any"
-            )
-        for name, value in terms.items():
-            priors[row, TERMS.index(name), part] = value
-        if row == 0:
-            mean, sd = prior.rough_moments()
-            # Warm-up adapts the variance under a t prior, which may have no moments.
-            centre[part] = terms.get("centre", mean) - unit[part]
-            variance[part] = sd.square().where(sd.isfinite(), 100)
-    initial = torch.full_like(unit, -1)
-    for prefix, value in structure.initial_variance.items():
-        initial[structure.legacy_groups[prefix]] = value
-    variance = variance.where(priors[0, 0] < priors[0, 1], 0)
-    return priors, torch.stack([unit, centre, variance, initial])
-
-
-def selection_table(structure: Structure) -> Tensor:
-    """`selection` of csrc/core/mcmc/walk.hpp, which is empty without a spike-and-slab prior."""
-    count = len(SELECTABLE) if structure.inclusion else 0
-    table = torch.zeros(count, 7, sum(structure.zeros.shape), dtype=torch.float64)
-    table[:, 4] = 1
-    for name, inclusion in structure.inclusion.items():
-        slab, plain = structure.specs[name], name.removeprefix("factor_")
-        assert isinstance(slab, Prior)
-        low, high = slab.rough_range()
-        low, high = low.maximum(slab.lower), high.minimum(slab.upper)
-        # A slab may have no moments, or lie mostly outside the valid range.
-        guess = getattr(slab.distribution, "loc", slab.lower.nan_to_num(neginf=0) + 1)
-        centre, sd = (low + high) / 2, (high - low) / 6
-        usable = centre.isfinite() & (sd > 0)
-        bounded = ((slab.lower + slab.upper) / 2).nan_to_num(math.inf, math.inf, math.inf)
-        centre = centre.where(usable, bounded.where(bounded.isfinite(), guess))
-        group = 1 + structure.inclusion_owner(name).startswith("factor_")
-        log_odds = math.log(inclusion.mean / (1 - inclusion.mean))
-        rows = (group, inclusion.included, inclusion.excluded, centre, sd.where(usable, 1))
-        part = structure.legacy_groups[name.removesuffix(plain)]
-        for row, value in enumerate((*rows, slab.log_prob(centre), log_odds)):
-            table[SELECTABLE.index(plain), row, part] = torch.as_tensor(value, dtype=table.dtype)
+def prior_table(coordinates: Coordinates) -> Tensor:
+    """Return the kernels' `priors`: (parameters, `PriorTerm`, processes)."""
+    processes = coordinates.lower.shape[1]
+    table = coordinates.lower.new_zeros(len(PROCESS_PARAMETERS), len(PriorTerm), processes)
+    table[:, PriorTerm.LOWER] = coordinates.lower
+    table[:, PriorTerm.UPPER] = coordinates.upper
+    for row, columns, prior in coordinates.priors:
+        for term, value in _terms_of_parameter(prior).items():
+            table[row, term, columns] = value
     return table
 
 
-def require_samplable(problem: Problem) -> None:
-    """The mean must be linear, and it and the loadings need conjugate priors."""
-    if problem.structure.inputs:
-        raise ValueError("MCMC cannot fit a network as the mean: use method='vb', without refine")
-    for belief in map(problem.structure.specs.get, ("loadings", "coefficients")):
-        if (
-            isinstance(belief, Prior)
-            and type(belief.distribution).log_prob is not d.Normal.log_prob
-        ):
-            raise ValueError(
-                f"MCMC cannot use {belief.title}. It takes a Normal; for loadings also a "
-                "NormalGamma, and for an AR or Regression mean a MultivariateNormal. "
-                "method='vb' takes any on the whole real line"
-            )
+def settings_table(groups: ProcessGroups, coordinates: Coordinates, unit: Tensor) -> Tensor:
+    """Return the kernels' `settings`: (`Setting`, processes).
+
+    `unit`, (processes), is what turns a standardised mu into the user's when it is added.
+    """
+    table = unit.new_zeros(len(Setting), len(unit))
+    table[Setting.UNIT] = unit
+    table[Setting.MU_CENTRE], table[Setting.MU_VARIANCE] = _gaussian_for_mu(coordinates, unit)
+    table[Setting.INITIAL_VARIANCE] = _STATIONARY_START
+    for group in groups:
+        if group.initial_variance is not None:
+            table[Setting.INITIAL_VARIANCE, group.columns] = group.initial_variance
+    return table
+
+
+def selection_table(structure: Structure) -> Tensor:
+    """Return the kernels' `selection`: (`SELECTABLE`, `SelectionRow`, components).
+
+    Its first axis is empty if no parameter has a spike-and-slab prior.
+    """
+    groups = structure.groups
+    count = len(SELECTABLE) if structure.inclusion else 0
+    table = torch.zeros(count, len(SelectionRow), groups.component_count, dtype=torch.float64)
+    table[:, SelectionRow.SLAB_SD] = 1
+    for name in structure.inclusion:
+        place, group = selection_place(groups, name)
+        for row, value in _selection_rows(structure, name).items():
+            table[place, row, group.columns] = torch.as_tensor(value, dtype=table.dtype)
+    return table
+
+
+def selection_place(groups: ProcessGroups, name: str) -> tuple[int, ProcessGroup]:
+    """Return a parameter's place on the first axis of `selection`, and the group that it is of."""
+    variable = VARIABLES[name]
+    assert variable.role is not None
+    return SELECTABLE.index(variable.quantity), groups[variable.role]
+
+
+def _terms_of_parameter(prior: Prior) -> _Terms:
+    """Return a prior's log density in the parameter, or raise if the table cannot hold it."""
+    terms = _terms_of_distribution(prior)
+    if terms is not None and prior.of == "square":
+        terms = _terms_of_root(terms)
+    if terms is None:
+        raise ValueError(
+            f"MCMC cannot use {prior.title}. It takes Beta, Chi2, Exponential, Gamma, "
+            "InverseGamma, LogNormal and Uniform; and, but for sigma2, Normal, HalfNormal, "
+            "Cauchy, HalfCauchy and StudentT. method='vb' takes any"
+        )
+    return terms
+
+
+def _terms_of_distribution(prior: Prior) -> _Terms | None:
+    """Return the log density of the distribution's own variable, up to a constant."""
+    law = prior.distribution
+    if _is_inverse_gamma(law):
+        return {PriorTerm.LOG: -law.concentration - 1, PriorTerm.INVERSE: -law.rate}
+    family = _torch_family(law)
+    if family in (d.Normal, d.HalfNormal):
+        return {
+            PriorTerm.CENTRE: getattr(law, "loc", 0.0),
+            PriorTerm.SHARPNESS: 1 / law.scale,
+            PriorTerm.SQUARE: -0.5,
+        }
+    if family in (d.Cauchy, d.HalfCauchy, d.StudentT):
+        df = getattr(law, "df", 1.0)
+        return {
+            PriorTerm.CENTRE: getattr(law, "loc", 0.0),
+            PriorTerm.SHARPNESS: 1 / (law.scale * df**0.5),
+            PriorTerm.LOG_ONE_PLUS_SQUARE: -(df + 1) / 2,
+        }
+    if family in (d.Gamma, d.Chi2, d.Exponential):
+        return {PriorTerm.LOG: getattr(law, "concentration", 1.0) - 1, PriorTerm.LINEAR: -law.rate}
+    if family is d.LogNormal:
+        return {
+            PriorTerm.LOG: law.loc / law.scale**2 - 1,
+            PriorTerm.LOG_SQUARED: -0.5 / law.scale**2,
+        }
+    if family is d.Beta:
+        # A Beta on (v + 1) / 2 has its lower end at v = -1.
+        lower_end = PriorTerm.LOG_ONE_PLUS if prior.of == "unit interval" else PriorTerm.LOG
+        return {lower_end: law.concentration1 - 1, PriorTerm.LOG_ONE_MINUS: law.concentration0 - 1}
+    return {} if family is d.Uniform else None
+
+
+def _is_inverse_gamma(law: d.Distribution) -> bool:
+    base = getattr(law, "base_dist", None)
+    return type(law).__name__ == "InverseGamma" and isinstance(base, d.Gamma)
+
+
+def _torch_family(law: d.Distribution) -> type | None:
+    """Return the class of torch's that `law` derives from, unless it has a density of its own."""
+    family = next((x for x in type(law).__mro__ if x.__module__.startswith("torch.")), None)
+    return family if type(law).log_prob is getattr(family, "log_prob", None) else None
+
+
+def _terms_of_root(terms: _Terms) -> _Terms | None:
+    """Turn the log density of v² into that of v, which is log p(v²) + log v."""
+    if PriorTerm.CENTRE in terms:
+        return None
+    of_one_minus_square = terms.get(PriorTerm.LOG_ONE_MINUS, 0)
+    return {
+        PriorTerm.SHARPNESS: 1,
+        PriorTerm.SQUARE: terms.get(PriorTerm.LINEAR, 0),
+        PriorTerm.LOG: 2 * terms.get(PriorTerm.LOG, 0) + 1,
+        PriorTerm.LOG_SQUARED: 4 * terms.get(PriorTerm.LOG_SQUARED, 0),
+        PriorTerm.INVERSE_SQUARE: terms.get(PriorTerm.INVERSE, 0),
+        PriorTerm.LOG_ONE_PLUS: of_one_minus_square,
+        PriorTerm.LOG_ONE_MINUS: of_one_minus_square,
+    }
+
+
+def _gaussian_for_mu(coordinates: Coordinates, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of a Gaussian like the prior of each standardised mu.
+
+    Any Gaussian would do, since the sampler corrects for it.
+    """
+    centre = torch.zeros_like(unit)
+    variance = torch.full_like(unit, _VAGUE_VARIANCE)
+    for row, columns, prior in coordinates.priors:
+        if row == _MU:
+            mean, sd = prior.rough_moments()
+            # Warm-up adapts the variance under a t prior, which may have no moments.
+            centre[columns] = _terms_of_parameter(prior).get(PriorTerm.CENTRE, mean) - unit[columns]
+            variance[columns] = sd.square().where(sd.isfinite(), _VAGUE_VARIANCE)
+    free = coordinates.lower[_MU] < coordinates.upper[_MU]
+    return centre, variance.where(free, 0)
+
+
+def _selection_rows(structure: Structure, name: str) -> dict[SelectionRow, Any]:
+    """Return the rows of `selection` for one parameter that has a spike."""
+    inclusion = structure.inclusion[name]
+    slab = structure.specs[name]
+    assert isinstance(slab, Prior)
+    centre, sd = _gaussian_for_slab(slab)
+    _, owner = selection_place(structure.groups, structure.inclusion_owner(name))
+    return {
+        SelectionRow.GROUP: 1 + structure.groups.components.index(owner),
+        SelectionRow.INCLUDED: inclusion.included,
+        SelectionRow.EXCLUDED: inclusion.excluded,
+        SelectionRow.SLAB_CENTRE: centre,
+        SelectionRow.SLAB_SD: sd,
+        SelectionRow.SLAB_LOG_DENSITY: slab.log_prob(centre),
+        SelectionRow.LOG_ODDS: math.log(inclusion.mean / (1 - inclusion.mean)),
+    }
+
+
+def _gaussian_for_slab(slab: Prior) -> tuple[Tensor, Tensor]:
+    """Return the mean and sd of a Gaussian that covers most of a slab's mass."""
+    low, high = slab.rough_range()
+    low = low.maximum(slab.lower)
+    high = high.minimum(slab.upper)
+    centre = (low + high) / 2
+    sd = (high - low) / 6
+
+    # A slab may have no moments, or lie mostly outside the valid range.
+    usable = centre.isfinite() & (sd > 0)
+    middle = (slab.lower + slab.upper) / 2
+    guess = getattr(slab.distribution, "loc", slab.lower.nan_to_num(neginf=0) + 1)
+    fallback = middle.where(middle.isfinite(), guess)
+    return centre.where(usable, fallback), sd.where(usable, 1)

@@ -5,12 +5,13 @@ from dataclasses import replace
 import torch
 
 from torchfsv._utils import collecting_warnings
-from torchfsv.inference import Problem, Solution
+from torchfsv.inference import Problem, RunOptions, Solution
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._run import run_mcmc
 from torchfsv.mcmc._settings import MCMC
 
-_CHAINS, _WARMUP = 2, 40
+_CHAINS = 2
+_WARMUP = 40
 
 
 def check_refinable(problem: Problem) -> None:
@@ -24,10 +25,10 @@ def check_refinable(problem: Problem) -> None:
 def refine_by_mcmc(
     problem: Problem, start: Solution, device: torch.device, progress: bool
 ) -> Solution:
-    """It keeps the approximation's ELBO and memory, and as many draws."""
+    """Replace a variational fit's draws by as many from MCMC. It keeps its ELBO and its state."""
     count = start.draws["mu"].shape[1]
     chains = _CHAINS if count % _CHAINS == 0 else 1
-    method = MCMC(count // chains, _WARMUP, chains, start=start, n_jobs=1)
+    method = MCMC(draws=count // chains, warmup=_WARMUP, chains=chains, start=start, n_jobs=1)
     with collecting_warnings():  # the chains are short by design
-        found = run_mcmc(problem, method, start.seed, device, progress, None)
+        found = run_mcmc(problem, method, RunOptions(start.seed, device, progress))
     return replace(start, method=found.method, draws=found.draws, paths=found.paths)

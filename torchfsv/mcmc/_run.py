@@ -6,117 +6,132 @@ from contextlib import closing
 import torch
 from torch import Tensor
 
-from torchfsv._utils import Monitor, PathLike, deferred_interrupt, resolve_seed, worker_count
+from torchfsv._utils import Monitor, deferred_interrupt, resolve_seed, worker_count
 from torchfsv.data import date_position
-from torchfsv.inference import LARGEST_VARIANCE, Problem, Solution, report_interrupt
+from torchfsv.inference import Problem, RunOptions, Solution, report_interrupt
 from torchfsv.mcmc._checkpoint import Checkpoint
-from torchfsv.mcmc._diagnostics import check_mixing, check_renewals
+from torchfsv.mcmc._diagnostics import check_mixing, check_renewals, log_state, require_finite
 from torchfsv.mcmc._inputs import SweepInputs
+from torchfsv.mcmc._memory_check import require_room
 from torchfsv.mcmc._plan import plan_sweep
-from torchfsv.mcmc._record import Record, require_room
+from torchfsv.mcmc._record import Record
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._snapshots import DrawSelector
 from torchfsv.mcmc._start import starting_point
-from torchfsv.mcmc._workers import stage
-from torchfsv.ops.internal import PROCESS_PARAMETERS
+from torchfsv.mcmc._workers import run_stage
 
-_SWEEPS_PER_LOG = 50
+_SWEEPS_PER_REVIEW = 50
+_FEWEST_DEFAULT_CHAINS = 4
+# The kernels' vectors are filled by about this many lanes, so chains cost little until then.
+_CHEAP_LANES = 32
+
+
+def run_mcmc(problem: Problem, method: MCMC, options: RunOptions) -> Solution:
+    """Run the chains, from the checkpoint if there is one, and return their draws."""
+    run = _Run(SweepInputs(problem), method, options)
+    finished = run.sample()
+    return run.solution(finished)
+
+
+class _Run:
+    """A sampler, with the record and the checkpoint that its sweeps go to."""
+
+    def __init__(self, inputs: SweepInputs, method: MCMC, options: RunOptions) -> None:
+        self._method = method
+        self._options = options
+        self._total = method.warmup + method.draws * method.thin
+
+        # Settle the size of the run, and refuse one that is too large.
+        kept_days = _kept_days(inputs.problem, method)
+        chains = method.chains or max(_FEWEST_DEFAULT_CHAINS, _CHEAP_LANES // inputs.components)
+        plan = plan_sweep(inputs, method.states, method.particles, method.loadings)
+        require_room(inputs, method, plan, chains, len(kept_days), options.device)
+
+        # A checkpoint may hold the seed, which the start needs.
+        self._checkpoint = None
+        if method.checkpoint is not None:
+            self._checkpoint = Checkpoint(inputs, method, chains, kept_days, options.seed)
+        self._seed = self._checkpoint.seed if self._checkpoint else resolve_seed(options.seed)
+
+        # The start settles the restrictions on the loadings, which the sampler and the record need.
+        start = starting_point(inputs, chains, self._seed, method.start)
+        self._sampler = Sampler(inputs, plan, start, self._seed, method.warmup, options.device)
+        self._selector = DrawSelector(method, chains, kept_days)
+        self._workers = min(chains, worker_count(method.n_jobs))
+        self._record = Record(inputs, method, chains, self._selector.stride)
+        if self._checkpoint:
+            self._checkpoint.restore(self._sampler, self._record)
+
+    def sample(self) -> bool:
+        """Sweep to the end, and return `True`. After Ctrl-C, raise or else return `False`."""
+        method = self._method
+        sampler = self._sampler
+        checkpoint = self._checkpoint
+        last_save = time.monotonic()
+        monitor = Monitor(
+            "Sampling", "sweep", self._options.progress, self._options.log_dir, sampler.sweeps
+        )
+        with closing(monitor), deferred_interrupt() as interrupt:
+            while sampler.sweeps < self._total and not interrupt.is_set():
+                before = sampler.sweeps
+                self._advance()
+                self._report(monitor, sampler.sweeps - before)
+                if checkpoint and time.monotonic() - last_save > method.checkpoint_every:
+                    checkpoint.save(sampler, self._record)
+                    last_save = time.monotonic()
+            if checkpoint:
+                checkpoint.save(sampler, self._record)
+        if interrupt.is_set():
+            report_interrupt(method.checkpoint, self._record.count, method.draws)
+        return not interrupt.is_set()
+
+    def solution(self, finished: bool) -> Solution:
+        """Return the draws so far, with warnings if they cannot be trusted."""
+        problem = self._sampler.inputs.problem
+        draws = self._record.draws(self._seed)
+        labels = problem.labels
+        if len(self._selector.kept_days):
+            labels["kept_dates"] = problem.panel.dates[self._selector.kept_days.tolist()]
+        mixes = finished and check_mixing(draws, labels, problem.structure)
+        renews = check_renewals(self._sampler, labels)
+        return Solution(
+            model=problem.model,
+            method="mcmc",
+            labels=labels,
+            draws=draws,
+            paths=self._record.paths(),
+            seed=self._seed,
+            converged=mixes and renews,
+            elbo=None,
+            elbo_trace=torch.zeros(0, dtype=torch.float64),
+        )
+
+    def _advance(self) -> None:
+        """Make one sweep here, or a stage of many on the workers, and record what is kept."""
+        if self._workers > 1:
+            for kept in run_stage(self._sampler, self._selector, self._total, self._workers):
+                self._record.add(kept)
+            return
+        self._sampler.sweep()
+        snapshot = self._selector.snapshot(self._sampler)
+        if snapshot is not None:
+            self._record.add(snapshot)
+
+    def _report(self, monitor: Monitor, new_sweeps: int) -> None:
+        """Move the progress bar. At times, also check the chains and log their state."""
+        sweeps = self._sampler.sweeps
+        monitor.advance(self._total, "kept" if self._record.count else "warm-up", new_sweeps)
+        if self._workers > 1 or sweeps % _SWEEPS_PER_REVIEW == 0 or sweeps == self._total:
+            require_finite(self._sampler)
+            if monitor.logging:
+                log_state(self._sampler, monitor)
 
 
 def _kept_days(problem: Problem, method: MCMC) -> Tensor:
+    """Return the positions, in order, of the days that `MCMC(keep=...)` asks for."""
     dates = problem.panel.dates
     if isinstance(method.keep, str):
         return torch.arange(len(dates) if method.keep == "all" else 0)
-    return torch.tensor(
-        sorted({date_position(dates, date) for date in method.keep}), dtype=torch.long
-    )
-
-
-def run_mcmc(
-    problem: Problem,
-    method: MCMC,
-    seed: int | None,
-    device: torch.device,
-    progress: bool,
-    log_dir: PathLike | None,
-) -> Solution:
-    design, days = SweepInputs(problem), _kept_days(problem, method)
-    chains = method.chains or max(4, 32 // (design.assets + design.factors))
-    plan = plan_sweep(design, method.states, method.particles, method.loadings)
-    require_room(design, method, plan, chains, len(days), device)
-    checkpoint = (
-        None if method.checkpoint is None else Checkpoint(design, method, chains, days, seed)
-    )
-    seed = checkpoint.seed if checkpoint else resolve_seed(seed)
-    start = starting_point(design, chains, seed, method.start)
-    sampler = Sampler(design, plan, start, seed, method.warmup, device)
-    camera, workers = DrawSelector(method, chains, days), min(chains, worker_count(method.n_jobs))
-    record = Record(design, method, chains, camera.stride)
-    if checkpoint:
-        checkpoint.restore(sampler, record)
-
-    total, saved = method.warmup + method.draws * method.thin, time.monotonic()
-    monitor = Monitor("Sampling", "sweep", progress, log_dir, sampler.sweeps)
-    with closing(monitor), deferred_interrupt() as interrupt:
-        while sampler.sweeps < total and not interrupt.is_set():
-            before = sampler.sweeps
-            if workers > 1:
-                for frame in stage(sampler, camera, total, workers):
-                    record.add(frame)
-            else:
-                sampler.sweep()
-                if kept := camera(sampler):
-                    record.add(kept)
-            monitor.advance(total, "kept" if record.count else "warm-up", sampler.sweeps - before)
-            if workers > 1 or sampler.sweeps % _SWEEPS_PER_LOG == 0 or sampler.sweeps == total:
-                _review(sampler, monitor)
-            if checkpoint and time.monotonic() - saved > method.checkpoint_every:
-                checkpoint.save(sampler, record)
-                saved = time.monotonic()
-        if checkpoint:
-            checkpoint.save(sampler, record)
-    if interrupt.is_set():
-        report_interrupt(method.checkpoint, record.count, method.draws)
-
-    draws, labels = record.draws(seed), problem.labels
-    if len(days):
-        labels["kept_dates"] = problem.panel.dates[days.tolist()]
-    converged = not interrupt.is_set() and check_mixing(draws, labels, set(problem.structure.specs))
-    converged &= check_renewals(sampler, labels)
-    paths = record.paths() | {"scale": problem.scale}
-    paths["variance"] = _capped_where_missing(paths, design.values.isnan())
-    trace = torch.zeros(0, dtype=torch.float64)
-    return Solution(problem.model, "mcmc", labels, draws, paths, seed, converged, None, trace)
-
-
-def _capped_where_missing(paths: dict[str, Tensor], missing: Tensor) -> Tensor:
-    """Years from a series' returns, one draw would decide the mean of exp(h). `cap_variance_draws` needs the
-    draws, which are not kept, so this puts its limit on their mean."""
-    limit = LARGEST_VARIANCE * (paths["h_mean"] + paths.get("common_h_mean", 0)).exp()
-    return paths["variance"].minimum(limit).where(missing, paths["variance"])
-
-
-def _review(sampler: Sampler, monitor: Monitor) -> None:
-    arrays, design = sampler.arrays, sampler.design
-    if not all(arrays[name].sum().isfinite() for name in ("log_variance", "coefficients")):
-        raise FloatingPointError(
-            f"the chains overflowed by sweep {sampler.sweeps:,}. The usual cause is a prior or a "
-            "fixed parameter that is far from the units of the returns"
-        )
-    if monitor.logging:
-        moves = arrays["renewals"].mean(0) if sampler.plan.particles else arrays["tuning"][-1]
-        rate = moves / sampler.sweeps
-        scalars = {"acceptance/mean": float(rate.mean()), "acceptance/least": float(rate.min())}
-        values = dict(zip(PROCESS_PARAMETERS, sampler.view("parameters").cpu(), strict=True))
-        values["mu"] = values["mu"] + design.log_unit
-        if sampler.plan.common:
-            common = zip(values.items(), arrays["common_parameters"].T.cpu(), strict=True)
-            values = {name: torch.cat([x, y[:, None]], 1) for (name, x), y in common}
-        histograms = {
-            prefix + name: x[:, part]
-            for prefix, part in design.structure.legacy_groups.items()
-            for name, x in values.items()
-            if prefix + name in design.structure.specs
-        }
-        monitor.log(sampler.sweeps, scalars, histograms)
+    positions = {date_position(dates, date) for date in method.keep}
+    return torch.tensor(sorted(positions), dtype=torch.long)

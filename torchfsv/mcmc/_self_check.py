@@ -14,24 +14,34 @@ from torchfsv.models import AR, SV, FactorSV, Loadings, NormalGamma, SpikeSlab
 from torchfsv.ops import use_backend
 from torchfsv.ops.internal import examples
 
+_COMPARED = ("parameters", "log_variance", "mixing", "coefficients", "selection", "returns")
+
 
 def sweep_error(states: str, device: torch.device) -> float:
-    """After one sweep of a model that uses every kernel of the sampler."""
+    """Return the largest relative error of one sweep on `device`, against the scalar kernels.
+
+    `states` is a key of `STATE_SAMPLERS`. The sweep is in float64.
+    """
+    inputs = _inputs_for_every_kernel()
+    plan = plan_sweep(inputs, states)
+    start = starting_point(inputs, chains=2, seed=0, given=None)
+    start.needs_double = True
+
+    def state_after_sweep(place: torch.device) -> torch.Tensor:
+        sampler = Sampler(inputs, plan, start, seed=0, warmup=0, device=place)
+        sampler.sweep()
+        return torch.cat([sampler.arrays[name].cpu().flatten() for name in _COMPARED]).nan_to_num()
+
+    actual = state_after_sweep(device)
+    with use_backend("scalar"):
+        expected = state_after_sweep(torch.device("cpu"))
+    return float(((actual - expected) / expected.abs().clamp(min=1)).abs().max())
+
+
+def _inputs_for_every_kernel() -> SweepInputs:
     sv = SV("skew-t", leverage=True, skew=SpikeSlab(), rho=SpikeSlab())
     model = FactorSV(2, sv, sv, Loadings(NormalGamma(1)), AR(1), common_volatility=True)
+    returns = examples(60)["fit_proposal"][0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FSVWarning)
-        design = SweepInputs(make_problem(model, examples(60)["fit_proposal"][0]))
-    start, plan = starting_point(design, 2, 0, None), plan_sweep(design, states)
-    start.delicate = True
-
-    def swept(place: torch.device) -> torch.Tensor:
-        sampler = Sampler(design, plan, start, 0, 0, place)
-        sampler.sweep()
-        names = ("parameters", "log_variance", "mixing", "coefficients", "selection", "returns")
-        return torch.cat([sampler.arrays[name].cpu().flatten() for name in names]).nan_to_num()
-
-    actual = swept(device)
-    with use_backend("scalar"):
-        expected = swept(torch.device("cpu"))
-    return float(((actual - expected) / expected.abs().clamp(min=1)).abs().max())
+        return SweepInputs(make_problem(model, returns))

@@ -11,7 +11,7 @@ from torchfsv.ops.internal import MOST_PARTICLES
 
 @dataclass(frozen=True)
 class MCMC:
-    """Exact MCMC, for `fit(method=...)`.
+    """The settings of exact MCMC, for `fit(method=...)`.
 
     Args:
         draws: how many draws each chain keeps.
@@ -36,6 +36,11 @@ class MCMC:
         checkpoint_every: seconds from one save to the next.
         n_jobs: how many of joblib's workers share the chains, or -1 for all. By default it follows
             `joblib.parallel_config`, and without that the chains share torch's threads.
+
+    Raises:
+        TypeError: If a count is not a whole number, or `matrices` or `align` is not a boolean.
+        ValueError: If a number is out of range, a name is not among the choices, or `particles` is
+            given for `states` that use none.
     """
 
     draws: int = 2000
@@ -55,22 +60,31 @@ class MCMC:
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
-        for name, least in (("draws", 1), ("warmup", 0), ("thin", 1), ("chains", 1)):
-            if name != "chains" or self.chains is not None:
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        """Check the settings. `start` and the dates in `keep` wait for the data."""
+        self._check_count("draws", least=1)
+        self._check_count("warmup", least=0)
+        self._check_count("thin", least=1)
+        if self.chains is not None:
+            self._check_count("chains", least=1)
         one_of("states", self.states, ("auto", *STATE_SAMPLERS))
         one_of("loadings", self.loadings, ("auto", "conditional", "marginal"))
         if self.particles is not None:
-            if self.states == "auto" or not STATE_SAMPLERS[self.states].particles:
-                raise ValueError(
-                    f"states={self.states!r} uses no particles: choose one such as 'pgas-eis'"
-                )
-            object.__setattr__(
-                self, "particles", whole_number("particles", self.particles, 2, MOST_PARTICLES)
-            )
+            self._check_particles()
         if isinstance(self.keep, str) and self.keep not in ("last", "all"):
             raise ValueError(f"keep must be 'last', 'all' or a list of dates, not {self.keep!r}")
         checked_jobs(self.n_jobs)
         flag("matrices", self.matrices)
         flag("align", self.align)
         positive_number("checkpoint_every", self.checkpoint_every)
+
+    def _check_count(self, name: str, least: int) -> None:
+        """Check a field, and store it as a plain `int`."""
+        object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+
+    def _check_particles(self) -> None:
+        if self.states == "auto" or not STATE_SAMPLERS[self.states].particles:
+            raise ValueError(
+                f"states={self.states!r} uses no particles: choose one such as 'pgas-eis'"
+            )
+        particles = whole_number("particles", self.particles, 2, MOST_PARTICLES)
+        object.__setattr__(self, "particles", particles)
