@@ -131,7 +131,7 @@ def with_cell(value):
     ],
 )
 def test_bad_returns_are_named_before_any_work(returns, monkeypatch, change, message):
-    monkeypatch.delattr("torchfsv.variational._family.analyse_factors")
+    monkeypatch.delattr("torchfsv.variational._start.analyse_factors")
     with pytest.raises((fsv.DataError, TypeError), match=message):
         fit(factor_model(), change(returns))
 

@@ -16,7 +16,7 @@ from torch.distributions import Beta, HalfNormal, Normal
 
 import torchfsv as fsv
 from torchfsv.data._ecb import ecb_rates
-from torchfsv.variational._family import Family
+from torchfsv.variational._family import Family, approximation_of
 from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import Schedule
 
@@ -97,7 +97,8 @@ def family_of(model: fsv.FactorSV, returns: pd.DataFrame, kind: str) -> Family:
 
 def stepper(family: Family) -> Callable[[], object]:
     """One training step, as `fit` takes it."""
-    rates, steps = Schedule(None, family._kind).rates(100), Stepper(family, 0.01)
+    rates = Schedule(None, approximation_of(family).kind).rates(100)
+    steps = Stepper(family, network_rate=0.01)
     return lambda: steps.step(rates._replace(adam=rates.adam / 5))
 
 

@@ -12,7 +12,8 @@ from support import fit, jostle, market, noise, sample
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.variational._solution import named_parameters
+from torchfsv.variational._family import approximation_of
+from torchfsv.variational._solution import named_draws
 
 SV = fsv.SV(mu=d.Normal(0, 1), phi=d.Beta(10, 3), sigma=d.HalfNormal(0.5))
 X, F = np.split(np.random.default_rng(0).normal(size=(12, 3)), [2], 1)
@@ -46,19 +47,21 @@ def test_the_log_joint_is_the_one_in_our_elbo(model, inputs):
     y = 2 * market(12, 5).returns
     y.iloc[4, 1] = np.nan
     family, drawn = fsv.StructuredFamily(model, y, seed=0, **inputs).double(), []
-    for block in (family._process, *family._blocks):
+    q = approximation_of(family)
+    for block in (q.processes, *q.blocks):
         block.register_forward_hook(lambda _, __, draw: drawn.append(draw))
-    batch = jostle(family, 0.02).requires_grad_(False)._draw("test", 1, False)
+    jostle(family, 0.02).requires_grad_(False)
+    batch = q.draw("test", 1)
     ours = batch.elbo + sum(draw.log_prob.sum() for draw in drawn)
     (x, path, _), phi = drawn[0], batch.parameters.value[0, 1]
-    slope = (family._coordinates(x + 1e-6) - family._coordinates(x - 1e-6)) / 2e-6
-    ours -= slope[family._coordinates.free].log().sum() + (1 - phi**2).log().sum() / 2
-    ours -= family._loadings.constant
-    if family._means is not None:
-        ours -= family._means.constant + family._means(0 * family._means.start[None])[1]
+    slope = (q.joint.coordinates(x + 1e-6) - q.joint.coordinates(x - 1e-6)) / 2e-6
+    ours -= slope[q.joint.coordinates.free].log().sum() + (1 - phi**2).log().sum() / 2
+    ours -= q.joint.loadings_map.constant
+    if q.means is not None:
+        ours -= q.means.constant + q.means(0 * q.means.start[None])[1]
 
-    structure, program = family._problem.structure, fsv.pyro_model(model, y, **inputs)
-    named, sites = named_parameters(family, batch.parameters), {}
+    structure, program = q.joint.structure, fsv.pyro_model(model, y, **inputs)
+    named, sites = named_draws(q.joint, batch.parameters), {}
     for name, free in program._free.items():
         sites[name if free.dim() == 1 and free.all() else f"free_{name}"] = named[name][0][free]
     shocks = torch.cat([path[:1] * (1 - phi**2).sqrt(), path[1:] - phi * path[:-1]])

@@ -8,6 +8,7 @@ from support import jostle, leaves, noise
 
 import torchfsv as fsv
 from torchfsv.ops._yeo_johnson import copula_margins
+from torchfsv.variational._conditional import ConditionalPaths
 
 
 def dense_conditional(block, parameters, path):
@@ -43,10 +44,10 @@ def dense_copula(block, value):
     return normal.logpdf(transform(value)[free]) + np.log(slope[free]).sum()
 
 
-def conditional():
+def conditional(kind=fsv.ConditionalGaussian):
     sd = torch.full((3, 5), 0.4, dtype=torch.float64)
     sd[1, 2] = 0
-    return jostle(fsv.ConditionalGaussian(noise(3, 5), 7, sd=sd), 0.3)
+    return jostle(kind(noise(3, 5), 7, sd=sd), 0.3)
 
 
 def copula(rank):
@@ -64,15 +65,15 @@ def test_the_conditional_gaussian_has_the_dense_density(kernel):
 
 
 def test_the_conditional_moments_and_last_days_are_those_of_the_draws():
-    block, outer = conditional().requires_grad_(False), noise(3, 5, seed=50)
+    block, outer = conditional(ConditionalPaths).requires_grad_(False), noise(3, 5, seed=50)
     centre = block(torch.cat([outer, torch.zeros(7, 5)]))
     units = torch.eye(7)[..., None].expand(-1, -1, 5)
     columns = torch.stack([block(torch.cat([outer, x])).path for x in units]) - centre.path
-    mean, variance = block._moments(centre.parameters)
+    mean, variance = block.path_moments(centre.parameters)
     torch.testing.assert_close(mean, centre.path)
     torch.testing.assert_close(variance, columns.square().sum(0))
     inner = noise(7, 5, seed=51)
-    end = block._end(centre.parameters[None], inner[None, -2:])[0]
+    end = block.draw_last_days(centre.parameters[None], inner[None, -2:])[0]
     torch.testing.assert_close(end, block(torch.cat([outer, inner])).path[-2:])
 
 

@@ -11,7 +11,9 @@ from torch import distributions as d
 
 import torchfsv as fsv
 from torchfsv.ops._process_rows import GAUSSIAN_NU
-from torchfsv.variational._student_likelihood import heavy_likelihood
+from torchfsv.variational._approximation import Approximation
+from torchfsv.variational._family import approximation_of
+from torchfsv.variational._student_likelihood import estimate_student_likelihood
 
 MASK = np.array([[0, 1], [0, 0], [1, 0], [0, 0], [0, 0]], dtype=bool)
 
@@ -35,11 +37,13 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
         weight, shock = d.StudentT(*double(4, 0, 2)), {"sigma2": d.Gamma(*double(2, 9))}
     sv = fsv.SV(mu=mu, phi=phi, **shock)
     model = fsv.FactorSV(2, sv, sv, fsv.Loadings(weight, restrict), fsv.Constant(weight))
-    monkeypatch.setattr(fsv.GaussianSites, "_needs_double", lambda _: True)
+    monkeypatch.setattr(Approximation, "needs_double", lambda _: True)
     family = jostle(fsv.GaussianSites(model, y, seed=0), 0.05)
     family()
     family.eval()
-    structure = family._problem.structure
+    q = approximation_of(family)
+    structure = q.joint.structure
+    log_unit = q.joint.data.log_unit
     free = ~structure.zeros & ~structure.ones
     levelled = assets + 2 * (structure.pattern == "unit-lower")
     cells = family.shift.numel()
@@ -47,21 +51,21 @@ def test_an_estimate_is_the_dense_log_joint_over_the_dense_q(monkeypatch, restri
     def variables(epsilon):
         # Only the twins are differentiable in their noise.
         with fsv.ops.use_backend("torch"):
-            draw = family._parameters_from(epsilon[None, cells:])
+            draw = q.draw_parameters(epsilon[None, cells:])
         level, phi, sigma = draw.value[0]
         sites = family.shift, family.precision, epsilon[:cells].view(days, -1)
-        h = fsv.ops._path._twin(level - family.offset, phi, sigma, *sites)[0] + family.offset
+        h = fsv.ops._path._twin(level - log_unit, phi, sigma, *sites)[0] + log_unit
         moved = level * (torch.arange(assets + 2) >= levelled)
-        loadings, mean = (x[0] for x in family._weights(draw).values())
+        loadings, mean = (x[0] for x in q.joint.weights(draw).values())
         return h - moved, level - moved, phi, sigma, loadings, mean[:, 0]
 
     def flat(epsilon):
         h, level, phi, sigma, loadings, mean = variables(epsilon)
         return torch.cat([h.flatten(), level[:levelled], phi, sigma, loadings[free], mean])
 
-    epsilon = noise(cells + family._noise_size(), seed=99)
+    epsilon = noise(cells + q.noise_size, seed=99)
     monkeypatch.setattr(
-        "torchfsv.variational._family.counter_normal", lambda *_: epsilon.roll(-cells)
+        "torchfsv.variational._approximation.counter_normal", lambda *_: epsilon.roll(-cells)
     )
     jacobian = torch.autograd.functional.jacobian(flat, epsilon)
     used = jacobian.abs().amax(0) > 1e-12
@@ -116,7 +120,10 @@ def test_the_t_likelihood_is_unbiased_against_quadrature(factor_nu):
 
     y, loadings, h, nu = map(torch.tensor, (y[None], loadings[:, None], h[None], nu))
     observed = torch.tensor([1, 1, 0, 1])
-    totals = [heavy_likelihood(y, loadings, h, nu, observed, e).total for e in noise(1000, 1, 8, 1)]
+    totals = [
+        estimate_student_likelihood(y, loadings, h, nu=nu, observed_days=observed, noise=e).total
+        for e in noise(1000, 1, 8, 1)
+    ]
     ratios = torch.stack(totals).exp() / exact
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / 1000**0.5 < 0.05
 
@@ -125,7 +132,7 @@ def test_the_t_likelihood_with_huge_nu_is_the_gaussian_one(dtype):
     y, loadings, h = (x.to(dtype) for x in panel_inputs(40, 6, 2))
     observed = torch.cat([(~y.isnan()).sum(0), torch.tensor([40, 40])])
     nu, spare = torch.full((8,), GAUSSIAN_NU, dtype=dtype), noise(40, 4000, 2).to(dtype)
-    heavy = heavy_likelihood(y, loadings, h, nu, observed, spare)
+    heavy = estimate_student_likelihood(y, loadings, h, nu=nu, observed_days=observed, noise=spare)
     exact = fsv.ops.gaussian_likelihood(y, loadings, h)
     # The weights' sd is below 0.2, so the total's is below 0.2 sqrt(40 / 4000).
     assert heavy.total.item() == pytest.approx(exact.total.item(), abs=0.08)

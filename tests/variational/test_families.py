@@ -10,6 +10,7 @@ from support import ar1_covariance, assert_usable, fit, jostle, market, quick, s
 from torch import distributions as d
 
 import torchfsv as fsv
+from torchfsv.variational._family import approximation_of
 from torchfsv.variational._structured import KINDS
 
 LOWER = fsv.Loadings(restrict="lower")
@@ -25,7 +26,8 @@ def test_an_estimate_is_the_dense_log_joint_over_q(kind):
     sv = fsv.SV(mu=mu, phi=phi, sigma=sigma)
     model = fsv.FactorSV(2, sv, sv, fsv.Loadings(weight, "lower"))
     family, drawn = jostle(fsv.StructuredFamily(model, y, kind, seed=0).double(), 0.05), []
-    for block in (family._process, *family._blocks):
+    q = approximation_of(family)
+    for block in (q.processes, *q.blocks):
         block.register_forward_hook(lambda module, _, draw: drawn.append((module, draw)))
     estimate = family().item()
 
@@ -38,9 +40,9 @@ def test_an_estimate_is_the_dense_log_joint_over_q(kind):
     values = [z.value[0] for _, z in linear]
     if kind == "q2":
         values = values[0].T.tensor_split([assets])
-    scale, free = family._problem.scale, torch.ones(assets, 2).tril().bool()
+    scale, free = q.joint.problem.scale, torch.ones(assets, 2).tril().bool()
     loadings = values[0].reshape(assets, 2) * scale[:, None]
-    level, p, s = family._coordinates(x)
+    level, p, s = q.joint.coordinates(x)
     assert not loadings[~free].any()
     assert not level[assets:].any()
 
@@ -111,16 +113,17 @@ def test_a_new_days_factors_start_at_their_conditional_under_the_fit(kind):
     """An update has too few steps to reach it from the static start."""
     family = fsv.StructuredFamily(fsv.FactorSV(2), market(50, 5).returns, kind, seed=0)
     family = jostle(family.double(), 0.3).requires_grad_(False)
-    block, rows = family._blocks[-1], (lambda x: x.T[5:] if kind == "q2" else x)
+    q = approximation_of(family)
+    block, rows = q.blocks[-1], (lambda x: x.T[5:] if kind == "q2" else x)
     before = rows(block.start).clone()
-    family._continue(49)
+    q.start_new_days(49)
 
-    x, (value,), (loadings,), *_ = family._centre()
-    path = family._process._moments(x[0])[0][-1]
-    variance = (value[0] - family.offset + value[2] * path).exp()
+    x, (value,), (loadings,), *_ = q.centre()
+    path = q.processes.path_moments(x[0])[0][-1]
+    variance = (value[0] - q.joint.data.log_unit + value[2] * path).exp()
     weighted = loadings.T / variance[:5]
     covariance = (weighted @ loadings + variance[5:].reciprocal().diag()).inverse()
-    torch.testing.assert_close(rows(block.start)[-1], covariance @ weighted @ family.y[-1])
+    torch.testing.assert_close(rows(block.start)[-1], covariance @ weighted @ q.joint.data.y[-1])
     torch.testing.assert_close(rows(block.sd)[-1], covariance.diag().sqrt())
     assert rows(block.start)[:-1].equal(before[:-1])
 

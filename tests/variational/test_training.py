@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchfsv as fsv
 from torchfsv.variational._schedule import WINDOW, Schedule
+from torchfsv.variational._sites import SitesApproximation
 
 MODEL = fsv.FactorSV(2)
 
@@ -55,6 +56,16 @@ def test_state_dict_copy_and_double_behave_as_usual(returns):
     twin = copy.deepcopy(family)
     assert family() == other() == twin()
     assert (family().dtype, family.double()().dtype) == (torch.float32, torch.float64)
+
+
+def test_a_copy_moves_its_own_sites_after_a_change_of_dtype(returns):
+    family = fsv.GaussianSites(MODEL, returns, seed=0)
+    start = family.shift.clone()
+    twin = copy.deepcopy(family).double()
+    twin()
+    assert twin.state_dict()["shift"].dtype == torch.float64
+    assert not torch.allclose(twin.state_dict()["shift"], start.double())
+    assert torch.equal(family.shift, start)
 
 
 def test_a_seed_gives_the_same_fit_on_any_threads_and_leaves_torch_alone(returns):
@@ -105,21 +116,21 @@ def test_a_step_creates_nothing_on_another_device(returns):
     assert {p.grad.device.type for p in family.parameters()} == {"meta"}
 
 
-@pytest.mark.parametrize("model", [MODEL, fsv.FactorSV(2, fsv.SV("t"))], ids=["plain", "autograd"])
+@pytest.mark.parametrize("model", [MODEL, fsv.FactorSV(2, fsv.SV("t"))], ids=["manual", "autograd"])
 def test_a_draw_that_overflows_is_discarded(returns, monkeypatch, model):
-    move, bad_calls = fsv.GaussianSites._move_sites, {3}
+    move, bad_calls = SitesApproximation.move_sites, {3}
 
-    def flaky(family, *draw):
-        move(family, *draw)
-        if family._calls in bad_calls:
-            family.shift = family.shift * torch.nan
+    def flaky(q, *draw):
+        move(q, *draw)
+        if q.calls in bad_calls:
+            q.buffers["shift"] = q.shift * torch.nan
 
-    def constant(family):
-        return torch.nan if family._calls in bad_calls else 0.0
+    def constant(q):
+        return torch.nan if q.calls in bad_calls else 0.0
 
-    monkeypatch.setattr(fsv.GaussianSites, "_move_sites", flaky)
+    monkeypatch.setattr(SitesApproximation, "move_sites", flaky)
     spoiled = property(constant, lambda *_: None)
-    monkeypatch.setattr(fsv.GaussianSites, "_constant", spoiled, raising=False)
+    monkeypatch.setattr(SitesApproximation, "constant", spoiled, raising=False)
     assert_usable(quick(model, returns))
     bad_calls.update(range(100))
     with pytest.raises(FloatingPointError, match="not finite"):

@@ -5,17 +5,35 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfsv.models import AR, Model, checked_prediction, network_of
+from torchfsv.models import Model, checked_prediction, is_model, lags_of, network_of
 from torchfsv.posterior import Posterior
-from torchfsv.variational import GaussianSites
+from torchfsv.variational import (
+    GaussianSites,
+    given_mean,
+    observed_cells,
+    panel_shape,
+    set_given_mean,
+    solution_of_family,
+)
+
+_DRAWS_PER_CALL = 2
 
 
 class CovarianceLoss(nn.Module):
     """Minus the ELBO, per observed cell, of a model for `returns` less a prediction of them.
 
     It takes the place of a squared error. Its own parameters describe the covariance, so give them
-    to the optimiser too, at a learning rate near 0.03. Each call needs a prediction for all days.
-    The arguments are those of `GaussianSites`, and `family` is that family.
+    to the optimiser too, at a learning rate near 0.03. Its attribute `family` is the
+    `GaussianSites` that holds them.
+
+    Args:
+        model: an `SV` or a `FactorSV`, for the errors of the prediction.
+        returns, seed, rate, covariates, observed_factors: as in `GaussianSites`.
+
+    Raises:
+        DataError: if the returns or the regressors cannot be used.
+        ValueError: if the model's own mean is a network or has lags, or if `GaussianSites` refuses
+            the model.
     """
 
     def __init__(
@@ -29,8 +47,7 @@ class CovarianceLoss(nn.Module):
         observed_factors: Any = None,
     ) -> None:
         super().__init__()
-        mean = model.mean if isinstance(model, Model) else None
-        if network_of(mean) is not None or (isinstance(mean, AR) and mean.p):
+        if is_model(model) and (network_of(model.mean) is not None or lags_of(model.mean) > 0):
             raise ValueError(
                 "the prediction is the mean, so the model cannot have a network or an AR mean too. "
                 "Leave it out, or use fit(..., method='vb')"
@@ -43,24 +60,45 @@ class CovarianceLoss(nn.Module):
             covariates=covariates,
             observed_factors=observed_factors,
         )
-        self._cells = float(self.family.observed[: len(self.family.scale)].sum())
+        self._cells = observed_cells(self.family)
 
     def forward(self, predicted: Tensor) -> Tensor:
-        """`predicted` is (days, assets), in the units of the returns."""
-        family = self.family
-        mean = checked_prediction("the prediction", predicted, len(family.y), len(family.scale))
-        family._given_mean = mean
+        """Estimate the loss of a prediction.
+
+        Args:
+            predicted: (days, assets), in the units of the returns. Each call needs all days, since
+                the variances are a path.
+
+        Returns:
+            A scalar, which is differentiable in the prediction and in the loss's own parameters.
+
+        Raises:
+            ValueError: if the prediction is not a tensor of that shape.
+        """
+        days, assets = panel_shape(self.family)
+        mean = checked_prediction("the prediction", predicted, days, assets)
+        set_given_mean(self.family, mean)
         try:
-            return -family(2) / self._cells
+            return -self.family(_DRAWS_PER_CALL) / self._cells
         finally:
-            family._given_mean = mean.detach()
+            # `posterior` needs the values, but a tensor with a graph could not be deep-copied.
+            set_given_mean(self.family, mean.detach())
 
     def posterior(self, *, draws: int = 1000) -> Posterior:
-        """Of the model for the errors of the last prediction. Its forecasts are of later errors."""
-        if self.family._given_mean is None:
+        """Return the posterior of the model for the errors of the last prediction.
+
+        Args:
+            draws: how many draws of the parameters to keep.
+
+        Returns:
+            A `Posterior`, whose forecasts are of later errors. It cannot be updated by `"vb"`.
+
+        Raises:
+            ValueError: if the loss has not been called, or if its ELBO is not finite.
+            TooLargeError: if the draws would not fit in memory.
+        """
+        if given_mean(self.family) is None:
             raise ValueError("call the loss on a prediction first")
-        return Posterior(
-            replace(
-                Posterior.from_family(self.family, draws=draws)._solution, variational_state=None
-            )
-        )
+        solution = solution_of_family(self.family, draws)
+        # The state holds the returns and not the errors, so training could not go on from it.
+        return Posterior(replace(solution, variational_state=None))

@@ -31,7 +31,7 @@ from torchfsv.ops._process_rows import (
 from torchfsv.ops._recurrence import previous_day, recur
 from torchfsv.ops._registry import empty, undispatched
 from torchfsv.ops._sites import step_sites
-from torchfsv.ops._skew_leverage import shaped_density, skew_leverage_terms
+from torchfsv.ops._skew_leverage import SkewLeverageTerms, shaped_density, skew_leverage_terms
 from torchfsv.ops._student import student_likelihood, student_proposal
 from torchfsv.ops._yeo_johnson import copula_margins, yeo_johnson
 
@@ -45,6 +45,7 @@ __all__ = [
     "GaussianBlock",
     "PanicRun",
     "ProcessRows",
+    "SkewLeverageTerms",
     "augmented_loadings",
     "banded_log_density",
     "bands",

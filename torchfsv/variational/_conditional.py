@@ -22,6 +22,17 @@ class ConditionalDraw(NamedTuple):
     """(series). Its gradient is a quiet, unbiased estimate of that of the expected log density."""
 
 
+class _Bands(NamedTuple):
+    """The second axis of `ConditionalGaussian.weights`. The third is an intercept, then slopes."""
+
+    mean: Tensor
+    """d, whose slopes are D."""
+    log_diagonal: Tensor
+    """The log of C's diagonal."""
+    below: Tensor
+    """The entries below that diagonal."""
+
+
 class ConditionalGaussian(nn.Module):
     """For each of many independent series: Gaussian parameters, and a Gaussian path given them.
 
@@ -34,6 +45,10 @@ class ConditionalGaussian(nn.Module):
         loc: the parameters' first mean, (parameters, series). The path starts as white noise.
         days: the length of the path.
         sd: the parameters' first sd. Where it is 0, a parameter is fixed.
+
+    Raises:
+        TypeError: if `loc` is not a tensor of floats, or `days` is not a whole number.
+        ValueError: if `loc` is not a finite matrix, `sd` is negative, or `days` is below 1.
     """
 
     start: Tensor
@@ -44,43 +59,69 @@ class ConditionalGaussian(nn.Module):
         if loc.dim() != 2:
             raise ValueError(f"loc must be (parameters, series), not {tuple(loc.shape)}")
         self.register_buffer("start", loc)
-        size = sd.where(sd > 0, 1)
-        self.outer = BlockGaussian(loc, size, sd > 0, (10 * size).clamp(max=1))
-        shape = whole_number("days", days, 1), 3, 1 + len(loc), loc.shape[1]
-        self.weights = nn.Parameter(loc.new_zeros(shape))
+        free = sd > 0
+        positive_sd = sd.where(free, 1)
+        self.outer = BlockGaussian(loc, positive_sd, free, gain=(10 * positive_sd).clamp(max=1))
+        days = whole_number("days", days, 1)
+        parameters, series = loc.shape
+        self.weights = nn.Parameter(
+            loc.new_zeros(days, len(_Bands._fields), 1 + parameters, series)
+        )
 
     @property
     def noise_shape(self) -> tuple[int, int]:
-        """(parameters + days, series)"""
-        return len(self.outer.loc) + len(self.weights), self.weights.shape[3]
+        """The shape of a draw's noise: (parameters + days, series)."""
+        parameters, series = self.start.shape
+        return parameters + len(self.weights), series
 
     @property
     def parameter_count(self) -> int:
         """How many numbers shape the distribution."""
         free = self.outer.free.sum(0).long()
-        return int((free * (free + 3) // 2 + (1 + free) * (3 * len(self.weights) - 1)).sum())
+        of_parameters = free * (free + 3) // 2
+        band_entries = len(_Bands._fields) * len(self.weights) - 1  # none is below the last day
+        return int((of_parameters + (1 + free) * band_entries).sum())
 
     def forward(self, noise: Tensor | None = None) -> ConditionalDraw:
-        """`noise` is standard normal, of `noise_shape`. By default torch draws it."""
-        noise = self.weights.new_empty(self.noise_shape).normal_() if noise is None else noise
+        """Draw the parameters and a path of each series.
+
+        Args:
+            noise: standard normal, of `noise_shape`. By default torch draws it.
+
+        Returns:
+            The parameters, the path, and each series' log density there.
+
+        Raises:
+            ValueError: if `noise` has another shape.
+        """
+        if noise is None:
+            noise = self.weights.new_empty(self.noise_shape).normal_()
         if noise.shape != self.noise_shape:
             raise ValueError(f"noise must have shape {self.noise_shape}, not {tuple(noise.shape)}")
-        first, rest = noise.tensor_split([len(self.outer.loc)])
-        centre, gap = self._outer(first)
-        path, log_prob = draw_banded(self.weights, gap, rest)
-        return ConditionalDraw(centre - gap, path, log_prob + self._outer_log_prob(first))
+        parameter_noise, path_noise = noise.tensor_split([len(self.start)])
+        mean, gap = self._mean_and_gap(parameter_noise)
+        path, log_prob = draw_banded(self.weights, gap, path_noise)
+        return ConditionalDraw(mean - gap, path, log_prob + self._outer_log_prob(parameter_noise))
 
     def log_prob(self, parameters: Tensor, path: Tensor) -> Tensor:
-        """(..., series): the log density of (..., parameters, series) and (..., days, series)."""
+        """Evaluate the log density.
+
+        Args:
+            parameters: (..., parameters, series).
+            path: (..., days, series).
+
+        Returns:
+            (..., series): the log density of each series' free parameters and path.
+        """
         gap = self._gap(parameters)
-        inner = banded_log_density(self.weights, gap, path)
-        return inner + self._outer_log_prob(self.outer.noise_of(-gap))
+        of_path = banded_log_density(self.weights, gap, path)
+        return of_path + self._outer_log_prob(self.outer.noise_of(-gap))
 
     def _gap(self, parameters: Tensor) -> Tensor:
         return (self.outer.mean - parameters) * self.outer.free
 
-    def _outer(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the gap."""
+    def _mean_and_gap(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the parameters' mean, and the gap of the draw that this noise gives."""
         mean = self.outer.mean.where(self.outer.free > 0, self.start)
         return mean, self.outer.deviation(noise) * -self.outer.free
 
@@ -88,19 +129,60 @@ class ConditionalGaussian(nn.Module):
         terms = self.outer.log_sd + (noise.square() + math.log(2 * math.pi)) / 2
         return -(terms * self.outer.free).sum(-2)
 
-    def _moments(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The path's mean and variance, given the parameters."""
+
+class ConditionalPaths(ConditionalGaussian):
+    """A `ConditionalGaussian`, with what a structured family needs beyond the public methods."""
+
+    def start_as_ar1(self, precision: Tensor, phi: Tensor) -> None:
+        """Make C the Cholesky factor of a long tridiagonal matrix, with -phi off its diagonal.
+
+        `precision`, (series), is that diagonal. On the last day it is smaller by phi².
+        """
+        diagonal = ((precision + (precision**2 - 4 * phi**2).sqrt()) / 2).sqrt()
+        intercepts = self._intercepts()
+        intercepts.log_diagonal[:] = diagonal.log()
+        intercepts.log_diagonal[-1] = (diagonal**2 - phi**2).log() / 2
+        intercepts.below[:] = -phi / diagonal
+
+    def draw_parameters(self, noise: Tensor) -> Tensor:
+        """Map standard normal noise, (..., parameters, series), to the parameters alone."""
+        mean, gap = self._mean_and_gap(noise)
+        return mean - gap
+
+    def path_moments(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the path's mean and variance, each (days, series), given the parameters."""
         centre, pull, log_diagonal, below = bands(self.weights, self._gap(parameters))
         inverse = (-log_diagonal).exp()
         mean = centre + recur(pull * inverse, -below * inverse, backward=True)
         return mean, recur(inverse.square(), (below * inverse).square(), backward=True)
 
-    def _end(self, parameters: Tensor, noise: Tensor) -> Tensor:
-        """A batch of draws of the last days. `noise` is (draws, a few days, series)."""
+    def draw_last_days(self, parameters: Tensor, noise: Tensor) -> Tensor:
+        """Draw the path's end for a batch of parameters. `noise` is (draws, a few days, series)."""
         days = noise.shape[1]
         centre, pull, log_diagonal, below = bands(self.weights[-days:], self._gap(parameters))
-        u = torch.zeros_like(noise)
-        for t in reversed(range(days)):
-            after = u[:, (t + 1) % days]  # still 0 on the last day
-            u[:, t] = (pull[:, t] + noise[:, t] - below[:, t] * after) / log_diagonal[:, t].exp()
-        return centre + u
+        deviation = torch.zeros_like(noise)
+        next_day = torch.zeros_like(noise[:, 0])
+        for day in reversed(range(days)):
+            scaled = pull[:, day] + noise[:, day] - below[:, day] * next_day
+            deviation[:, day] = scaled / log_diagonal[:, day].exp()
+            next_day = deviation[:, day]
+        return centre + deviation
+
+    def extend_after(self, last: int) -> Tensor:
+        """Start the days after `last` at its mean, and return a view of the mean's parameters.
+
+        The last day of a path has a form of its own, which moves to the new end. The days between
+        take the form of the day before `last`.
+        """
+        weights = self.weights.data
+        mean = self._intercepts().mean
+        last_mean = mean[last].clone()
+        end = weights[last].clone()
+        weights[last:-1] = weights[last - 1].clone()
+        weights[-1] = end
+        mean[last:] = last_mean
+        return mean
+
+    def _intercepts(self) -> _Bands:
+        """Return views, each (days, series), of the bands at a gap of 0."""
+        return _Bands(*self.weights.data[:, :, 0].unbind(1))

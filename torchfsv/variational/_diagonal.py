@@ -9,6 +9,9 @@ from torchfsv.variational._conditional import ConditionalDraw
 from torchfsv.variational._copula import CopulaDraw
 from torchfsv.variational._gaussians import GAIN
 
+# How many sds a unit step moves the mean of a path.
+_PATH_GAIN = 2
+
 
 class DiagonalGaussian(nn.Module):
     """Independent entries of a matrix. Those whose `sd` is 0 are fixed."""
@@ -21,43 +24,52 @@ class DiagonalGaussian(nn.Module):
         super().__init__()
         self.register_buffer("start", loc.contiguous())
         self.register_buffer("sd", sd.contiguous())
-        self.shift, self.log_sd = (nn.Parameter(torch.zeros_like(self.start)) for _ in range(2))
-        self.gain, self.noise_shape = gain, tuple(loc.shape)
+        self.shift = nn.Parameter(torch.zeros_like(self.start))
+        self.log_sd = nn.Parameter(torch.zeros_like(self.start))
+        self.gain = gain
+        self.noise_shape = tuple(loc.shape)
         self.parameter_count = 2 * int(sd.count_nonzero())
 
     def forward(self, noise: Tensor) -> CopulaDraw:
-        """`log_prob` sums over the rows."""
+        """Return a draw, whose `log_prob` is summed over the rows."""
         with torch.no_grad():
             free = self.sd > 0
-            rest = (noise.square() + math.log(2 * math.pi)) / 2 + self.sd.log()
-        return CopulaDraw(self.value(noise), -(self.log_sd + rest).where(free, 0).sum(-2))
+            constant = (noise.square() + math.log(2 * math.pi)) / 2 + self.sd.log()
+        return CopulaDraw(self.value(noise), -(self.log_sd + constant).where(free, 0).sum(-2))
 
     def value(self, noise: Tensor, rows: slice = slice(None)) -> Tensor:
+        """Return start + sd (gain shift + exp(log_sd) noise), in these rows."""
         standard = (self.log_sd[rows].exp() * noise).add(self.shift[rows], alpha=self.gain)
         return self.start[rows].addcmul(self.sd[rows], standard)
 
 
 class DiagonalPaths(nn.Module):
-    """As `ConditionalGaussian`, with no dependence at all."""
+    """Independent parameters and days, with the methods of `ConditionalPaths`."""
 
     def __init__(self, loc: Tensor, sd: Tensor, path_sd: Tensor) -> None:
         super().__init__()
         self.outer = DiagonalGaussian(loc, sd)
-        self.path = DiagonalGaussian(torch.zeros_like(path_sd), path_sd, 2)
-        self.noise_shape = len(loc) + len(path_sd), loc.shape[1]
+        self.path = DiagonalGaussian(torch.zeros_like(path_sd), path_sd, _PATH_GAIN)
         self.parameter_count = self.outer.parameter_count + self.path.parameter_count
 
     def forward(self, noise: Tensor) -> ConditionalDraw:
-        first, rest = noise.tensor_split([len(self.outer.start)])
-        outer, path = self.outer(first), self.path(rest)
-        return ConditionalDraw(outer.value, path.value, outer.log_prob + path.log_prob)
+        parameter_noise, path_noise = noise.tensor_split([len(self.outer.start)])
+        parameters = self.outer(parameter_noise)
+        path = self.path(path_noise)
+        return ConditionalDraw(parameters.value, path.value, parameters.log_prob + path.log_prob)
 
-    def _outer(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        return self.outer.value(noise), torch.zeros_like(noise)
+    def draw_parameters(self, noise: Tensor) -> Tensor:
+        return self.outer.value(noise)
 
-    def _moments(self, _: Tensor) -> tuple[Tensor, Tensor]:
+    def path_moments(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         path = self.path
-        return path.value(path.sd.new_zeros(())), (path.sd * path.log_sd.exp()).square()
+        mean = path.value(path.sd.new_zeros(()))
+        return mean, (path.sd * path.log_sd.exp()).square()
 
-    def _end(self, _: Tensor, noise: Tensor) -> Tensor:
+    def draw_last_days(self, parameters: Tensor, noise: Tensor) -> Tensor:
         return self.path.value(noise, slice(-noise.shape[1], None))
+
+    def extend_after(self, last: int) -> Tensor:
+        for parameter in self.path.parameters():
+            parameter.data[last + 1 :] = parameter.data[last]
+        return self.path.shift.data

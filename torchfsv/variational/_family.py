@@ -1,388 +1,222 @@
-"""What every variational family shares: the model's log joint, on standardised returns."""
+"""The variational families: an `Approximation` as a module that torch can train, move and save."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from torchfsv._utils import require_memory, resolve_seed, stream_key, whole_number
-from torchfsv.inference import (
-    Coordinates,
-    FactorAnalysis,
-    Problem,
-    StandardisedRegression,
-    analyse_factors,
-    make_problem,
-)
-from torchfsv.models import Model, network_of, predict
-from torchfsv.ops import GaussianLikelihood, PathDraw, gaussian_likelihood
-from torchfsv.ops.internal import counter_normal
-from torchfsv.variational._linear import Coefficients, LoadingsMap
-from torchfsv.variational._priors import weight_prior
-from torchfsv.variational._skew_leverage_likelihood import (
-    PICKS,
-    ShapedLikelihood,
-    shaped_likelihood,
-)
-from torchfsv.variational._student_likelihood import HeavyLikelihood, heavy_likelihood
+from torchfsv._utils import one_of, resolve_seed, whole_number
+from torchfsv.inference import FactorAnalysis, Problem, make_problem
+from torchfsv.models import Model
+from torchfsv.variational._approximation import Approximation
+from torchfsv.variational._sites import SITES, SitesApproximation, checked_rate
+from torchfsv.variational._structured import KINDS, StructuredApproximation
 
-# Pairs of importance draws of a day's factors, where they cannot be integrated out exactly.
-_PAIRS = 8
-
-Likelihood = GaussianLikelihood | HeavyLikelihood | ShapedLikelihood
-
-
-class Parameters(NamedTuple):
-    """A draw of everything but the paths. Leading axes are a batch."""
-
-    x: Tensor
-    """(parameters, processes): see `Coordinates`."""
-    value: Tensor
-    loadings: Tensor
-    """(assets, latent factors), standardised: see `LoadingsMap`."""
-    coefficients: Tensor | None
-    """See `Coefficients`."""
-    terms: list[Tensor]
-    """Sums over the batch, for the ELBO: the log prior of x, and the Gaussians' log volumes."""
-
-
-class PathBatch(NamedTuple):
-    """The paths of a batch of draws: (draws, days, ...)."""
-
-    path: PathDraw
-    shock: Tensor | None
-    """With leverage, each day's shock to the next log-variance."""
-    y: Tensor
-    """The returns less their means, then the observed factors. The draws may share it."""
-    likelihood: Likelihood
-
-
-class Batch(NamedTuple):
-    """A few draws of everything, and their estimate of the ELBO."""
-
-    elbo: Tensor
-    parameters: Parameters
-    days: PathBatch
-
-    @property
-    def size(self) -> int:
-        return len(self.parameters.x)
-
-
-class Posed(NamedTuple):
-    """Stands for the returns, when the package makes a family."""
-
-    problem: Problem
-    static: FactorAnalysis | None = None
-    """That of the family which this one continues."""
+APPROXIMATIONS: dict[str, type[Approximation]] = {
+    SITES: SitesApproximation,
+    **dict.fromkeys(KINDS, StructuredApproximation),
+}
+"""The class that serves each value of `VB.family`."""
 
 
 class Family(nn.Module):
-    """The base of `GaussianSites` and `StructuredFamily`.
+    """The module around an approximation, which `approximation_of` hands out.
 
-    Components are the residuals, the observed factors and the latent ones.
+    `GaussianSites` and `StructuredFamily` add a constructor for users. `make_family` is the one for
+    a `Problem`.
     """
 
-    y: Tensor
-    lags: Tensor
-    regressors: Tensor
-    covariates: Tensor
-    scale: Tensor
-    observed: Tensor
-    offset: Tensor
-
-    _kind: str
-    _anchored: ClassVar[bool]
-    _NUMBERS_PER_CELL: ClassVar[int]
-
-    def __init__(
-        self, model: Model, returns: Any, seed: int | None, covariates: Any, observed_factors: Any
-    ) -> None:
+    def __init__(self, approximation: Approximation) -> None:
         super().__init__()
-        if not isinstance(returns, Posed):
-            returns = Posed(make_problem(model, returns, covariates, observed_factors))
-        self._seed, self._calls = resolve_seed(seed), 0
-        self._problem = problem = returns.problem
-        self._check(problem)
-        structure, layout = problem.structure, StandardisedRegression(problem)
-        assets, factors, known = layout.assets, layout.factors, layout.observed
-        self._factors, self._common = slice(assets, assets + factors), structure.common
-        self._latent = slice(assets + known, assets + factors)
-        self._network = network_of(problem.model.mean)
-        self._given_mean: Tensor | None = None
-
-        start, residuals, products = layout.least_squares()
-        y, lags = layout.without_gaps(start)
-        if self._network is not None:
-            residuals = _after_network(self._network, problem, residuals)
-        self._static = static = returns.static or analyse_factors(
-            residuals, structure, problem.scale
-        )
-        y = torch.cat([y, layout.regressors[:, :known]], 1)
-        seen = pad(~y.isnan(), (0, factors - known), value=True).double()
-        count = seen[: problem.scaling_days, :assets].sum(0).clamp(min=1)
-        self._loadings = LoadingsMap(layout, static, self._anchored)
-        self._means = (
-            Coefficients(layout, start, products, static, count) if layout.known.any() else None
-        )
-        self._set_priors(layout, start)
-
-        common = (0, int(structure.common))
-        units = torch.cat([layout.size[: assets + known], self._loadings.divisor])
-        offset = pad(units.square().log(), common)
-        self._levels = pad(self._loadings.levels, (assets + known, common[1]))
-        self._coordinates = Coordinates(structure, offset, self._levels[assets:])
-        for name, value in {
-            "y": y,
-            "lags": lags,
-            "regressors": layout.regressors[:, layout.known[: layout.regressors.shape[1]]],
-            "covariates": problem.covariates,
-            "scale": problem.scale,
-            "observed": seen.sum(0),
-            "offset": offset,
-        }.items():
-            self.register_buffer(name, value.contiguous(), persistent=False)
-        parts = self._coordinates, self._loadings, self._means, *self._priors.values()
-        self._constant = sum(part.constant for part in parts if part is not None)
-        self._constant -= float(self.observed[: y.shape[1]] @ units[: y.shape[1]].log())
-
-        latent = slice(known, factors)
-        stiffness = layout.prior_precision.diagonal(0, 1, 2)[:, latent] * self._loadings.free
-        tightness = (self._loadings.start.square() * stiffness).sum(0) * self._loadings.levels / 4
-        guess = offset + pad(static.variance.log(), (0, len(offset) - assets))
-        x, step = self._coordinates.start(guess, pad(tightness, (known, common[1])))
-        self._delicate = bool((step < 0.02).any())
-        self._build(x, step, count, residuals)
-        if not self._needs_double():
+        self._approximation = approximation
+        for name, module in approximation.modules().items():
+            self.add_module(name, module)
+        for name, value in approximation.buffers.items():
+            self.register_buffer(name, value)
+        # `to` replaces the buffers, and so does a step of the sites. Each must see the other's.
+        approximation.buffers = self._buffers
+        if not approximation.needs_double():
             self.float()
 
     @property
     def parameter_count(self) -> int:
         """How many numbers shape the distribution of the loadings, the processes and the paths."""
-        raise NotImplementedError
+        return self._approximation.parameter_count
 
     def forward(self, draws: int = 1) -> Tensor:
-        """An estimate of the ELBO, with every constant included.
+        """Estimate the ELBO, with every constant included.
 
-        It averages `draws` draws. Their parameters come in mirrored pairs, which cancels much of
-        the gradient's noise.
+        Args:
+            draws: how many draws to average. Their parameters come in mirrored pairs, which cancels
+                much of the gradient's noise.
+
+        Returns:
+            A scalar to maximise. Each call uses new noise.
+
+        Raises:
+            ValueError: if `draws` is below 1.
         """
-        self._calls += 1
-        batch = self._draw(f"call {self._calls}", whole_number("draws", draws, 1), False)
+        approximation = self._approximation
+        batch = approximation.draw(approximation.next_call(), whole_number("draws", draws, 1))
         if self.training:
-            self._learn(batch)
+            approximation.learn(batch)
         return batch.elbo
 
     @torch.no_grad()
     def elbo(self, draws: int = 100) -> float:
-        """A finer estimate, from `draws` draws. The family does not change."""
+        """Estimate the ELBO finely, without a gradient. The family does not change.
+
+        Args:
+            draws: how many draws to average.
+
+        Returns:
+            The estimate, with every constant included.
+
+        Raises:
+            ValueError: if `draws` is below 1.
+        """
         count = whole_number("draws", draws, 1)
-        return math.fsum(float(x.elbo) * x.size for x in self._batches(count)) / count
+        batches = self._approximation.batches(count)
+        return math.fsum(float(batch.elbo) * batch.size for batch in batches) / count
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"seed": self._seed, "calls": self._calls}
+        return self._approximation.extra_state()
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._seed, self._calls = state["seed"], state["calls"]
+        self._approximation.load_extra_state(state)
 
-    def _build(self, x: Tensor, step: Tensor, count: Tensor, residuals: Tensor) -> None:
-        """Makes q from `Coordinates.start`, each asset's days, and the errors of the mean."""
-        raise NotImplementedError
 
-    def _draw(self, purpose: str, count: int, moments: bool) -> Batch:
-        """Without `moments`, the paths need not have their means and variances."""
-        raise NotImplementedError
+class GaussianSites(Family):
+    """The variational posterior of a model for one panel of returns.
 
-    def _learn(self, batch: Batch) -> None:
-        """Moves whatever the optimiser does not."""
+    Calling it gives an estimate of the ELBO, to be maximised by any optimiser:
 
-    def _centre(self) -> Parameters:
-        """A batch of one: the draw with no noise."""
-        raise NotImplementedError
+        family = GaussianSites(model, returns, seed=0)
+        optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
+        for _ in range(500):
+            optimiser.zero_grad()
+            (-family()).backward()
+            optimiser.step()
+        posterior = Posterior.from_family(family)
 
-    def _final(self, count: int) -> tuple[Parameters, Tensor]:
-        """Draws for the posterior, with their standardised log-variances on the last day and, under
-        leverage, on the next: (count, 1 or 2, processes)."""
-        raise NotImplementedError
+    Each log-variance path is its AR(1) prior times one Gaussian site a day. The sites are buffers.
+    As batch normalisation's statistics do, they move at each draw in `train()` mode.
 
-    def _continue(self, days: int) -> list[Tensor]:
-        """Prepares the days after these, when all earlier ones have been trained. Gives views of
-        the parameters that the new days will move far."""
-        raise NotImplementedError
+    Args:
+        model: an `SV` or a `FactorSV`.
+        returns: (days, assets), in any form that `fit` takes.
+        seed: makes the draws repeatable.
+        rate: the share of the way to their target that the sites move at each draw. Lower it
+            together with the learning rate.
+        covariates: (days, covariates), for a `Regression` or a network as the mean.
+        observed_factors: (days, count): the values of the model's first factors.
 
-    def _batches(self, count: int, moments: bool = False) -> Iterator[Batch]:
-        """`count` draws that are independent of those of training, a few at a time."""
-        for done in range(0, count, 4):
-            yield self._draw(f"draw {done}", min(4, count - done), moments)
+    Raises:
+        DataError: if the returns or the regressors cannot be used.
+        ValueError: if variational Bayes cannot fit this model, or `rate` is not between 0 and 1.
+        TooLargeError: if training would need more memory than is free.
+    """
 
-    def _noise(self, purpose: str, *shapes: tuple[int, ...]) -> list[Tensor]:
-        sizes = [math.prod(shape) for shape in shapes]
-        noise = counter_normal(self.y, sum(sizes), stream_key(self._seed, purpose)).split(sizes)
-        return list(map(Tensor.view, noise, shapes))
+    _approximation: SitesApproximation
 
-    def _has(self, name: str) -> bool:
-        beliefs = self._problem.structure.specs
-        return name in beliefs or f"factor_{name}" in beliefs
-
-    def _factor_noise(self, count: int, factors: int) -> tuple[int, ...]:
-        pairs = _PAIRS * ("nu" in self._coordinates.names)
-        return count, len(self.y), pairs + PICKS * ("rho" in self._coordinates.names), factors
-
-    def _known_mean(self) -> Tensor | None:
-        """Standardised: of the network, or what a `CovarianceLoss` was given."""
-        mean = self._given_mean
-        if self._network is not None:
-            mean = predict(self._network, self.covariates, len(self.scale))
-        return None if mean is None else mean.to(self.y) / self.scale
-
-    def _errors(self, known: Tensor | None, coefficients: Tensor | None) -> Tensor:
-        """`y` less the mean, with an axis of draws if there are `coefficients`."""
-        if coefficients is not None:
-            slopes, lags = coefficients.tensor_split([self.regressors.shape[1]], 2)
-            mean = self.regressors @ slopes.mT
-            for slope, values in zip(lags.unbind(2), self.lags, strict=True):
-                mean = mean.addcmul(slope[:, None], values[:-1])
-            known = mean if known is None else known + mean
-        return (
-            self.y if known is None else self.y - pad(known, (0, self.y.shape[1] - len(self.scale)))
-        )
-
-    def _likelihood(
+    def __init__(
         self,
-        y: Tensor,
-        loadings: Tensor,
-        h: Tensor,
-        value: Tensor,
-        shock: Tensor | None,
-        noise: Tensor,
-    ) -> Likelihood:
-        """Of a batch of draws. `h` and `shock` are by process. Columns of `y` beyond the assets
-        load on nothing."""
-        h, count = self._by_component(h), len(self.observed)
-        if extra := y.shape[-1] - loadings.shape[1]:
-            loadings = pad(loadings, (0, 0, 0, extra))
-        if value.shape[1] == 3:
-            return gaussian_likelihood(y, loadings, h)
-        if value.shape[1] == 4:
-            return heavy_likelihood(y, loadings, h, value[:, 3, :count], self.observed, noise)
-        each = []
-        for i, (z, columns, x) in enumerate(
-            zip(y.expand(len(h), -1, -1), loadings, h, strict=True)
-        ):
-            nu, rho, *skew = value[i, 3:, :count]
-            shape = nu, None if shock is None else rho, skew[0] if skew else None
-            given = None if shock is None else shock[i, :, :count]
-            each.append(shaped_likelihood(z, columns, x, *shape, given, self.observed, noise[i]))
-        return stack_draws(each)
+        model: Model,
+        returns: Any,
+        *,
+        seed: int | None = None,
+        rate: float = 0.1,
+        covariates: Any = None,
+        observed_factors: Any = None,
+    ) -> None:
+        rate = checked_rate(rate)
+        problem = make_problem(model, returns, covariates, observed_factors)
+        super().__init__(_approximate(problem, SITES, resolve_seed(seed)))
+        self.rate = rate
 
-    def _weights(self, parameters: Parameters) -> dict[str, Tensor]:
-        """The model's loadings and coefficients."""
-        loadings = self._loadings(parameters.loadings, parameters.x[:, 0, self._latent])
-        if self._means is None or parameters.coefficients is None:
-            return {"loadings": loadings}
-        known = self._latent.start - self._factors.start
-        observed, rest = (parameters.coefficients * self._means.unit).tensor_split([known], 2)
-        return {"loadings": torch.cat([observed, loadings], 2), "coefficients": rest}
+    @property
+    def rate(self) -> float:
+        """The step size of the sites, between 0 and 1."""
+        return self._approximation.rate
 
-    def _with_means(
-        self, x: Tensor, value: Tensor, loadings: Tensor, noise: Tensor, terms: list[Tensor]
-    ) -> Parameters:
-        if self._means is None:
-            return Parameters(x, value, loadings, None, terms)
-        coefficients, log_volume = self._means(noise)
-        return Parameters(x, value, loadings, coefficients, [*terms, log_volume])
+    @rate.setter
+    def rate(self, value: float) -> None:
+        self._approximation.rate = checked_rate(value)
 
-    def _bound(self, parameters: Parameters, terms: list[Tensor]) -> Tensor:
-        """The ELBO, from sums over the draws of all else in it."""
-        terms = [*terms, *parameters.terms]
-        if self._priors:
-            weights = self._weights(parameters)
-            terms += [prior(weights[name]) for name, prior in self._priors.items()]
-        if self._anchored:
-            terms.append(self._loadings.log_jacobian(parameters.x[:, 0, self._latent]))
-        return torch.stack(terms).sum() / len(parameters.x) + self._constant
 
-    def _by_component(self, paths: Tensor) -> Tensor:
-        """Adds any common log-variance, the last column, to the residuals'."""
-        if not self._common:
-            return paths
-        own, factors, common = paths.tensor_split([self._factors.start, self._factors.stop], -1)
-        return torch.cat([own + common, factors], -1)
+class StructuredFamily(Family):
+    """A family of Gunawan, Kohn and Nott (2021). It is called and trained as `GaussianSites` is.
 
-    @torch.no_grad()
-    def _needs_double(self) -> bool:
-        """Whether float32 has too few digits, as when factors explain an asset almost wholly."""
-        mu, phi, _, *rest = self._centre().value[0]
-        sizes = self._loadings.start.abs().amax(0)
-        return bool(
-            ((mu - self.offset).abs() > 6).any()
-            or (phi.abs() > 1 - 1e-4).any()
-            or (rest and (rest[0] < 2.01).any())
-            or (sizes < 1e-6).any()
-            or self._delicate
-        )
+    Args:
+        model: an `SV` or a `FactorSV`.
+        returns: (days, assets), in any form that `fit` takes.
+        family: in all but `"mean-field"`, each process and its path are a `ConditionalGaussian`.
+            `"q1"` has a `YeoJohnsonCopula` for the loadings and one for the factors. `"q2"` has one
+            for each factor together with its loadings. `"q3"` integrates the factors out.
+            `"mean-field"` is a Gaussian with a diagonal covariance.
+        seed: makes the draws repeatable.
+        covariates: (days, covariates), for a `Regression` or a network as the mean.
+        observed_factors: (days, count): the values of the model's first factors.
 
-    def _set_priors(self, layout: StandardisedRegression, start: Tensor) -> None:
-        free, square = layout.free.clone(), start.square() + 1e-3
-        latent = slice(layout.observed, layout.factors)
-        free[:, latent] = self._loadings.free
-        square[:, latent] = self._static.loadings.square() + self._static.sd.square()
-        self._priors: Any = nn.ModuleDict()
-        for name, part in layout.parts.items():
-            belief, guess = layout.structure.specs.get(name), (square * layout.unit**2)[:, part]
-            if belief is not None and (prior := weight_prior(belief, free[:, part], guess)):
-                self._priors[name] = prior
+    Raises:
+        DataError: if the returns or the regressors cannot be used.
+        ValueError: if the family is unknown, or cannot fit this model.
+        TooLargeError: if training would need more memory than is free.
+    """
 
-    def _check(self, problem: Problem) -> None:
-        if problem.structure.inclusion:
-            raise ValueError(
-                "variational Bayes cannot fit a SpikeSlab prior, since its draws are never exactly "
-                "0: use method='mcmc'"
-            )
-        days, (assets, factors) = len(problem.panel.dates), problem.structure.zeros.shape
-        cells = self._NUMBERS_PER_CELL * days * (assets + factors)
-        cells *= 4 if self._has("rho") or self._has("skew") else 1
-        require_memory(
-            8 * (cells + (6 * assets + 4 * days) * factors**2),
-            f"Fitting {days:,} days of {assets:,} assets with {factors:,} factors",
-            "Use fewer factors, or a shorter period",
-        )
+    def __init__(
+        self,
+        model: Model,
+        returns: Any,
+        family: str = "q3",
+        *,
+        seed: int | None = None,
+        covariates: Any = None,
+        observed_factors: Any = None,
+    ) -> None:
+        kind = one_of("family", family, KINDS)
+        problem = make_problem(model, returns, covariates, observed_factors)
+        super().__init__(_approximate(problem, kind, resolve_seed(seed)))
+
+
+def make_family(
+    problem: Problem, kind: str, seed: int, factor_analysis: FactorAnalysis | None = None
+) -> Family:
+    """Return a family of this kind for a problem. See `find_start` for `factor_analysis`."""
+    return Family(_approximate(problem, kind, seed, factor_analysis))
+
+
+def approximation_of(family: Family) -> Approximation:
+    """Return the object that does a family's work. It shares the family's tensors."""
+    return family._approximation
 
 
 def panel_shape(family: Family) -> tuple[int, int]:
     """Return the numbers of days and of assets."""
-    return len(family.y), len(family.scale)
+    joint = approximation_of(family).joint
+    return joint.days, joint.assets
 
 
 def observed_cells(family: Family) -> float:
     """Return how many returns the likelihood counts."""
-    return float(family.observed[: len(family.scale)].sum())
+    joint = approximation_of(family).joint
+    return float(joint.data.observed_days[: joint.assets].sum())
 
 
 def given_mean(family: Family) -> Tensor | None:
     """Return the mean that `set_given_mean` last set, if any."""
-    return family._given_mean
+    return approximation_of(family).joint.given_mean
 
 
 def set_given_mean(family: Family, mean: Tensor) -> None:
     """Subtract `mean`, (days, assets) in the user's units, from the returns in later draws."""
-    family._given_mean = mean
+    approximation_of(family).joint.given_mean = mean
 
 
-def stack_draws(draws: Sequence[Any]) -> Any:
-    """A batch from single draws, which are tensors, `None`, or tuples of those."""
-    if (first := draws[0]) is None:
-        return None
-    if isinstance(first, Tensor):
-        return torch.stack(list(draws)) if len(draws) > 1 else first[None]
-    return getattr(first, "_make", tuple)(map(stack_draws, zip(*draws, strict=True)))
-
-
-@torch.no_grad()
-def _after_network(network: nn.Module, problem: Problem, y: Tensor) -> Tensor:
-    """The residuals to start from. An untrained network only adds noise, so it is then ignored."""
-    rest = y - predict(network, problem.covariates, y.shape[1]) / problem.scale
-    return rest.where(rest.square().nansum(0) < y.square().nansum(0), y)
+def _approximate(
+    problem: Problem, kind: str, seed: int, factor_analysis: FactorAnalysis | None = None
+) -> Approximation:
+    approximation_type = APPROXIMATIONS[kind]
+    approximation_type.check(problem, kind)
+    return approximation_type(problem, kind, seed, factor_analysis)

@@ -11,13 +11,14 @@ from torch import Tensor, nn
 
 from torchfsv.ops.internal import GaussianBlock, draw_low_rank
 
-_UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
+UNIT_ENTROPY = (math.log(2 * math.pi) + 1) / 2
+"""The entropy of a standard normal."""
 GAIN = 10.0
 """How many sds a unit step moves a mean."""
 
 
 def checked_start(loc: Tensor, sd: Tensor | float) -> tuple[Tensor, Tensor]:
-    """A user's first mean and sd, as copies of one shape."""
+    """Check a user's first mean and sd, and return copies of one shape."""
     if not isinstance(loc, Tensor) or not loc.is_floating_point() or not loc.dim():
         raise TypeError("loc must be a tensor of floats, with at least one axis")
     sd = torch.as_tensor(sd, dtype=loc.dtype, device=loc.device).expand_as(loc)
@@ -44,7 +45,7 @@ class BlockGaussian(nn.Module):
         below = start.new_ones(rows, rows).tril(-1)[..., None] * (free[:, None] & free)
         self.register_buffer("free", free.to(start.dtype), persistent=False)
         self.register_buffer("below", below * (sd[:, None] / sd).clamp(max=1), persistent=False)
-        self.constant = int(free.sum()) * _UNIT_ENTROPY
+        self.constant = int(free.sum()) * UNIT_ENTROPY
 
     @property
     def mean(self) -> Tensor:
@@ -58,21 +59,17 @@ class BlockGaussian(nn.Module):
     def block(self) -> GaussianBlock:
         return GaussianBlock(self.loc, self.log_sd, self.coupling, self.gain, self.below, self.free)
 
-    def forward(self, noise: Tensor) -> Tensor:
-        return self.block.draw(noise)
-
     def deviation(self, noise: Tensor) -> Tensor:
+        """Return a draw less the mean."""
         return self.block.deviation(noise)
 
     def noise_of(self, deviation: Tensor) -> Tensor:
+        """Return the noise that gives this `deviation`."""
         lower = (self.coupling * self.below).permute(2, 0, 1)
         scaled = torch.linalg.solve_triangular(
             lower, deviation.mT[..., None], upper=False, unitriangular=True
         )
         return scaled[..., 0].mT / self.log_sd.exp()
-
-    def log_volume(self) -> Tensor:
-        return self.block.log_volume().sum()
 
 
 class LowRankGaussian(nn.Module):
@@ -101,22 +98,23 @@ class LowRankGaussian(nn.Module):
         axes, lengths, _ = torch.linalg.svd(whitened, full_matrices=False)
         used = lengths.T > 1e-3
         stretch = (1 + lengths.T.square()).sqrt().where(used, 1)
-        for name, value in {
+        buffers = {
             "start": start,
             "sd": sd,
             "free": free,
             "axes": axes.permute(2, 1, 0) * used[:, None],  # (rank, rows, columns), orthonormal
             "stretch": stretch,
-        }.items():
+        }
+        for name, value in buffers.items():
             self.register_buffer(name, value.to(start.dtype).contiguous())
         self.shift = nn.Parameter(torch.zeros_like(self.start))
         self.log_sd = nn.Parameter(torch.zeros_like(self.start))
         zeros = torch.zeros_like(self.stretch)
-        self.common = BlockGaussian(zeros, zeros + 1, used, zeros + GAIN)
-        self.constant = float((sd[free].log() + _UNIT_ENTROPY).sum() + stretch.log().sum())
+        self.common = BlockGaussian(zeros, sd=zeros + 1, free=used, gain=zeros + GAIN)
+        self.constant = float((sd[free].log() + UNIT_ENTROPY).sum() + stretch.log().sum())
         self.parameter_count = 2 * int(free.sum()) + self.common.parameter_count
 
     def forward(self, noise: Tensor) -> tuple[Tensor, ...]:
-        """For noise of (draws, rows, columns): the draws, and by draw and column the log volume."""
-        constants = self.start, self.sd, self.axes, self.stretch
+        """Map noise, (draws, rows, columns), to draws and their log volumes, (draws, columns)."""
+        constants = (self.start, self.sd, self.axes, self.stretch)
         return draw_low_rank((self.shift, self.log_sd), self.common.block, constants, noise, GAIN)

@@ -5,99 +5,123 @@ from torch import Tensor, nn
 
 from torchfsv.inference import FactorAnalysis, StandardisedRegression
 from torchfsv.variational._gaussians import LowRankGaussian
+from torchfsv.variational._start import Start
 
 
 class LoadingsMap(nn.Module):
-    """From a draw of the standardised loadings to the model's.
+    """Maps a draw of the standardised loadings to the model's.
 
     The likelihood cannot tell larger loadings from a smaller factor, and a q that holds the two
     independent cannot follow that ridge. So if `anchored`, one entry of each column stays at its
     starting value, and the model's column is the drawn one times exp(level / 2), where the level is
     the mean of the factor's log-variance. A column with a loading fixed at 1 has that form already.
+
+    Attributes:
+        start: (assets, latent factors): the first mean of q.
+        sd: the first sd of q, which is 0 where an entry is not drawn.
+        free: where the model's loadings have a prior.
+        carries_scale: (latent factors): those whose level is the scale of their loadings.
+        factor_unit: (latent factors): turns a standardised factor into the user's.
+        unit: (assets, latent factors): turns a standardised loading into the user's.
+        exponent: (latent factors): 1/2 where the level carries the scale, and else 0.
+        power: `exponent` times the number of a column's entries that grow with the level.
+        constant: the part of the log Jacobian that `log_jacobian` leaves out.
     """
 
     unit: Tensor
-    power: Tensor
     exponent: Tensor
+    power: Tensor
 
     def __init__(
-        self, layout: StandardisedRegression, static: FactorAnalysis, anchored: bool
+        self, regression: StandardisedRegression, analysis: FactorAnalysis, anchored: bool
     ) -> None:
         super().__init__()
-        structure, scale = layout.structure, layout.problem.scale
-        start, sd = static.loadings.clone(), static.sd.clone()
-        free, columns = sd > 0, torch.arange(start.shape[1])
-        rows, ones = (start.abs() / sd).where(free, -1).argmax(0), columns < len(structure.anchors)
-        rows[ones] = torch.tensor(structure.anchors, dtype=torch.long)
-        start[:, ones & (start[rows, columns] < 0)] *= -1
-        anchors = start[rows, columns]
-        anchors = anchors.abs().maximum(sd[rows, columns]).copysign(anchors)
-        self.levels = free.any(0) & ~ones & anchored
-        """The factors whose level belongs to the loadings."""
-        held = ones | self.levels
-        start[rows[held], columns[held]], sd[rows[held], columns[held]] = anchors[held], 0
-        self.start, self.sd = start, sd
-        """For q. The sd is 0 where an entry is not drawn."""
-        self.divisor = (scale[rows] * anchors).where(ones, 1)
-        """The unit of each factor."""
-        self.free = free & ~structure.ones[:, layout.observed :]
-        unit, exponent = scale[:, None] / self.divisor, self.levels.double() / 2
-        # The Jacobian, from the level and the other entries to the model's column.
-        self.constant = float(
-            unit.log()[self.free].sum() + (anchors[self.levels].abs() / 2).log().sum()
-        )
-        for name, x in {
-            "unit": unit,
-            "exponent": exponent,
-            "power": exponent * free.sum(0),
-        }.items():
-            self.register_buffer(name, x, persistent=False)
+        structure = regression.structure
+        scale = regression.problem.scale
+        estimated = analysis.sd > 0
+        has_unit_loading = torch.arange(estimated.shape[1]) < len(structure.anchors)
+        self.free = estimated & ~structure.ones[:, regression.observed :]
+        self.carries_scale = estimated.any(0) & ~has_unit_loading & anchored
+
+        # A column's anchor is its loading that is fixed at 1, or else the one furthest from 0.
+        anchor_rows = (analysis.loadings.abs() / analysis.sd).where(estimated, -1).argmax(0)
+        anchor_rows[has_unit_loading] = torch.tensor(structure.anchors, dtype=torch.long)
+        self.start = analysis.loadings.clone()
+        self.sd = analysis.sd.clone()
+        anchors = self._hold_anchors(anchor_rows, has_unit_loading)
+
+        self.factor_unit = (scale[anchor_rows] * anchors).where(has_unit_loading, 1)
+        self.register_buffer("unit", scale[:, None] / self.factor_unit, persistent=False)
+        self.register_buffer("exponent", self.carries_scale.double() / 2, persistent=False)
+        self.register_buffer("power", self.exponent * estimated.sum(0), persistent=False)
+        of_anchors = (anchors[self.carries_scale].abs() / 2).log().sum()
+        self.constant = float(self.unit.log()[self.free].sum() + of_anchors)
 
     def forward(self, draw: Tensor, level: Tensor) -> Tensor:
+        """Return draw unit exp(exponent level): the model's loadings, in the user's units."""
         return draw * self.unit * (self.exponent * level).exp().unsqueeze(-2)
 
     def log_jacobian(self, level: Tensor) -> Tensor:
-        """Summed over a batch, less `constant` for each draw."""
+        """Return the log Jacobian from the level and the drawn entries to the model's columns.
+
+        It is summed over a batch, less `constant` for each draw.
+        """
         return (self.power * level).sum()
+
+    def _hold_anchors(self, rows: Tensor, has_unit_loading: Tensor) -> Tensor:
+        """Fix the anchors that set a column's scale, and return the value of every anchor.
+
+        Each lies at least one sd from 0, and one that stands for a loading of 1 is positive.
+        """
+        columns = torch.arange(len(rows))
+        self.start[:, has_unit_loading & (self.start[rows, columns] < 0)] *= -1
+        estimates = self.start[rows, columns]
+        anchors = estimates.abs().maximum(self.sd[rows, columns]).copysign(estimates)
+        held = has_unit_loading | self.carries_scale
+        self.start[rows[held], columns[held]] = anchors[held]
+        self.sd[rows[held], columns[held]] = 0
+        return anchors
 
 
 class Coefficients(nn.Module):
-    """Of the observed factors, the covariates and the lags, (assets, regressors), standardised.
+    """The q of the standardised coefficients of the observed factors, the covariates and the lags.
 
-    q is on coordinates that make each asset's regressors roughly uncorrelated.
+    They are (assets, regressors). An asset's row is start + root x, where x is drawn from `q`, and
+    `root` makes the asset's regressors roughly uncorrelated.
     """
 
     start: Tensor
     root: Tensor
-    unit: Tensor
 
-    def __init__(
-        self,
-        layout: StandardisedRegression,
-        start: Tensor,
-        products: Tensor,
-        static: FactorAnalysis,
-        count: Tensor,
-    ) -> None:
+    def __init__(self, start: Start) -> None:
         super().__init__()
-        known, free = layout.known, layout.free[:, layout.known]
-        both = free[:, :, None] & free[:, None]
-        prior = layout.prior_precision[:, known][:, :, known] * both
-        data = products[:, known][:, :, known] / static.variance[:, None, None]
-        identity = torch.eye(free.shape[1], dtype=data.dtype)
-        lower = torch.linalg.cholesky(data + prior + identity)
-        root = torch.linalg.solve_triangular(lower.mT, identity, upper=True) * both
-        data_sd = (static.variance / count).sqrt()
-        sd = data_sd[:, None] * (root * (data @ root)).sum(1).clamp(min=1e-6).sqrt()
-        basis = static.loadings / count.max().sqrt()
-        self.q = LowRankGaussian(0 * sd, sd * free, basis, data_sd)
-        self.register_buffer("start", start[:, known])
+        known = start.regression.known
+        free = start.regression.free[:, known]
+        analysis = start.factor_analysis
+        data_precision = start.products[:, known][:, :, known] / analysis.variance[:, None, None]
+        prior_precision = start.regression.prior_precision[:, known][:, :, known]
+        root = _covariance_root(data_precision, prior_precision, free)
+
+        share_of_data = (root * (data_precision @ root)).sum(1).clamp(min=1e-6)
+        sd = start.data_sd[:, None] * share_of_data.sqrt()
+        basis = analysis.loadings / start.day_counts.max().sqrt()
+        self.q = LowRankGaussian(0 * sd, sd * free, basis, start.data_sd)
+        self.register_buffer("start", start.coefficients[:, known])
         self.register_buffer("root", root / sd[:, None])
-        self.register_buffer("unit", layout.unit[:, known], persistent=False)
-        volume = (self.root.diagonal(0, 1, 2) * self.unit)[free].log().sum()
-        self.constant, self.free = self.q.constant + float(volume), free
+
+        unit = start.regression.unit[:, known]
+        log_jacobian = (self.root.diagonal(0, 1, 2) * unit)[free].log().sum()
+        self.constant = self.q.constant + float(log_jacobian)
 
     def forward(self, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The draws, and the sum of their log volumes."""
+        """Return the draws, (draws, assets, regressors), and the sum of their log volumes."""
         standard, log_volume = self.q(noise)
         return self.start + (self.root * standard.unsqueeze(-2)).sum(-1), log_volume.sum()
+
+
+def _covariance_root(data_precision: Tensor, prior_precision: Tensor, free: Tensor) -> Tensor:
+    """Return each asset's triangular R with R R' = (data + prior + I)⁻¹, or 0 where not `free`."""
+    both_free = free[:, :, None] & free[:, None]
+    identity = torch.eye(free.shape[1], dtype=data_precision.dtype)
+    lower = torch.linalg.cholesky(data_precision + prior_precision * both_free + identity)
+    return torch.linalg.solve_triangular(lower.mT, identity, upper=True) * both_free

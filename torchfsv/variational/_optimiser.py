@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,12 +11,26 @@ from torch.linalg import vector_norm
 from torch.optim.adam import adam
 
 from torchfsv.ops.internal import has_kernel, undispatched
-from torchfsv.variational._family import Family
-from torchfsv.variational._manual_gradient import DRAWS, ManualGradient, is_plain
+from torchfsv.variational._approximation import NETWORK_KEY
+from torchfsv.variational._family import Family, approximation_of
+from torchfsv.variational._manual_gradient import Gradient, ManualGradient, has_manual_gradient
 from torchfsv.variational._schedule import Rates
-from torchfsv.variational._sites import GaussianSites
+from torchfsv.variational._sites import SitesApproximation
+
+NETWORK_BETAS = (0.9, 0.999)
 
 _MOST_FAILED_DRAWS = 20
+# The largest parameter of a structured family, with entries for every day of every path.
+_PATH_WEIGHTS = "_process.weights"
+# The title under which the norm of each module's gradient is logged.
+_NORM_TITLES = {
+    NETWORK_KEY: "network",
+    "_means": "means",
+    "_priors": "priors",
+    "_process": "process",
+    "_columns": "loadings",
+    "_blocks": "loadings",
+}
 
 
 class Adam:
@@ -31,17 +46,19 @@ class Adam:
 
     @torch.no_grad()
     def ascend(self, gradients: Sequence[Tensor], rate: float, betas: tuple[float, float]) -> None:
+        """Move each parameter one step up its gradient."""
+        beta1, beta2 = betas
         adam(
-            self.parameters,
-            [g.contiguous() for g in gradients],
-            self.state["first"],
-            self.state["second"],
-            [],
-            self.state["count"],
+            params=self.parameters,
+            grads=[gradient.contiguous() for gradient in gradients],
+            exp_avgs=self.state["first"],
+            exp_avg_sqs=self.state["second"],
+            max_exp_avg_sqs=[],
+            state_steps=self.state["count"],
             fused=True,
             amsgrad=False,
-            beta1=betas[0],
-            beta2=betas[1],
+            beta1=beta1,
+            beta2=beta2,
             lr=rate,
             weight_decay=0.0,
             eps=1e-8,
@@ -49,65 +66,83 @@ class Adam:
         )
 
 
+class Optimisers(NamedTuple):
+    """Checkpoints number the optimisers in this order."""
+
+    own: Adam
+    network: Adam
+
+
 class Stepper:
-    """A network has a learning rate of its own, which follows the family's."""
+    """Takes gradient steps on a family's ELBO. A change of the family's dtype needs a new one.
+
+    A network has a learning rate of its own, which follows the family's.
+    """
 
     def __init__(self, family: Family, network_rate: float) -> None:
-        self.family, self._network_rate = family, network_rate
-        named = [
-            (name, p) for name, p in family.named_parameters() if p.requires_grad and p.numel()
-        ]
-        named.sort(key=lambda pair: pair[0].startswith("_network"))
-        self._names, self.parameters = [name for name, _ in named], [p for _, p in named]
-        own = sum(not name.startswith("_network") for name in self._names)
-        self.optimisers = Adam(self.parameters[:own]), Adam(self.parameters[own:])
-        self._draws, self._plain = 1, None
-        if isinstance(family, GaussianSites):
-            self._draws = DRAWS
-            self._plain = ManualGradient(family, self.parameters) if is_plain(family) else None
+        self.family = family
+        self._approximation = approximation_of(family)
+        self._network_rate = network_rate
+
+        own = {}
+        of_network = {}
+        for name, parameter in family.named_parameters():
+            if parameter.requires_grad and parameter.numel():
+                owner = of_network if name.startswith(NETWORK_KEY) else own
+                owner[name] = parameter
+        self._names = [*own, *of_network]
+        self._parameters = [*own.values(), *of_network.values()]
+        self.optimisers = Optimisers(Adam(list(own.values())), Adam(list(of_network.values())))
+
+        self._manual_gradient = None
+        if has_manual_gradient(self._approximation):
+            self._manual_gradient = ManualGradient(self._approximation, self._parameters)
 
     def step(self, rates: Rates) -> tuple[float, Sequence[Tensor]]:
-        """The ELBO and its gradient before the step."""
-        if isinstance(self.family, GaussianSites):
-            self.family.rate = rates.sites
-        elbo, gradients = self._gradient()
+        """Take a step, and return the ELBO and its gradient from before it."""
+        if isinstance(self._approximation, SitesApproximation):
+            self._approximation.rate = rates.sites
+        elbo, _, gradients = self._gradient()
         own, network = self.optimisers
-        own.ascend(gradients[: len(own.parameters)], rates.adam, rates.betas)
+        own_count = len(own.parameters)
+        own.ascend(gradients[:own_count], rates.adam, rates.betas)
         if network.parameters:
-            rest = gradients[len(own.parameters) :]
-            network.ascend(rest, self._network_rate * rates.share, (0.9, 0.999))
+            network.ascend(gradients[own_count:], self._network_rate * rates.share, NETWORK_BETAS)
         return elbo, gradients
 
     def norms(self, gradients: Sequence[Tensor]) -> dict[str, float]:
+        """Return the gradient's norm in each part of the family and in all, as scalars to log."""
         squares: defaultdict[str, float] = defaultdict(float)
         for name, gradient in zip(self._names, gradients, strict=True):
-            owner = name.lstrip("_").partition(".")[0]
-            for block in ("loadings" if owner in ("columns", "blocks") else owner, "all"):
-                squares[block] += float(gradient.square().sum())
-        return {f"gradient_norm/{block}": square**0.5 for block, square in squares.items()}
+            module, _, _ = name.partition(".")
+            square = float(gradient.square().sum())
+            squares[_NORM_TITLES[module]] += square
+            squares["all"] += square
+        return {f"gradient_norm/{title}": square**0.5 for title, square in squares.items()}
 
     @undispatched()
-    def _gradient(self) -> tuple[float, Sequence[Tensor]]:
-        """A draw that overflows is discarded, sites and all."""
-        before = dict(self.family._buffers)
+    def _gradient(self) -> Gradient:
+        """Return a finite gradient. A draw that overflows is discarded, sites and all."""
+        approximation = self._approximation
+        buffers_before = dict(approximation.buffers)
         # The twins may have been chosen since the start.
-        plain = self._plain if has_kernel(self.family.y.device) else None
+        manual = self._manual_gradient if has_kernel(approximation.device) else None
+        largest_norm = torch.finfo(approximation.dtype).max ** 0.5
         for _ in range(_MOST_FAILED_DRAWS):
-            elbo, size, gradients = (plain or self._by_autograd)()
-            if math.isfinite(elbo) and size < torch.finfo(self.family.y.dtype).max ** 0.5:
-                return elbo, gradients
-            for name, x in before.items():
-                setattr(self.family, name, x)
+            gradient = self._by_autograd() if manual is None else manual()
+            if math.isfinite(gradient.elbo) and gradient.norm < largest_norm:
+                return gradient
+            approximation.buffers.update(buffers_before)
         raise FloatingPointError(
             "the ELBO is not finite. The usual cause is a prior or a fixed parameter that is far "
             "from the units of the returns"
         )
 
-    def _by_autograd(self) -> tuple[float, float, Sequence[Tensor]]:
-        estimate = self.family(self._draws)
-        gradients = torch.autograd.grad(estimate, self.parameters, materialize_grads=True)
+    def _by_autograd(self) -> Gradient:
+        estimate = self.family(self._approximation.draws_per_step)
+        gradients = torch.autograd.grad(estimate, self._parameters, materialize_grads=True)
         # Whatever overflows in a path's weights also reaches its parameters, which are few.
         named = zip(self._names, gradients, strict=True)
-        norms = (vector_norm(g) for name, g in named if name != "_process.weights")
-        elbo, *sizes = torch.stack([estimate.detach(), *norms]).tolist()
-        return elbo, sum(sizes), gradients
+        checked = [vector_norm(gradient) for name, gradient in named if name != _PATH_WEIGHTS]
+        elbo, *norms = torch.stack([estimate.detach(), *checked]).tolist()
+        return Gradient(elbo, sum(norms), gradients)

@@ -7,25 +7,35 @@ from torch import Tensor, nn
 
 from torchfsv.distributions import Prior
 from torchfsv.models import JointNormal, ParameterSpec, Shrinkage
+from torchfsv.variational._gaussians import UNIT_ENTROPY
 
 
 class WeightPrior(nn.Module):
-    """Calling it sums the log prior of a batch, (draws, assets, columns) in the user's units, less
-    `constant` for each draw."""
+    """Calling it sums the log prior of a batch, less `constant` for each draw.
+
+    The batch is (draws, assets, columns), in the user's units.
+    """
 
     constant: float
 
 
-def weight_prior(belief: ParameterSpec, free: Tensor, square: Tensor) -> WeightPrior | None:
-    """`free` entries have the prior. `square` guesses their mean squares."""
-    if isinstance(belief, Tensor) or not free.any():
+def weight_prior(spec: ParameterSpec, free: Tensor, mean_square: Tensor) -> WeightPrior | None:
+    """Return the prior of the `free` entries, if any. `mean_square` guesses their size."""
+    if isinstance(spec, Tensor) or not free.any():
         return None
-    if isinstance(belief, Shrinkage):
-        return NormalGammaBound(belief, free, square)
-    return RowPrior(belief) if isinstance(belief, JointNormal) else EntryPrior(belief, free)
+    if isinstance(spec, Shrinkage):
+        return NormalGammaBound(spec, free, mean_square)
+    if isinstance(spec, JointNormal):
+        return RowPrior(spec)
+    return EntryPrior(spec, free)
 
 
 class EntryPrior(WeightPrior):
+    """An independent prior for each entry.
+
+    If it `is_quadratic`, an entry's log density is -((value - centre) sharpness)² plus a constant.
+    """
+
     free: Tensor
     centre: Tensor
     sharpness: Tensor
@@ -37,28 +47,28 @@ class EntryPrior(WeightPrior):
                 f"variational Bayes cannot use {prior.title}: it needs a prior on the whole real "
                 "line, such as Normal or StudentT"
             )
+        self._prior = prior
         free = free.double().view(prior.shape)
-        self.prior: Prior | None = prior
-        self.constant, centre, sharpness = 0.0, 0 * free, 0 * free
-        if (quadratic := prior.quadratic()) is not None:
-            constant, _, centre, width = quadratic
-            self.constant, self.prior, sharpness = (
-                float((constant * free).sum()),
-                None,
-                free / width,
-            )
-        for name, value in {"free": free, "centre": centre, "sharpness": sharpness}.items():
-            self.register_buffer(name, value.double(), persistent=False)
+        self.register_buffer("free", free, persistent=False)
+        self.constant = 0.0
+        quadratic = prior.quadratic()
+        self.is_quadratic = quadratic is not None
+        if quadratic is not None:
+            self.constant = float((quadratic.constant * free).sum())
+            self.register_buffer("centre", quadratic.centre.double(), persistent=False)
+            self.register_buffer("sharpness", (free / quadratic.width).double(), persistent=False)
 
     def forward(self, value: Tensor) -> Tensor:
         value = value.view(-1, *self.free.shape)
-        if self.prior is not None:
-            return (self.prior.log_prob(value) * self.free).sum()
+        if not self.is_quadratic:
+            return (self._prior.log_prob(value) * self.free).sum()
         standard = (value - self.centre) * self.sharpness
         return -(standard * standard).sum()
 
 
 class RowPrior(WeightPrior):
+    """A joint normal prior for each asset's row, with mean `centre` and precision root root'."""
+
     centre: Tensor
     root: Tensor
 
@@ -70,42 +80,54 @@ class RowPrior(WeightPrior):
         self.register_buffer("root", root, persistent=False)
 
     def forward(self, value: Tensor) -> Tensor:
-        return ((value - self.centre)[..., None] * self.root).sum(-2).square().sum() / -2
+        standard = ((value - self.centre)[..., None] * self.root).sum(-2)
+        return standard.square().sum() / -2
 
 
 class NormalGammaBound(WeightPrior):
-    """A lower bound on the log prior, whose own density has a pole at 0.
+    """A lower bound on the log density of a `Shrinkage` prior, which itself has a pole at 0.
 
-    Each entry's variance and each group's shrinkage get a lognormal q. All expectations are exact.
+    Each entry's variance v and each row's or column's shrinkage g get a lognormal q, and
+
+        log p(value) >= E_q[log p(value | v) + log p(v | g) + log p(g) - log q(v) - log q(g)]
+
+    All expectations are exact. The parameters `variance` and `shrinkage` each stack the mean of the
+    log, and the log of its sd.
     """
 
     free: Tensor
     inverse_unit: Tensor
 
-    def __init__(self, prior: Shrinkage, free: Tensor, square: Tensor) -> None:
+    def __init__(self, prior: Shrinkage, free: Tensor, mean_square: Tensor) -> None:
         super().__init__()
-        self.a, self.c, self.d, axis = prior.a, prior.c, prior.d, int(prior.by == "row")
-        variance = (square / prior.unit**2).clamp(min=1e-8)
-        shape = prior.c + prior.a * free.sum(axis, keepdim=True).double()
-        rate = prior.d + prior.a / 2 * (variance * free).sum(axis, keepdim=True)
-        # The first row is the mean of the log, and the second the log of its sd.
-        self.variance = nn.Parameter(torch.stack([variance.log(), torch.zeros_like(variance)]))
-        self.shrinkage = nn.Parameter(torch.stack([(shape / rate).log(), -(1 + shape).log() / 2]))
+        self.a = prior.a
+        self.c = prior.c
+        self.d = prior.d
         self.register_buffer("free", free.double(), persistent=False)
         self.register_buffer("inverse_unit", free / prior.unit, persistent=False)
-        each = prior.a * math.log(prior.a / 2) - math.lgamma(prior.a) + 0.5 - prior.unit.log()
-        group = prior.c * math.log(prior.d) - math.lgamma(prior.c) + (math.log(2 * math.pi) + 1) / 2
-        self.constant = float(each[free].sum()) + group * rate.numel()
+
+        # g starts near its gamma conditional, given the guess of v.
+        shared_axis = 1 if prior.by == "row" else 0
+        variance = (mean_square / prior.unit**2).clamp(min=1e-8)
+        shape = prior.c + prior.a * free.sum(shared_axis, keepdim=True).double()
+        rate = prior.d + prior.a / 2 * (variance * free).sum(shared_axis, keepdim=True)
+        self.variance = nn.Parameter(torch.stack([variance.log(), torch.zeros_like(variance)]))
+        self.shrinkage = nn.Parameter(torch.stack([(shape / rate).log(), -(1 + shape).log() / 2]))
+
+        of_entry = prior.a * math.log(prior.a / 2) - math.lgamma(prior.a) + 0.5 - prior.unit.log()
+        of_shrinkage = prior.c * math.log(prior.d) - math.lgamma(prior.c) + UNIT_ENTROPY
+        self.constant = float(of_entry[free].sum()) + of_shrinkage * rate.numel()
 
     def forward(self, value: Tensor) -> Tensor:
-        (mean, log_sd), (level, log_spread) = self.variance, self.shrinkage
-        half = (2 * log_sd).exp() / 2
-        shrinkage = (level + (2 * log_spread).exp() / 2).exp()
-        each = (
-            (self.a - 0.5) * mean + log_sd + self.a * (level - shrinkage * (mean + half).exp() / 2)
-        )
-        rest = (each * self.free).sum() + (self.c * level - self.d * shrinkage + log_spread).sum()
-        return (
-            len(value) * rest
-            - ((value * self.inverse_unit).square() * (half - mean).exp()).sum() / 2
-        )
+        log_v, log_v_sd = self.variance
+        log_g, log_g_sd = self.shrinkage
+        # E v = exp(log_v + v_spread), and E 1 / v = exp(v_spread - log_v).
+        v_spread = (2 * log_v_sd).exp() / 2
+        expected_g = (log_g + (2 * log_g_sd).exp() / 2).exp()
+        of_v = (self.a - 0.5) * log_v + log_v_sd
+        of_v_and_g = self.a * (log_g - expected_g * (log_v + v_spread).exp() / 2)
+        of_entries = ((of_v + of_v_and_g) * self.free).sum()
+        of_g = (self.c * log_g - self.d * expected_g + log_g_sd).sum()
+        of_hierarchy = len(value) * (of_entries + of_g)
+        squares = (value * self.inverse_unit).square() * (v_spread - log_v).exp()
+        return of_hierarchy - squares.sum() / 2

@@ -1,78 +1,77 @@
 """Sequential VB (Gunawan, Kohn and Nott, 2021, section 3.5): more days, from the last optimum."""
 
 import math
-from dataclasses import fields
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import FormatError, collecting_warnings
-from torchfsv.inference import FactorAnalysis, Problem, Solution, make_problem
-from torchfsv.variational._family import Family, Posed
+from torchfsv._utils import collecting_warnings
+from torchfsv.inference import Problem, Solution, make_problem
+from torchfsv.variational._family import approximation_of
+from torchfsv.variational._network import seeded_dropout
 from torchfsv.variational._optimiser import Stepper
-from torchfsv.variational._schedule import continuing
-from torchfsv.variational._settings import VB
-from torchfsv.variational._solution import solution
-from torchfsv.variational._train import make_family, seeded, train
+from torchfsv.variational._schedule import update_rates
+from torchfsv.variational._settings import draw_count
+from torchfsv.variational._sites import SITES
+from torchfsv.variational._solution import make_solution, require_room_for_draws
+from torchfsv.variational._stored_family import (
+    restore_family,
+    stored_scaling_days,
+    stored_settings,
+)
+from torchfsv.variational._train import train
 
 # With more new days than this share of the old, the optimum is too far for a few small steps.
 _SMALL_SHARE = 0.1
+# How many draws give the sites' daily moments after a few small steps.
 _MOMENT_DRAWS = 16
 # The last days of a path take this many times the steps of all else, which is near its optimum.
 _RECENT_GAIN = 100
 
 
 def append_days(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem:
-    """The fit's priors and units, with all days' `returns`, `covariates` and `observed`."""
-    assert old.variational_state is not None
-    labels, kept = old.labels, old.variational_state.tensors
-    columns = {"returns": "assets", "covariates": "covariates", "observed": "observed"}
-    returns, *others = (
-        pd.DataFrame(rows[name].numpy(), dates, labels[kind]) for name, kind in columns.items()
-    )
-    covariates, observed = (x if x.shape[1] else None for x in others)
-    with (
-        collecting_warnings()
-    ):  # the old days' warnings have been given, and the new days are screened
-        return make_problem(old.model, returns, covariates, observed, int(kept["settled"]))
+    """Return a problem with the fit's priors and units, for the old days and the new.
+
+    `rows` holds all days' `returns`, `covariates` and `observed` factors.
+    """
+    returns = pd.DataFrame(rows["returns"].numpy(), dates, old.labels["assets"])
+    covariates = pd.DataFrame(rows["covariates"].numpy(), dates, old.labels["covariates"])
+    observed = pd.DataFrame(rows["observed"].numpy(), dates, old.labels["observed"])
+    # The old days' warnings have been given, and the new days are screened.
+    with collecting_warnings():
+        return make_problem(
+            old.model,
+            returns,
+            covariates=covariates if covariates.shape[1] else None,
+            observed=observed if observed.shape[1] else None,
+            scaling_days=stored_scaling_days(old),
+        )
 
 
 def resume_training(old: Solution, problem: Problem, device: torch.device) -> Solution:
-    assert old.variational_state is not None
-    days, total = len(old.labels["dates"]), len(problem.panel.dates)
-    family = _restored(old, problem).to(device).train()
-    recent = family._continue(days)
-    method = VB(**old.variational_state.settings)
-    if (share := total / days - 1) > _SMALL_SHARE:
-        return train(family, method, False, None)
-    stepper, trace = Stepper(family, method.network_rate), []
-    with seeded(family._network, family._seed, f"update {total}"):
-        for rates in continuing(family._kind, math.sqrt(share / _SMALL_SHARE)):
-            before = [x.clone() for x in recent]
-            trace.append(stepper.step(rates)[0])
-            for x, start in zip(recent, before, strict=True):
-                x.lerp_(start, 1 - _RECENT_GAIN)
-    draws = _MOMENT_DRAWS if family._kind == "sites" else None
-    return solution(family, method, torch.tensor(trace, dtype=torch.float64), old.converged, draws)
+    """Train the family of a fit on the problem that `append_days` gave."""
+    old_days = len(old.labels["dates"])
+    days = len(problem.panel.dates)
+    family = restore_family(old, problem).to(device).train()
+    approximation = approximation_of(family)
+    recent = approximation.start_new_days(old_days)
+    settings = stored_settings(old)
+    new_share = days / old_days - 1
+    if new_share > _SMALL_SHARE:
+        require_room_for_draws(problem, draw_count(settings))
+        return train(family, settings)
 
-
-def _restored(old: Solution, problem: Problem) -> Family:
-    assert old.variational_state is not None
-    kept = old.variational_state.tensors
-    try:
-        loadings, sd, variance, zeros = (
-            kept[f"static/{x.name}"] for x in fields(FactorAnalysis)[:4]
-        )
-        posed = Posed(problem, FactorAnalysis(loadings, sd, variance, zeros.bool()))
-        family = make_family(posed, old.variational_state.settings["family"], old.seed)
-        if kept["double"]:
-            family.double()
-        for name, x in family.state_dict().items():
-            if isinstance(x, Tensor) and not name.startswith("_network"):
-                saved = kept[f"family/{name}"]
-                x[tuple(map(slice, saved.shape))] = saved
-    except KeyError as error:
-        raise FormatError(f"the saved family lacks {error}. Fit again") from None
-    family._calls = int(kept["calls"])
-    return family
+    stepper = Stepper(family, settings.network_rate)
+    trace = []
+    with seeded_dropout(approximation.joint.network, approximation.seed, f"update {days}"):
+        for rates in update_rates(approximation.kind, math.sqrt(new_share / _SMALL_SHARE)):
+            before = [parameter.clone() for parameter in recent]
+            elbo, _ = stepper.step(rates)
+            trace.append(elbo)
+            for parameter, start in zip(recent, before, strict=True):
+                parameter.lerp_(start, 1 - _RECENT_GAIN)
+    moment_draws = _MOMENT_DRAWS if approximation.kind == SITES else None
+    return make_solution(
+        family, settings, trace, converged=old.converged, moment_draws=moment_draws
+    )

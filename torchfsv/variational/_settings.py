@@ -3,7 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 
 from torchfsv._utils import PathLike, flag, one_of, positive_number, whole_number
-from torchfsv.variational._structured import KINDS
+from torchfsv.variational._family import APPROXIMATIONS
+
+_DEFAULT_DRAWS = 1000
+_DEFAULT_REFINED_DRAWS = 500
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,10 @@ class VB:
         network_rate: the first learning rate of a network that is the mean.
         checkpoint: a file that the run is saved to, and resumed from if it exists.
         checkpoint_every: seconds from one save to the next.
+
+    Raises:
+        TypeError: if a setting has the wrong type.
+        ValueError: if the family is unknown, or a number is not positive.
     """
 
     family: str = "sites"
@@ -32,14 +39,17 @@ class VB:
     checkpoint_every: float = 60.0
 
     def __post_init__(self) -> None:
-        one_of("family", self.family, ("sites", *KINDS))
-        whole_number("draws", self._count, 1)
+        one_of("family", self.family, tuple(APPROXIMATIONS))
+        whole_number("draws", draw_count(self), 1)
         if self.steps is not None:
             whole_number("steps", self.steps, 1)
         flag("refine", self.refine)
         positive_number("network_rate", self.network_rate)
         positive_number("checkpoint_every", self.checkpoint_every)
 
-    @property
-    def _count(self) -> int:
-        return (500 if self.refine else 1000) if self.draws is None else self.draws
+
+def draw_count(settings: VB) -> int:
+    """Return how many draws the posterior keeps."""
+    if settings.draws is not None:
+        return settings.draws
+    return _DEFAULT_REFINED_DRAWS if settings.refine else _DEFAULT_DRAWS

@@ -1,201 +1,261 @@
-"""The Gaussian-sites variational family."""
+"""The Gaussian-sites approximation.
+
+Each log-variance path is its AR(1) prior times one Gaussian site a day:
+
+    q(h | theta) ∝ p(h | theta) prod_t exp(shift_t h_t - precision_t h_t² / 2)
+
+The sites take no gradient. They move towards the likelihood's slope and curvature at each draw.
+"""
 
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from torchfsv.models import Model
 from torchfsv.ops import PathDraw, draw_path
-from torchfsv.ops.internal import draw_processes, path_end, step_sites
-from torchfsv.variational._family import Batch, Family, Parameters, PathBatch, stack_draws
+from torchfsv.ops.internal import PROCESS_ROW, draw_processes, path_end, step_sites
+from torchfsv.variational._approximation import (
+    FIRST_SD,
+    TYPICAL_PRECISION,
+    Approximation,
+    mirrored,
+)
+from torchfsv.variational._batch import (
+    Batch,
+    ParameterBatch,
+    PathBatch,
+    ProcessValues,
+    stack_draws,
+)
 from torchfsv.variational._gaussians import BlockGaussian, LowRankGaussian
-from torchfsv.variational._skew_leverage_likelihood import ShapedLikelihood
-from torchfsv.variational._transitions import Transitions, step_hints
+from torchfsv.variational._skew_leverage_likelihood import ShockScores, SkewLeverageLikelihood
+from torchfsv.variational._start import Start
+from torchfsv.variational._transitions import Hints, Transitions, step_hints
+
+SITES = "sites"
+"""The value of `VB.family` that chooses this approximation."""
 
 
-class GaussianSites(Family):
-    """The variational posterior of a model for one panel of returns.
+def checked_rate(rate: float) -> float:
+    if not 0 <= rate <= 1:
+        raise ValueError(f"rate must be between 0 and 1, not {rate}")
+    return float(rate)
 
-    Calling it gives an estimate of the ELBO, to be maximised by any optimiser:
 
-        family = GaussianSites(model, returns, seed=0)
-        optimiser = torch.optim.Adam(family.parameters(), lr=0.03)
-        for _ in range(500):
-            optimiser.zero_grad()
-            (-family()).backward()
-            optimiser.step()
-        posterior = Posterior.from_family(family)
+class SitesApproximation(Approximation):
+    """Gaussians for the parameters, and sites for the paths given them."""
 
-    Each log-variance path is its AR(1) prior times one Gaussian site a day. The sites are buffers.
-    As batch normalisation's statistics do, they move at each draw in `train()` mode, a share `rate`
-    of the way to their target. Lower `rate` together with the learning rate. The other arguments
-    are those of `fit`.
-    """
+    anchored = True
+    draws_per_step = 2  # a mirrored pair does the work of two steps, and shares their overhead
+    numbers_per_cell = 64
 
-    shift: Tensor
-    precision: Tensor
-    hints: Tensor
-    initial: Tensor
+    rate = 0.1
+    """The share of the way to their target that the sites move at each draw."""
 
-    _kind, _anchored, _NUMBERS_PER_CELL = "sites", True, 64
+    def _build(self, start: Start, unconstrained: Tensor, step: Tensor) -> None:
+        """Make the Gaussians of the processes' parameters and of the loadings, then the sites."""
+        joint = self.joint
+        self.processes = BlockGaussian(unconstrained, FIRST_SD * step, joint.coordinates.free, step)
+        scaling = joint.loadings_map
+        basis = scaling.start / (2 * start.day_counts.max().sqrt())
+        self.loadings = LowRankGaussian(scaling.start, scaling.sd, basis, start.data_sd)
+        self.constant += self.processes.constant + self.loadings.constant
 
-    def __init__(
-        self,
-        model: Model,
-        returns: Any,
-        *,
-        seed: int | None = None,
-        rate: float = 0.1,
-        covariates: Any = None,
-        observed_factors: Any = None,
-    ) -> None:
-        self.rate = rate
-        super().__init__(model, returns, seed, covariates, observed_factors)
+        coefficient_count = 0 if self.means is None else self.means.start.numel()
+        self.noise_size = unconstrained.numel() + coefficient_count + scaling.start.numel()
+        """How many standard normals a draw of the parameters takes."""
+        has_initial_variance = any(group.initial_variance is not None for group in joint.groups)
+        self._uses_transitions = joint.has_leverage or has_initial_variance
+        """Whether the paths are `Transitions`, which also draw the day after the last."""
+        self._first_new_day: int | None = None
+        self._new_day_steps = 0
+        self._build_sites(unconstrained)
+
+    def _build_sites(self, unconstrained: Tensor) -> None:
+        """Give each observed day a typical site, centred on its process's first mu."""
+        joint = self.joint
+        seen = pad(~joint.data.y.isnan(), (0, joint.latent_factors), value=True)
+        precision = TYPICAL_PRECISION * joint.groups.by_process(seen.double())
+        mu = ProcessValues(*joint.coordinates(unconstrained)).mu
+        hinted_days = joint.days if self._uses_transitions else 0
+        self.buffers["precision"] = precision
+        self.buffers["shift"] = precision * (mu - joint.data.log_unit)
+        self.buffers["hints"] = mu.new_zeros(len(Hints._fields), hinted_days, joint.groups.size)
 
     @property
-    def rate(self) -> float:
-        """The step size of the sites, between 0 and 1."""
-        return self._rate
+    def shift(self) -> Tensor:
+        """(days, processes). It is a new tensor after each step, as are `precision` and `hints`."""
+        return self.buffers["shift"]
 
-    @rate.setter
-    def rate(self, value: float) -> None:
-        if not 0 <= value <= 1:
-            raise ValueError(f"rate must be between 0 and 1, not {value}")
-        self._rate = float(value)
+    @property
+    def precision(self) -> Tensor:
+        """(days, processes)"""
+        return self.buffers["precision"]
+
+    @property
+    def hints(self) -> Tensor:
+        """Stacked `Hints`, with no days unless the paths are `Transitions`."""
+        return self.buffers["hints"]
 
     @property
     def parameter_count(self) -> int:
-        paths = (2 + 3 * self._has("rho")) * self.shift.numel()
-        return paths + self._process.parameter_count + self._columns.parameter_count
+        paths = self.shift.numel() + self.precision.numel()
+        if self.joint.has_leverage:
+            paths += self.hints.numel()
+        return paths + self.processes.parameter_count + self.loadings.parameter_count
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"rate": self.rate}
+    def modules(self) -> dict[str, nn.Module]:
+        return super().modules() | {"_process": self.processes, "_columns": self.loadings}
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        super().set_extra_state(state)
-        self.rate = state["rate"]
+    def extra_state(self) -> dict[str, Any]:
+        return super().extra_state() | {"rate": self.rate}
 
-    def _build(self, x: Tensor, step: Tensor, count: Tensor, residuals: Tensor) -> None:
-        structure, start = self._problem.structure, self._loadings.start
-        self._process = BlockGaussian(x, 0.1 * step, self._coordinates.free, step)
-        basis, data_sd = start / (2 * count.max().sqrt()), (self._static.variance / count).sqrt()
-        self._columns = LowRankGaussian(start, self._loadings.sd, basis, data_sd)
-        self._constant += self._process.constant + self._columns.constant
+    def load_extra_state(self, state: dict[str, Any]) -> None:
+        super().load_extra_state(state)
+        self.rate = checked_rate(state["rate"])
 
-        seen = torch.nn.functional.pad(~self.y.isnan(), (0, start.shape[1]), value=True)
-        self.register_buffer("precision", 0.3 * self._by_process(seen.double()))
-        self.register_buffer("shift", self.precision * (self._coordinates(x)[0] - self.offset))
-        self._varying = bool(self._has("rho") or structure.initial_variance)
-        self.register_buffer("hints", x.new_zeros(3, len(seen) * self._varying, x.shape[1]))
-        self.register_buffer("initial", -torch.ones_like(x[0]), persistent=False)
-        for prefix, variance in structure.initial_variance.items():
-            self.initial[structure.legacy_groups[prefix]] = variance
-        self._young: tuple[int, int] | None = None
-        """After `_continue`: the first new day, and how many steps its sites have taken."""
-
-    def _draw(self, purpose: str, count: int, moments: bool) -> Batch:
-        half, path_noise, factor_noise = self._noise(
+    def draw(self, purpose: str, count: int, *, moments: bool = False) -> Batch:
+        """Draw the parameters in mirrored pairs, then a path for each. The moments come free."""
+        joint = self.joint
+        path_days = joint.days + 1 if self._uses_transitions else joint.days
+        parameter_noise, path_noise, factor_noise = self._noise(
             purpose,
-            ((count + 1) // 2, self._noise_size()),
-            (count, len(self.y) + self._varying, len(self.offset)),
-            self._factor_noise(count, self._loadings.start.shape[1]),
+            ((count + 1) // 2, self.noise_size),
+            (count, path_days, joint.groups.size),
+            joint.factor_noise_shape(count, joint.latent_factors),
         )
-        parameters = self._parameters_from(torch.cat([half, -half])[:count])
-        _, value, loadings, coefficients, _ = parameters
-        path, shock = self._paths(value, path_noise)
-        y = self._errors(self._known_mean(), coefficients)
-        likelihood = self._likelihood(y, loadings, path.path, value, shock, factor_noise)
-        elbo = self._bound(parameters, [likelihood.total.sum(), path.log_ratio.sum()])
-        return Batch(elbo, parameters, PathBatch(path, shock, y, likelihood))
+        parameters = self.draw_parameters(mirrored(parameter_noise, count))
+        path, shock = self._draw_paths(parameters.value, path_noise)
+        errors = joint.errors(parameters.coefficients)
+        likelihood = joint.likelihood(
+            errors,
+            parameters.loadings,
+            path.path,
+            value=parameters.value,
+            shock=shock,
+            noise=factor_noise,
+        )
+        elbo = self.elbo(parameters, [likelihood.total.sum(), path.log_ratio.sum()])
+        return Batch(elbo, parameters, PathBatch(path, shock, errors, likelihood))
 
-    def _paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
-        sites = self.shift, self.precision
-        if self._varying:
-            pairs = zip(map(self._transitions, value), noise, strict=True)
-            path, shock = stack_draws([chain.draw(*sites, self.hints, x) for chain, x in pairs])
-            return path, shock if self._has("rho") else None
-        mu, phi, sigma, *_ = value.unbind(1)
-        return draw_path(mu - self.offset, phi, sigma, *sites, noise), None
+    def draw_parameters(self, noise: Tensor) -> ParameterBatch:
+        """Map standard normal noise, (draws, `noise_size`), to everything but the paths."""
+        joint = self.joint
+        table_shape = self.processes.loc.shape
+        process_noise, weight_noise = noise.tensor_split([table_shape.numel()], 1)
+        unconstrained, value, prior_and_volume = draw_processes(
+            self.processes.block, joint.coordinates.table, process_noise.unflatten(1, table_shape)
+        )
+        terms = [prior_and_volume, *joint.coordinates.other_priors(value)]
 
-    def _transitions(self, value: Tensor) -> Transitions:
-        mu, phi, sigma, *rest = value.unbind(-2)
-        rho = rest[1] if len(rest) > 1 else torch.zeros_like(mu)
-        return Transitions(mu - self.offset, phi, sigma, rho, self.initial)
+        by_asset = weight_noise.unflatten(1, (joint.assets, weight_noise.shape[1] // joint.assets))
+        loadings_noise, coefficient_noise = by_asset.tensor_split([joint.latent_factors], 2)
+        if joint.latent_factors:
+            loadings, log_volume = self.loadings(loadings_noise)
+            terms.append(log_volume)
+        else:
+            loadings = loadings_noise  # it has no columns
 
-    @torch.no_grad()
-    def _learn(self, batch: Batch) -> None:
-        path, shock, _, likelihood = batch.days
-        slope, curvature = map(self._by_process, (likelihood.slope, likelihood.curvature))
-        if shock is not None and isinstance(likelihood, ShapedLikelihood):
-            first, quick = self._new_days()
-            rates, extra = torch.full_like(shock[0, :, :1], self.rate), (0, int(self._common))
-            rates[first:], slope = quick, slope.clone()
-            for i, rho in enumerate(batch.parameters.value[:, 4]):
-                given = tuple(torch.nn.functional.pad(x[i], extra) for x in likelihood.shock_scores)
-                one = PathDraw(*(x[i] for x in path))
-                self.hints, stood_for = step_hints(self.hints, rho, one, shock[i], given, rates)
-                slope[i] -= stood_for
-        self._move_sites(path, slope, curvature)
+        sums = [term.sum() for term in terms]
+        parameters = ParameterBatch(unconstrained, value, loadings, coefficients=None, terms=sums)
+        return self._with_coefficients(parameters, coefficient_noise)
 
-    def _move_sites(self, path: PathDraw, slope: Tensor, curvature: Tensor) -> None:
-        sites = step_sites(self.shift, self.precision, path, slope, curvature, self.rate)
-        if self._young:
-            first, quick = self._new_days()
-            old = self.shift[first:], self.precision[first:]
-            end = PathDraw(*(x[:, first:] for x in path))
-            sites[0][first:], sites[1][first:] = step_sites(
-                *old, end, slope[:, first:], curvature[:, first:], quick
-            )
-            self._young = first, self._young[1] + len(slope)
-        self.shift, self.precision = sites
+    def centre(self) -> ParameterBatch:
+        return self.draw_parameters(self.joint.data.y.new_zeros(1, self.noise_size))
 
-    def _new_days(self) -> tuple[int, float]:
-        """The first of them, and their rate. Their sites start from nothing, so they keep an
-        average of their first targets."""
-        first, steps = self._young or (len(self.y), 0)
-        return first, max(self.rate, 2 / (steps + 3))
-
-    def _centre(self) -> Parameters:
-        return self._parameters_from(self.y.new_zeros(1, self._noise_size()))
-
-    def _final(self, count: int) -> tuple[Parameters, Tensor]:
-        sizes = [self._noise_size(), len(self.offset) * (1 + self._varying)]
-        noise, end = self._noise("posterior", (count, sum(sizes)))[0].split(sizes, 1)
-        parameters, end = self._parameters_from(noise), end.unflatten(1, (-1, len(self.offset)))
-        if self._varying:
+    def draw_posterior(self, count: int) -> tuple[ParameterBatch, Tensor]:
+        end_days = 2 if self._uses_transitions else 1
+        sizes = [self.noise_size, end_days * self.joint.groups.size]
+        (noise,) = self._noise("posterior", (count, sum(sizes)))
+        parameter_noise, end_noise = noise.split(sizes, 1)
+        end_noise = end_noise.unflatten(1, (end_days, self.joint.groups.size))
+        parameters = self.draw_parameters(parameter_noise)
+        if self._uses_transitions:
             chain = self._transitions(parameters.value)
-            return parameters, chain.end(self.shift, self.precision, self.hints, end)
-        mu, phi, sigma = parameters.value.permute(1, 2, 0)[:3]
-        mean, variance = path_end(mu - self.offset[:, None], phi, sigma, self.shift, self.precision)
-        return parameters, mean.T[:, None] + variance.T[:, None].sqrt() * end
+            return parameters, chain.end(self.shift, self.precision, self.hints, end_noise)
+        values = ProcessValues(*parameters.value.permute(1, 2, 0))  # each is (processes, draws)
+        mu = values.mu - self.joint.data.log_unit[:, None]
+        mean, variance = path_end(mu, values.phi, values.sigma, self.shift, self.precision)
+        return parameters, mean.T[:, None] + variance.T[:, None].sqrt() * end_noise
 
-    def _continue(self, days: int) -> list[Tensor]:
-        self.shift[days:] = self.precision[days:] = 0
-        self._young = days, 0
+    def start_new_days(self, first: int) -> list[Tensor]:
+        self.shift[first:] = 0
+        self.precision[first:] = 0
+        self._first_new_day = first
+        self._new_day_steps = 0
         return []
 
-    def _by_process(self, scores: Tensor) -> Tensor:
-        """The adjoint of `_by_component`."""
-        if not self._common:
-            return scores
-        return torch.cat([scores, scores[..., : self._factors.start].sum(-1, keepdim=True)], -1)
+    @torch.no_grad()
+    def learn(self, batch: Batch) -> None:
+        likelihood = batch.paths.likelihood
+        slope = self.joint.groups.by_process(likelihood.slope)
+        curvature = self.joint.groups.by_process(likelihood.curvature)
+        if isinstance(likelihood, SkewLeverageLikelihood) and likelihood.shock_scores is not None:
+            slope = self._move_hints(batch, likelihood.shock_scores, slope)
+        self.move_sites(batch.paths.path, slope, curvature)
 
-    def _noise_size(self) -> int:
-        means = 0 if self._means is None else self._means.start.numel()
-        return self._process.loc.numel() + means + self._loadings.start.numel()
+    def move_sites(self, path: PathDraw, slope: Tensor, curvature: Tensor) -> None:
+        """Take a step for each draw. The likelihood's scores are (draws, days, processes)."""
+        shift, precision = step_sites(self.shift, self.precision, path, slope, curvature, self.rate)
+        if self._first_new_day is not None:
+            new = slice(self._first_new_day, None)
+            shift[new], precision[new] = step_sites(
+                self.shift[new],
+                self.precision[new],
+                PathDraw(*(entry[:, new] for entry in path)),
+                slope[:, new],
+                curvature[:, new],
+                self._new_day_rate(),
+            )
+            self._new_day_steps += len(slope)
+        self.buffers["shift"] = shift
+        self.buffers["precision"] = precision
 
-    def _parameters_from(self, noise: Tensor) -> Parameters:
-        """`noise` is standard normal, (draws, `_noise_size()`)."""
-        process, (assets, factors) = self._process.loc, self._loadings.start.shape
-        own, linear = noise.tensor_split([process.numel()], 1)
-        x, value, bound = draw_processes(
-            self._process.block, self._coordinates.table, own.unflatten(1, process.shape)
+    def _move_hints(self, batch: Batch, scores: ShockScores, slope: Tensor) -> Tensor:
+        """Take a step for each draw, and return the part of `slope` that is left to the sites."""
+        shock = batch.paths.shock
+        assert shock is not None
+        rates = torch.full_like(shock[0, :, :1], self.rate)
+        if self._first_new_day is not None:
+            rates[self._first_new_day :] = self._new_day_rate()
+        slope = slope.clone()
+        no_returns = (0, self.joint.offset_count)
+        for draw, rho in enumerate(batch.parameters.value[:, PROCESS_ROW["rho"]]):
+            self.buffers["hints"], hinted_slope = step_hints(
+                self.hints,
+                rho=rho,
+                path=PathDraw(*(entry[draw] for entry in batch.paths.path)),
+                shock=shock[draw],
+                scores=ShockScores(*(pad(entry[draw], no_returns) for entry in scores)),
+                rate=rates,
+            )
+            slope[draw] -= hinted_slope
+        return slope
+
+    def _new_day_rate(self) -> float:
+        """Return a rate at which new sites, which start from nothing, average their targets."""
+        return max(self.rate, 2 / (self._new_day_steps + 3))
+
+    def _draw_paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
+        """Draw the paths given the processes' table, and under leverage their shocks."""
+        if self._uses_transitions:
+            draws = [
+                self._transitions(table).draw(self.shift, self.precision, self.hints, own_noise)
+                for table, own_noise in zip(value, noise, strict=True)
+            ]
+            path, shock = stack_draws(draws)
+            return path, shock if self.joint.has_leverage else None
+        values = ProcessValues(*value.unbind(1))
+        mu = values.mu - self.joint.data.log_unit
+        return draw_path(mu, values.phi, values.sigma, self.shift, self.precision, noise), None
+
+    def _transitions(self, value: Tensor) -> Transitions:
+        values = ProcessValues(*value.unbind(-2))
+        return Transitions(
+            mu=values.mu - self.joint.data.log_unit,
+            phi=values.phi,
+            sigma=values.sigma,
+            rho=torch.zeros_like(values.mu) if values.rho is None else values.rho,
+            initial_variance=self.joint.data.initial_variance,
         )
-        linear = linear.unflatten(1, (assets, linear.shape[1] // assets))
-        loadings, means = linear.tensor_split([factors], 2)
-        terms = [bound, *self._coordinates.other_priors(value)]
-        if factors:
-            loadings, log_volume = self._columns(loadings)
-            terms.append(log_volume)
-        return self._with_means(x, value, loadings, means, [term.sum() for term in terms])

@@ -1,4 +1,8 @@
-"""The likelihood under skew or leverage, estimated by importance sampling the factors."""
+"""The likelihood under skew or leverage, estimated by importance sampling each day's factors.
+
+A component is z = exp(h / 2) s (b (1 / omega - 1) + epsilon / sqrt(omega)): see `SkewTErrors`. Here
+e = z exp(-h / 2) / s is its standardised error, and q = e + b.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchfsv.distributions import skew_t_scaling
 from torchfsv.ops.internal import (
+    SkewLeverageTerms,
     augmented_loadings,
     components,
     shaped_density,
@@ -21,91 +26,154 @@ PICKS = 2
 """Gradients come from this many draws a day, resampled by their weights."""
 
 
-class ShapedLikelihood(NamedTuple):
-    """As `GaussianLikelihood`. The slope holds the shocks fixed, and the curvature ignores them."""
+class ShockScores(NamedTuple):
+    """What the returns say of each day's shock to the next log-variance, (days, components)."""
+
+    slope: Tensor
+    """The log likelihood's slope in the shock, over rho."""
+    information: Tensor
+    """Minus its second derivative, over rho²."""
+    elasticity: Tensor
+    """The elasticity of epsilon in the error."""
+
+
+class SkewLeverageLikelihood(NamedTuple):
+    """Estimates of the entries of a `GaussianLikelihood`, and under leverage the shocks' scores.
+
+    The slope holds the shocks fixed, and the curvature ignores them.
+    """
 
     total: Tensor
     factor_mean: Tensor
     slope: Tensor
     curvature: Tensor
-    shock_scores: tuple[Tensor, ...]
-    """With leverage: the slope in the shock over rho, minus its derivative over rho², and the
-    elasticity of epsilon in the error."""
+    shock_scores: ShockScores | None
 
 
-def shaped_likelihood(
+class _Law(NamedTuple):
+    """The law of each component's errors, (components). `None` leaves leverage or skew out."""
+
+    nu: Tensor
+    rho: Tensor | None
+    s: Tensor
+    b: Tensor | None
+
+
+class _Sample(NamedTuple):
+    """The result of importance sampling the factors."""
+
+    log_likelihood: Tensor
+    """Without the law's normalising constants."""
+    factor_mean: Tensor
+    picks: Tensor
+    """(`PICKS`, days, factors)"""
+
+
+def estimate_skew_leverage_likelihood(
     y: Tensor,
     loadings: Tensor,
     h: Tensor,
+    *,
     nu: Tensor,
     rho: Tensor | None,
     skew: Tensor | None,
     shock: Tensor | None,
-    observed: Tensor,
+    observed_days: Tensor,
     noise: Tensor,
-) -> ShapedLikelihood:
-    """Of the returns, given the log-variances and their shocks. See `heavy_likelihood`.
+) -> SkewLeverageLikelihood:
+    """Estimate log p(y | h, shocks) for one draw, as `estimate_student_likelihood` does.
 
-    `noise` is (days, pairs + `PICKS`, factors).
+    `shock` is (days, components), and `noise` is (days, `PICKS` + pairs, factors).
     """
     s, b = (torch.ones_like(nu), None) if skew is None else skew_t_scaling(nu, skew)
-    rows, (z, _, seen) = augmented_loadings(loadings), components(y, h.detach())
-    estimate, factor_mean, z = None, y.new_empty(len(y), 0), z[None]
+    law = _Law(nu, rho, s, b)
+    augmented = augmented_loadings(loadings)
+    z, _, seen = components(y, h.detach())
+    z = z[None]
+    sample = None
     if loadings.shape[1]:
-        shape = torch.stack([nu, *(0 * nu if x is None else x for x in (rho, b))])
-        given = torch.zeros_like(h) if shock is None else shock
-        estimate, factor_mean, f = _sample(y, loadings, h, shape, s, given, noise)
-        z = z - f @ rows.T
-    # By Fisher's identity, the gradient is that of the density with the factors held fixed.
+        sample = _sample_factors(y, loadings, h, law, shock, noise)
+        z = z - sample.picks @ augmented.T
+
     e = z * (seen * (-h.where(seen > 0, 0) / 2).exp() / s)
     q = e if b is None else e + b
-    day = skew_leverage_terms(q, nu, rho, b, shock)
-    total = (seen * (day.log_density.mean(0) - h / 2)).sum()
-    if estimate is not None:
-        total = estimate + (total - total.detach())
-    total = total + (observed * (log_normaliser(nu) - s.log())).sum()
+    terms = skew_leverage_terms(q, nu, rho, b, shock)
+    total = (seen * (terms.log_density.mean(0) - h / 2)).sum()
+    if sample is not None:
+        # By Fisher's identity, the gradient is that of the density with the factors held fixed.
+        total = sample.log_likelihood + (total - total.detach())
+    total = total + (observed_days * (log_normaliser(nu) - s.log())).sum()
 
-    with torch.no_grad():
-        pull, bend = q * day.omega, 1 - q.square() * day.omega * day.omega_spread
-        half = e * (pull if b is None else pull - b) / 2
-        curvature = (half / 2 + e.square() * day.omega * bend / 4).mean(0) - _variance(half)
-        scores: tuple[Tensor, ...] = ()
-        if rho is not None and shock is not None:
-            variance, elasticity = 1 - rho**2 + rho**2 * day.spread, (1 + bend) / 2
-            half -= (
-                rho * (shock - rho * day.mean) / variance * e * day.omega.sqrt() * elasticity / 2
-            )
-            gain = (1 - day.spread) / variance
-            slope = day.mean / variance - rho * shock * gain
-            scores = (
-                seen * slope.mean(0),
-                seen * (gain.mean(0) - _variance(slope)),
-                elasticity.mean(0),
-            )
-    return ShapedLikelihood(total, factor_mean, half.mean(0) - seen / 2, curvature, scores)
-
-
-def _variance(x: Tensor) -> Tensor:
-    """Unbiased, over the picks."""
-    return (x[0] - x[-1]).square() / 2
+    factor_mean = y.new_empty(len(y), 0) if sample is None else sample.factor_mean
+    slope, curvature, shock_scores = _scores(e, q, terms, law, shock, seen)
+    return SkewLeverageLikelihood(total, factor_mean, slope, curvature, shock_scores)
 
 
 @torch.no_grad()
-def _sample(
-    y: Tensor, loadings: Tensor, h: Tensor, shape: Tensor, s: Tensor, shock: Tensor, noise: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The estimate, the factors' mean, and their picks, (`PICKS`, days, factors)."""
-    (nu, rho, b), assets = shape, y.shape[1]
+def _scores(
+    e: Tensor, q: Tensor, terms: SkewLeverageTerms, law: _Law, shock: Tensor | None, seen: Tensor
+) -> tuple[Tensor, Tensor, ShockScores | None]:
+    """Return the slope and the curvature in h, and the shocks' scores, from those of each pick.
+
+    By Louis's identity, a curvature is its mean over the picks less the variance of the slope.
+    """
+    # The log density's slope in q is b - pull, and that of the pull is omega bend.
+    pull = q * terms.omega
+    bend = 1 - q.square() * terms.omega * terms.omega_spread
+    slope = e * (pull if law.b is None else pull - law.b) / 2
+    curvature = (slope / 2 + e.square() * terms.omega * bend / 4).mean(0) - _pick_variance(slope)
+
+    shock_scores = None
+    rho = law.rho
+    if rho is not None and shock is not None:
+        # Given the error, the shock is N(rho E epsilon, shock_variance).
+        shock_variance = 1 - rho**2 + rho**2 * terms.spread
+        elasticity = (1 + bend) / 2
+        slope_in_epsilon = rho * (shock - rho * terms.mean) / shock_variance
+        slope -= slope_in_epsilon * e * terms.omega.sqrt() * elasticity / 2
+        information = (1 - terms.spread) / shock_variance
+        shock_slope = terms.mean / shock_variance - rho * shock * information
+        shock_scores = ShockScores(
+            slope=seen * shock_slope.mean(0),
+            information=seen * (information.mean(0) - _pick_variance(shock_slope)),
+            elasticity=elasticity.mean(0),
+        )
+    return slope.mean(0) - seen / 2, curvature, shock_scores
+
+
+def _pick_variance(values: Tensor) -> Tensor:
+    """Return the unbiased variance of two picks. Without factors there is one, and this is 0."""
+    return (values[0] - values[-1]).square() / 2
+
+
+@torch.no_grad()
+def _sample_factors(
+    y: Tensor, loadings: Tensor, h: Tensor, law: _Law, shock: Tensor | None, noise: Tensor
+) -> _Sample:
+    """Draw each day's factors from a proposal, weigh them, and resample `PICKS` of them."""
+    nu = law.nu
+    rho = 0 * nu if law.rho is None else law.rho
+    b = 0 * nu if law.b is None else law.b
+    if shock is None:
+        shock = torch.zeros_like(h)
+
     # The proposal takes each component for a t around this centre.
-    centre = (h / 2).exp() * (shock * (s * rho * (1 - 2 / nu).sqrt()) - 2 * s * b / nu)
-    own, common = centre.tensor_split([assets], 1)
-    width = h + (s**2 * (1 - rho**2)).log()
-    centred = y - own - common @ loadings.T
-    f, log_proposal = student_proposal(centred, loadings, width, nu, noise[:, PICKS:])
-    f += common[:, None]
-    log_weight = shaped_density(y, augmented_loadings(loadings), h, shape, shock, f) - log_proposal
-    share, draws = log_weight.softmax(1), f.shape[1]
+    centre = (h / 2).exp() * (shock * (law.s * rho * (1 - 2 / nu).sqrt()) - 2 * law.s * b / nu)
+    residual_centre, factor_centre = centre.tensor_split([y.shape[1]], 1)
+    log_variance = h + (law.s**2 * (1 - rho**2)).log()
+    centred = y - residual_centre - factor_centre @ loadings.T
+    factors, log_proposal = student_proposal(centred, loadings, log_variance, nu, noise[:, PICKS:])
+    factors += factor_centre[:, None]
+
+    parameters = torch.stack([nu, rho, b])
+    log_density = shaped_density(y, augmented_loadings(loadings), h, parameters, shock, factors)
+    log_weight = log_density - log_proposal
+    weight = log_weight.softmax(1)
     uniform = torch.special.ndtr(noise[:, :PICKS, :1])
-    picks = (pad(share.cumsum(1)[:, None], (0, -1)) < uniform).sum(2, keepdim=True)
-    estimate = (log_weight.logsumexp(1) - math.log(draws)).sum()
-    return estimate, (share[..., None] * f).sum(1), f.take_along_dim(picks, 1).transpose(0, 1)
+    thresholds = pad(weight.cumsum(1)[:, None], (0, -1))
+    picked = (thresholds < uniform).sum(2, keepdim=True)
+    return _Sample(
+        log_likelihood=(log_weight.logsumexp(1) - math.log(factors.shape[1])).sum(),
+        factor_mean=(weight[..., None] * factors).sum(1),
+        picks=factors.take_along_dim(picked, 1).transpose(0, 1),
+    )

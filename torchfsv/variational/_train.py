@@ -1,109 +1,107 @@
 """The training loop of variational Bayes."""
 
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 
 import torch
-from torch import nn
+from torch import Tensor
 
-from torchfsv._utils import (
-    ConvergenceWarning,
-    Monitor,
-    PathLike,
-    deferred_interrupt,
-    stream_key,
-    warn,
-)
-from torchfsv.inference import Problem, Solution
-from torchfsv.models import network_of, predict
+from torchfsv._utils import ConvergenceWarning, Monitor, PathLike, deferred_interrupt, warn
+from torchfsv.inference import Solution
 from torchfsv.variational._checkpoint import Checkpoint
-from torchfsv.variational._family import Family, Posed
-from torchfsv.variational._optimiser import Adam, Stepper
+from torchfsv.variational._family import Family, approximation_of
+from torchfsv.variational._network import seeded_dropout
+from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import WINDOW, Schedule
 from torchfsv.variational._settings import VB
-from torchfsv.variational._sites import GaussianSites
-from torchfsv.variational._solution import named_parameters, require_room, solution
-from torchfsv.variational._structured import StructuredFamily
-
-_NETWORK_WARMUP = 100
-
-
-def make_family(posed: Posed, kind: str, seed: int) -> Family:
-    if kind == "sites":
-        return GaussianSites(posed.problem.model, posed, seed=seed)
-    return StructuredFamily(posed.problem.model, posed, kind, seed=seed)
-
-
-@contextmanager
-def seeded(network: nn.Module | None, seed: int, purpose: str) -> Iterator[None]:
-    """A network's dropout draws from torch's global generator, so this borrows and restores it."""
-    with torch.random.fork_rng(devices=[], enabled=network is not None):
-        if network is not None:
-            torch.default_generator.manual_seed(stream_key(seed, purpose))
-        yield
-
-
-def warm_up(problem: Problem, method: VB, seed: int) -> None:
-    """Least squares for a network, so that the factors do not start by explaining the mean."""
-    if (network := network_of(problem.model.mean)) is None:
-        return
-    y, scale = torch.tensor(problem.panel.values), problem.scale
-    with seeded(network, seed, "warm-up"):
-        predict(network.train(), problem.covariates, len(scale))  # lazy layers get their weights
-        optimiser = Adam([p for p in network.parameters() if p.requires_grad])
-        for _ in range(_NETWORK_WARMUP if optimiser.parameters else 0):
-            error = (y - predict(network, problem.covariates, len(scale))) / scale
-            fit = -error.where(~y.isnan(), 0).square().sum()
-            gradients = torch.autograd.grad(fit, optimiser.parameters, materialize_grads=True)
-            optimiser.ascend(gradients, method.network_rate, (0.9, 0.999))
+from torchfsv.variational._solution import make_solution, named_draws
 
 
 def train(
     family: Family,
-    method: VB,
-    progress: bool,
-    log_dir: PathLike | None,
+    settings: VB,
+    *,
+    progress: bool = False,
+    log_dir: PathLike | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> Solution:
-    require_room(family, method._count)
-    schedule = Schedule(method.steps, family._kind)
-    stepper, trace = Stepper(family, method.network_rate), list[float]()
-    if checkpoint:
-        stepper, trace = checkpoint.restore(family, method, schedule)
-    monitor, saved = Monitor("Fitting", "step", progress, log_dir, len(trace)), time.monotonic()
+    """Maximise the family's ELBO, from the checkpoint if it holds a run, and return the result."""
+    run = _Run(family, settings, checkpoint)
+    monitor = Monitor("Fitting", "step", progress, log_dir, len(run.trace))
+    saved_at = time.monotonic()
     with closing(monitor), deferred_interrupt() as interrupt:
-        while len(trace) != schedule.total and not interrupt.is_set():
-            rates = schedule.rates(len(trace))
-            with seeded(family._network, family._seed, f"step {len(trace)}"):
-                elbo, gradients = stepper.step(rates)
-            monitor.advance(schedule.total, f"ELBO {elbo:,.1f}")
-            if monitor.logging:
-                scalars = {"elbo": elbo, "learning_rate": rates.adam} | stepper.norms(gradients)
-                due = len(trace) % WINDOW == 0 or len(trace) + 1 == schedule.total
-                with torch.no_grad():
-                    centre = named_parameters(family, family._centre()) if due else {}
-                monitor.log(len(trace), scalars, centre)
-            trace.append(elbo)
-            if len(trace) % schedule.window == 0:
-                schedule.review(trace, stepper.optimisers[0].parameters)
-                if family.y.dtype == torch.float32 and family._needs_double():
-                    stepper = Stepper(family.double(), method.network_rate)
-            if checkpoint and time.monotonic() - saved > method.checkpoint_every:
-                checkpoint.save(stepper, schedule, trace)
-                saved = time.monotonic()
+        while not run.is_finished and not interrupt.is_set():
+            run.step(monitor)
+            if checkpoint and time.monotonic() - saved_at > settings.checkpoint_every:
+                checkpoint.save(run.stepper, run.schedule, run.trace)
+                saved_at = time.monotonic()
         if checkpoint:
-            checkpoint.save(stepper, schedule, trace)
-    del stepper  # its arrays would add to the peak
+            checkpoint.save(run.stepper, run.schedule, run.trace)
+    del run.stepper  # its arrays would add to the peak
     if interrupt.is_set():
         raise KeyboardInterrupt(
             f"the same call resumes the fit from {checkpoint.path}" if checkpoint else ""
         )
-    if not schedule.converged:
+    if not run.schedule.converged:
+        _warn_of_no_convergence(len(run.trace), settings)
+    return make_solution(family, settings, run.trace, converged=run.schedule.converged)
+
+
+class _Run:
+    """A fit in progress."""
+
+    def __init__(self, family: Family, settings: VB, checkpoint: Checkpoint | None) -> None:
+        self._family = family
+        self._approximation = approximation_of(family)
+        self._network_rate = settings.network_rate
+        self.schedule = Schedule(settings.steps, self._approximation.kind)
+        self.trace: list[float] = []
+        """The ELBO of each step so far."""
+        restored = checkpoint.restore(family, self.schedule) if checkpoint else None
+        if restored is None:
+            self.stepper = Stepper(family, self._network_rate)
+        else:
+            self.stepper, self.trace = restored
+
+    @property
+    def is_finished(self) -> bool:
+        return len(self.trace) == self.schedule.total
+
+    def step(self, monitor: Monitor) -> None:
+        """Take a step and report it. After each window of steps, review the fit's progress."""
+        approximation = self._approximation
+        step = len(self.trace)
+        rates = self.schedule.rates(step)
+        with seeded_dropout(approximation.joint.network, approximation.seed, f"step {step}"):
+            elbo, gradients = self.stepper.step(rates)
+        monitor.advance(self.schedule.total, f"ELBO {elbo:,.1f}")
+        if monitor.logging:
+            self._log(monitor, {"elbo": elbo, "learning_rate": rates.adam}, gradients)
+        self.trace.append(elbo)
+        if len(self.trace) % self.schedule.window == 0:
+            self.schedule.review(self.trace, self.stepper.optimisers.own.parameters)
+            if approximation.dtype == torch.float32 and approximation.needs_double():
+                self.stepper = Stepper(self._family.double(), self._network_rate)
+
+    @torch.no_grad()
+    def _log(
+        self, monitor: Monitor, scalars: dict[str, float], gradients: Sequence[Tensor]
+    ) -> None:
+        """Log the scalars and the gradient's norms, and now and then the parameters."""
+        step = len(self.trace)
+        centre = {}
+        if step % WINDOW == 0 or step + 1 == self.schedule.total:
+            centre = named_draws(self._approximation.joint, self._approximation.centre())
+        monitor.log(step, scalars | self.stepper.norms(gradients), centre)
+
+
+def _warn_of_no_convergence(steps: int, settings: VB) -> None:
+    if settings.steps is None:
         remedy = "Check the data and the priors, or use fewer factors"
-        warn(
-            f"the fit did not converge in {len(trace):,} steps, so its results may be far off. "
-            + (remedy if method.steps is None else "Raise steps, or leave it at None"),
-            ConvergenceWarning,
-        )
-    return solution(family, method, torch.tensor(trace, dtype=torch.float64), schedule.converged)
+    else:
+        remedy = "Raise steps, or leave it at None"
+    warn(
+        f"the fit did not converge in {steps:,} steps, so its results may be far off. {remedy}",
+        ConvergenceWarning,
+    )

@@ -1,8 +1,8 @@
 """The sites' paths under leverage or an initial variance, whose transitions differ by day.
 
 With leverage the next shock is N(rho epsilon, 1 - rho²), and the day's return says much about
-epsilon. q takes epsilon to be N(a + b h, 1 - k), so it is still a Gaussian chain. `hints` holds a,
-b and k, (3, days, processes), and they move as the sites do.
+epsilon. q replaces epsilon by a Gaussian whose mean is linear in h, so it is still a Gaussian
+chain. `Hints` describe that Gaussian, and they move as the sites do.
 """
 
 from typing import NamedTuple
@@ -13,89 +13,153 @@ from torch.nn.functional import pad
 
 from torchfsv.ops import PathDraw
 from torchfsv.ops.internal import previous_day, recur
+from torchfsv.variational._skew_leverage_likelihood import ShockScores
+
+STATIONARY = -1.0
+"""The `initial_variance` of a process that starts from its stationary distribution."""
+
+
+class Hints(NamedTuple):
+    """q takes a day's epsilon to be N(intercept + slope h, 1 - explained).
+
+    Each is (days, processes). A family holds them stacked, in this order.
+    """
+
+    intercept: Tensor
+    slope: Tensor
+    explained: Tensor
+
+
+class _Step(NamedTuple):
+    """Before its site, the next day's h is drift + persistence h + sigma shock_sd N(0, 1)."""
+
+    drift: Tensor
+    persistence: Tensor
+    shock_sd: Tensor
 
 
 class Transitions(NamedTuple):
-    """Tensors are (..., processes). `initial` is the variance before the first day, or -1."""
+    """The parameters of the chains, each (..., processes). `mu` is standardised."""
 
     mu: Tensor
     phi: Tensor
     sigma: Tensor
     rho: Tensor
-    initial: Tensor
-
-    def first_sd(self) -> Tensor:
-        given = self.initial > 0
-        spread = (self.phi**2 * self.initial + self.sigma**2).where(given, 1).clamp(min=1e-30)
-        gain = (1 - self.phi**2).where(self.initial < 0, 1).rsqrt()
-        return spread.sqrt().where(given, self.sigma * gain)
-
-    def after(self, a: Tensor, b: Tensor, k: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The next h is drift + persistence h + sigma rest N(0, 1)."""
-        push = self.sigma * self.rho
-        return (
-            self.mu * (1 - self.phi) + push * a,
-            self.phi + push * b,
-            (1 - self.rho**2 * k).sqrt(),
-        )
+    initial_variance: Tensor
+    """The variance of h on the day before the first, or `STATIONARY`."""
 
     def draw(
         self, shift: Tensor, precision: Tensor, hints: Tensor, noise: Tensor
     ) -> tuple[PathDraw, Tensor]:
-        """As `draw_path`, and each day's shock to the next. `noise` has one more day."""
-        drift, persistence, rest = self.after(*hints)
-        drift, gain = torch.cat([self.mu[None], drift]), pad(persistence, (0, 0, 1, 0))
-        sd = torch.cat([self.first_sd()[None], self.sigma * rest])
-        square, later = sd.square(), pad(persistence, (0, 0, 0, 1))
-        shift, precision = (pad(x, (0, 0, 0, 1)) for x in (shift, precision))
+        """Draw the paths as `draw_path` does, and also each day's shock to the next.
 
-        # The backward filter of csrc/core/path.hpp.
-        stiffness = recur(
-            precision, later.square(), previous_day(square, backward=True), backward=True
+        `noise` has one more day than the sites, since the last shock leads to that day.
+        """
+        hint = Hints(*hints)
+        step = self._step(hint)
+        # Before its site, h_t is N(drift_t + gain_t h_{t-1}, sd_t²).
+        drift = torch.cat([self.mu[None], step.drift])
+        gain = pad(step.persistence, (0, 0, 1, 0))
+        sd = torch.cat([self._first_sd()[None], self.sigma * step.shock_sd])
+        prior_variance = sd.square()
+        next_gain = _with_next_day(step.persistence)
+
+        # The backward information filter of csrc/core/variational/path.hpp. What a day's site and
+        # all later ones say of h is exp((pull + information drift) h - information h² / 2).
+        next_variance = previous_day(prior_variance, backward=True)
+        information = recur(
+            _with_next_day(precision), next_gain.square(), next_variance, backward=True
         )
-        keep = (1 + square * stiffness).reciprocal()
-        passed, held = gain * keep, stiffness * drift
-        pull = recur(shift - held, previous_day(passed, backward=True), backward=True)
-        step, spread = sd * keep * pull, keep.sqrt() * noise
-        h = recur(drift + sd * (step + spread), passed)
-        own = step + spread - sd * passed * stiffness * previous_day(h)
-        shock = self.rho * (hints[0] + hints[1] * h[:-1]) + rest * own[1:]
-        terms = (noise.square() + keep.log()).sum(0) - own[0].square() - shock.square().sum(0)
+        keep = (1 + prior_variance * information).reciprocal()
+        kept_gain = gain * keep
+        own_pull = _with_next_day(shift) - information * drift
+        pull = recur(own_pull, previous_day(kept_gain, backward=True), backward=True)
+
+        # The forward draw. An innovation is (h_t - drift_t - gain_t h_{t-1}) / sd_t.
+        push = sd * keep * pull
+        kept_noise = keep.sqrt() * noise
+        h = recur(drift + sd * (push + kept_noise), kept_gain)
+        innovation = push + kept_noise - sd * kept_gain * information * previous_day(h)
+        shock = self.rho * (hint.intercept + hint.slope * h[:-1]) + step.shock_sd * innovation[1:]
+
+        # Under the prior, the first innovation and the shocks are standard normal.
+        of_q = (noise.square() + keep.log()).sum(0)
+        squares = of_q - innovation[0].square() - shock.square().sum(0)
+        log_ratio = squares / 2 + step.shock_sd.log().sum(0)
         with torch.no_grad():
-            mean, variance = recur(drift + sd * step, passed), recur(square * keep, passed.square())
-        return PathDraw(h[:-1], terms / 2 + rest.log().sum(0), mean[:-1], variance[:-1]), shock
+            mean = recur(drift + sd * push, kept_gain)
+            variance = recur(prior_variance * keep, kept_gain.square())
+        return PathDraw(h[:-1], log_ratio, mean[:-1], variance[:-1]), shock
 
     def end(self, shift: Tensor, precision: Tensor, hints: Tensor, noise: Tensor) -> Tensor:
-        """For a batch of parameters: draws of the last day and the next, shaped as `noise`."""
-        mean, variance = self.mu, self.first_sd().square()
-        for day, (b, c, hint) in enumerate(zip(shift, precision, hints.unbind(1), strict=True)):
-            keep = (1 + variance * c).reciprocal()
-            mean, variance = keep * (mean + variance * b), keep * variance
-            drift, persistence, rest = self.after(*hint)
+        """Draw h on the last day and the next for a batch of parameters, by a Kalman filter.
+
+        `noise` and the result are (draws, 2, processes).
+        """
+        mean = self.mu
+        variance = self._first_sd().square()
+        for day, hint in enumerate(hints.unbind(1)):
+            keep = (1 + variance * precision[day]).reciprocal()
+            mean = keep * (mean + variance * shift[day])
+            variance = keep * variance
+            drift, persistence, shock_sd = self._step(Hints(*hint))
             if day + 1 < len(shift):
                 mean = drift + persistence * mean
-                variance = persistence.square() * variance + (self.sigma * rest).square()
-        last = mean + variance.sqrt() * noise[:, 0]
-        return torch.stack([last, drift + persistence * last + self.sigma * rest * noise[:, 1]], 1)
+                variance = persistence.square() * variance + (self.sigma * shock_sd).square()
+        last_noise, next_noise = noise.unbind(1)
+        h_last = mean + variance.sqrt() * last_noise
+        h_next = drift + persistence * h_last + self.sigma * shock_sd * next_noise
+        return torch.stack([h_last, h_next], 1)
+
+    def _first_sd(self) -> Tensor:
+        """Return the prior sd of the first day's h.
+
+        That is sqrt(phi² initial_variance + sigma²), or else sigma / sqrt(1 - phi²).
+        """
+        # Each branch is kept finite where it is unused, or its gradient would be NaN.
+        is_given = self.initial_variance > 0
+        after_given = self.phi**2 * self.initial_variance + self.sigma**2
+        after_given = after_given.where(is_given, 1).clamp(min=1e-30)
+        stationary_gain = (1 - self.phi**2).where(self.initial_variance < 0, 1).rsqrt()
+        return after_given.sqrt().where(is_given, self.sigma * stationary_gain)
+
+    def _step(self, hints: Hints) -> _Step:
+        leverage = self.sigma * self.rho
+        return _Step(
+            drift=self.mu * (1 - self.phi) + leverage * hints.intercept,
+            persistence=self.phi + leverage * hints.slope,
+            shock_sd=(1 - self.rho**2 * hints.explained).sqrt(),
+        )
 
 
 @torch.no_grad()
 def step_hints(
     hints: Tensor,
+    *,
     rho: Tensor,
     path: PathDraw,
     shock: Tensor,
-    scores: tuple[Tensor, ...],
+    scores: ShockScores,
     rate: Tensor | float,
 ) -> tuple[Tensor, Tensor]:
-    """New hints, and the slope in h that the old ones stood for.
+    """Return new stacked hints after one draw, and the slope in h that the old ones stood for.
 
-    The steps of a and k match the likelihood's slope and curvature in the shock.
+    The steps of epsilon's mean and of `explained` match the likelihood's slope and curvature in the
+    shock.
     """
-    (a, b, k), (slope, information, elasticity) = hints, scores
-    rest, guess = 1 - rho**2 * k, a + b * path.path
-    centre = a + b * path.mean + rate * (rest * slope + rho * k * shock - guess)
-    new_k = (k + rate * (information * rest - k)).clamp(0, 1)
-    new_b = b + rate * (centre * (0.5 - new_k) * elasticity - b)
-    stood_for = rho * b * (shock - rho * guess) / rest
-    return torch.stack([centre - new_b * path.mean, new_b, new_k]), stood_for
+    old = Hints(*hints)
+    shock_variance = 1 - rho**2 * old.explained
+    at_draw = old.intercept + old.slope * path.path
+    target = shock_variance * scores.slope + rho * old.explained * shock
+    at_mean = old.intercept + old.slope * path.mean + rate * (target - at_draw)
+    explained = old.explained + rate * (scores.information * shock_variance - old.explained)
+    explained = explained.clamp(0, 1)
+    slope = old.slope + rate * (at_mean * (0.5 - explained) * scores.elasticity - old.slope)
+    new = Hints(intercept=at_mean - slope * path.mean, slope=slope, explained=explained)
+    hinted_slope = rho * old.slope * (shock - rho * at_draw) / shock_variance
+    return torch.stack(new), hinted_slope
+
+
+def _with_next_day(values: Tensor) -> Tensor:
+    """Add a row of zeros to (days, processes), for the day after the last."""
+    return pad(values, (0, 0, 0, 1))

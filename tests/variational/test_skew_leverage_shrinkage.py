@@ -12,7 +12,7 @@ from torchfsv.models._specs import Shrinkage
 from torchfsv.ops._ar1 import standard_ar1
 from torchfsv.ops._recurrence import recur
 from torchfsv.variational._priors import NormalGammaBound
-from torchfsv.variational._skew_leverage_likelihood import PICKS, shaped_likelihood
+from torchfsv.variational._skew_leverage_likelihood import PICKS, estimate_skew_leverage_likelihood
 from torchfsv.variational._transitions import Transitions
 
 NU, RHO, SKEW = [7.0, 12, 9], [-0.5, 0.3, -0.6], [-0.6, 0.4, -0.5]
@@ -33,7 +33,17 @@ def test_the_density_of_single_series_agrees_with_quadrature():
     h, shock, nu, rho, skew = (torch.tensor(x).double() for x in ([H], [SHOCK], NU, RHO, SKEW))
     for z in (-4.0, -1.0, 0.0, 0.5, 2.0):
         y, ones = torch.full((1, 3), z).double(), torch.ones(3)
-        found = shaped_likelihood(y, y.new_zeros(3, 0), h, nu, rho, skew, shock, ones, y).total
+        found = estimate_skew_leverage_likelihood(
+            y,
+            y.new_zeros(3, 0),
+            h,
+            nu=nu,
+            rho=rho,
+            skew=skew,
+            shock=shock,
+            observed_days=ones,
+            noise=y,
+        ).total
         exact = sum(math.log(density(z, *x)) for x in zip(H, NU, RHO, SKEW, SHOCK, strict=True))
         assert found.item() == pytest.approx(exact, rel=0.01)
 
@@ -50,9 +60,12 @@ def test_the_estimate_with_a_factor_and_its_gradient_agree_with_quadrature():
     slope = (exact(weights + step) - exact(weights - step)) / 2e-4
     days, (loadings,) = 2000, leaves([torch.tensor(weights[:, None])])
     rows, h, shock = (torch.tensor(x).double().repeat(days, 1) for x in (y, H, SHOCK))
-    shape = (torch.tensor(x).double() for x in (NU, RHO, SKEW))
+    nu, rho, skew = (torch.tensor(x).double() for x in (NU, RHO, SKEW))
     epsilon, seen = noise(days, 64 + PICKS, 1), torch.full((3,), days)
-    total = shaped_likelihood(rows, loadings, h, *shape, shock, seen, epsilon).total / days
+    estimate = estimate_skew_leverage_likelihood(
+        rows, loadings, h, nu=nu, rho=rho, skew=skew, shock=shock, observed_days=seen, noise=epsilon
+    )
+    total = estimate.total / days
     assert total.item() == pytest.approx(exact(weights), abs=0.05)
     # The gradient's sd for one pick is near 1.
     assert torch.autograd.grad(total, loadings)[0][1].item() == pytest.approx(slope, abs=0.08)

@@ -1,6 +1,7 @@
 """The step without autograd, against autograd."""
 
 import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -8,10 +9,13 @@ import torch
 from torch.distributions import Normal, StudentT
 
 import torchfsv as fsv
-from torchfsv.variational._manual_gradient import DRAWS, ManualGradient, is_plain
+from torchfsv.inference import make_problem
+from torchfsv.models import Structure
+from torchfsv.variational._family import approximation_of, make_family
+from torchfsv.variational._manual_gradient import ManualGradient, has_manual_gradient
 
 SV, FactorSV, Loadings = fsv.SV, fsv.FactorSV, fsv.Loadings
-PLAIN = {
+SUPPORTED = {
     "default": FactorSV(2),
     "one factor": FactorSV(1),
     "a prior off zero": FactorSV(2, loadings=Loadings(Normal(0.7, 0.3))),
@@ -34,20 +38,21 @@ OTHERS = {
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 @pytest.mark.parametrize("new_days", [False, True])
-@pytest.mark.parametrize("name", PLAIN)
+@pytest.mark.parametrize("name", SUPPORTED)
 def test_it_equals_autograd(returns, name, new_days, dtype, tolerance):
     gaps = np.random.default_rng(0).random(returns.shape) < 0.05
-    family = fsv.GaussianSites(PLAIN[name], returns.mask(gaps), seed=0).to(dtype)
-    assert is_plain(family)
+    family = fsv.GaussianSites(SUPPORTED[name], returns.mask(gaps), seed=0).to(dtype)
+    q = approximation_of(family)
+    assert has_manual_gradient(q)
     if new_days:
-        family._continue(len(returns) - 5)
+        q.start_new_days(len(returns) - 5)
     twin, generator = copy.deepcopy(family), torch.Generator().manual_seed(0)
-    plain = ManualGradient(family, list(family.parameters()))
+    manual = ManualGradient(q, list(family.parameters()))
     for _ in range(3):
         with torch.no_grad():
-            for p, q in zip(family.parameters(), twin.parameters(), strict=True):
-                q.copy_(p.add_(0.05 * torch.randn(p.shape, generator=generator)))
-        (elbo, size, gradients), estimate = plain(), twin(DRAWS)
+            for p, other in zip(family.parameters(), twin.parameters(), strict=True):
+                other.copy_(p.add_(0.05 * torch.randn(p.shape, generator=generator)))
+        (elbo, size, gradients), estimate = manual(), twin(q.draws_per_step)
         expected = torch.autograd.grad(estimate, list(twin.parameters()))
         assert elbo == pytest.approx(estimate.item(), rel=tolerance / 100)
         norm = torch.cat([x.flatten() for x in expected]).norm()
@@ -63,4 +68,27 @@ def test_it_equals_autograd(returns, name, new_days, dtype, tolerance):
 
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_models_are_left_to_autograd(returns, name):
-    assert not is_plain(fsv.GaussianSites(OTHERS[name], returns, seed=0))
+    family = fsv.GaussianSites(OTHERS[name], returns, seed=0)
+    assert not has_manual_gradient(approximation_of(family))
+
+
+def test_other_families_are_left_to_autograd(returns):
+    family = fsv.StructuredFamily(FactorSV(2), returns, seed=0)
+    assert not has_manual_gradient(approximation_of(family))
+
+
+def test_a_feature_that_nobody_has_listed_is_left_to_autograd(returns):
+    @dataclass(frozen=True)
+    class WithJumps(Structure):
+        jumps: bool = False
+
+    problem = make_problem(FactorSV(2), returns)
+
+    def is_manual(structure):
+        family = make_family(replace(problem, structure=structure), "sites", seed=0)
+        return has_manual_gradient(approximation_of(family))
+
+    structure = WithJumps(**vars(problem.structure))
+    assert is_manual(structure)
+    assert not is_manual(replace(structure, jumps=True))
+    assert not is_manual(replace(structure, specs=structure.specs | {"jump_size": torch.ones(1)}))

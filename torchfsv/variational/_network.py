@@ -1,0 +1,43 @@
+"""What training needs when the model's mean is a network."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from torchfsv._utils import stream_key
+from torchfsv.inference import Problem
+from torchfsv.models import network_of, predict
+from torchfsv.variational._optimiser import NETWORK_BETAS, Adam
+
+_WARMUP_STEPS = 100
+
+
+@contextmanager
+def seeded_dropout(network: nn.Module | None, seed: int, purpose: str) -> Iterator[None]:
+    """Seed torch's global generator, from which a network's dropout draws, and then restore it."""
+    with torch.random.fork_rng(devices=[], enabled=network is not None):
+        if network is not None:
+            torch.default_generator.manual_seed(stream_key(seed, purpose))
+        yield
+
+
+def warm_up_network(problem: Problem, rate: float, seed: int) -> None:
+    """Fit any network by least squares, so that the factors do not start by explaining the mean."""
+    network = network_of(problem.model.mean)
+    if network is None:
+        return
+    y = torch.tensor(problem.panel.values)
+    assets = y.shape[1]
+    with seeded_dropout(network, seed, "warm-up"):
+        predict(network.train(), problem.covariates, assets)  # lazy layers get their weights
+        weights = [weight for weight in network.parameters() if weight.requires_grad]
+        if not weights:
+            return
+        optimiser = Adam(weights)
+        for _ in range(_WARMUP_STEPS):
+            error = (y - predict(network, problem.covariates, assets)) / problem.scale
+            objective = -error.where(~y.isnan(), 0).square().sum()
+            gradients = torch.autograd.grad(objective, weights, materialize_grads=True)
+            optimiser.ascend(gradients, rate, NETWORK_BETAS)
