@@ -23,7 +23,7 @@ from benchmarks import common
 from benchmarks.common import FACTORS as K
 from benchmarks.common import Tables, fit
 from torchfsv.ops import _backend
-from torchfsv.ops._process_rows import GAUSSIAN_NU
+from torchfsv.ops.internal import ABSENT_VALUES, PROCESS_PARAMETERS
 
 # Operations in one lane, counted roughly from csrc/core. A multiply-add is 1, and a division or a
 # root is 6.
@@ -147,8 +147,8 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
     posterior = fit(model, past)
     y = torch.tensor(past.to_numpy(), dtype=torch.float32)
     series: dict = {"mu": 0, "phi": 0.95, "sigma": 0.2}
-    gaussian = {**series, "nu": GAUSSIAN_NU, "rho": 0, "skew": 0}
-    parameters = torch.tensor(list(gaussian.values()))[:, None].repeat(1, y.shape[1])
+    gaussian = series | ABSENT_VALUES
+    parameters = torch.tensor([[gaussian[name]] * y.shape[1] for name in PROCESS_PARAMETERS])
 
     def steps(model: fsv.FactorSV, family: str = "sites") -> Callable[[], object]:
         return lambda: common.seconds_each(

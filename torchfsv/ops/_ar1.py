@@ -1,6 +1,5 @@
-"""A standardised AR(1) path, rescaled, and its density. See csrc/core/ar1.hpp."""
+"""A standardised AR(1) path, rescaled, and its density. See csrc/core/variational/ar1.hpp."""
 
-import math
 from typing import Any
 
 from torch import Tensor
@@ -8,17 +7,26 @@ from torch.autograd.function import once_differentiable
 
 from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define, empty
+from torchfsv.ops._twin_math import LOG_TWO_PI
 
 
 def standard_ar1(process: Tensor, x: Tensor) -> Outputs:
-    """mu + sigma x, (days, series), and the log density of x. `process` holds mu, phi and sigma."""
-    return (_forward if has_kernel(x.device) else _twin)(process, x)
+    """Return the path mu + sigma x, (days, series), and the log density of x, (series).
+
+    `process` stacks mu, phi and sigma, each (series). The density is that of a stationary AR(1)
+    with mean 0, persistence phi and standard normal shocks.
+    """
+    function = _forward if has_kernel(x.device) else _twin
+    return function(process, x)
 
 
 def _twin(process: Tensor, x: Tensor) -> Outputs:
     mu, phi, sigma = process
-    misfit = (x[1:] - phi * x[:-1]).square().sum(0) + (1 - phi**2) * x[0].square()
-    return mu + sigma * x, ((1 - phi**2).log() - misfit - len(x) * math.log(2 * math.pi)) / 2
+    shocks = x[1:] - phi * x[:-1]
+    sum_of_squares = shocks.square().sum(0) + (1 - phi**2) * x[0].square()
+    path = mu + sigma * x
+    log_density = ((1 - phi**2).log() - sum_of_squares - len(x) * LOG_TWO_PI) / 2
+    return path, log_density
 
 
 def _setup(ctx: Any, inputs: Outputs, output: Outputs) -> None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from torchfsv._utils import FallbackWarning, warn
+from torchfsv._utils import FallbackWarning, raise_thresholds, warn
 
 try:
     import torchfsv._C as extension
@@ -22,6 +22,11 @@ except ModuleNotFoundError as error:
         "source checkout, run `pip install -e .` in it, or start Python in another directory"
     ) from error
 
+# This runs on import because no later place would do the same. Fits, updates, forecasts from a
+# loaded fit and a user's own calls of the operators all need the allocator to reuse large arrays,
+# and importing `ops` is the one step that they share. It only frees a block, and sets no option.
+raise_thresholds()
+
 _TWIN = "torch"
 _chosen: str | None = None
 
@@ -29,14 +34,18 @@ _chosen: str | None = None
 def backends() -> tuple[str, ...]:
     """Return the CPU backends of this machine, fastest first.
 
-    They are its vector instruction sets, then `"scalar"` (the code of the CUDA kernels, run on
-    the host), then `"torch"` (the twins).
+    Returns:
+        Its vector instruction sets, then `"scalar"` (the code of the CUDA kernels, run on the
+        host), then `"torch"` (the twins).
     """
     return (*extension.instruction_sets(), _TWIN)
 
 
 def backend() -> str:
-    """Return the backend in use: that of `use_backend`, or `TORCHFSV_BACKEND`, or the fastest.
+    """Return the backend in use.
+
+    Returns:
+        That of the innermost `use_backend`, or else `TORCHFSV_BACKEND`, or else the fastest.
 
     Raises:
         ValueError: If `TORCHFSV_BACKEND` is read, and is not one of `backends()`.
@@ -51,8 +60,11 @@ def use_backend(name: str) -> Iterator[None]:
     Args:
         name: One of `backends()`.
 
+    Returns:
+        A context manager, which restores the previous backend on exit.
+
     Raises:
-        ValueError: If this machine has no such backend.
+        ValueError: On entry, if this machine has no such backend.
     """
     global _chosen
     previous = _chosen

@@ -1,83 +1,73 @@
-"""What the likelihood operators share. See csrc/core/factors.hpp.
+"""A day's components, and the Gaussian of its factors. See csrc/core/model/factors.hpp.
+
+A day has assets + factors independent components, z = y - A f. The augmented loadings A are the
+loadings stacked on minus the identity, and y is the returns followed by zeros. So the first
+components are the residuals, and the last are the factors themselves.
 
 If the log-variances have a first axis of draws, the other arguments may, and the results do.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchfsv.ops._backend import extension
-from torchfsv.ops._registry import Outputs, empty
-
-SCORE_NAMES = "slope", "curvature", "grad_returns", "grad_loadings"
-"""The kernels' names for the arrays of `empty_scores`."""
+from torchfsv.ops._twin_math import LOG_TWO_PI
 
 
 def augmented_loadings(loadings: Tensor) -> Tensor:
-    """The loadings on minus the identity: components = (returns, 0) - design @ factors."""
+    """Return A, (..., components, factors), for loadings that are (..., assets, factors)."""
     identity = torch.eye(loadings.shape[-1], dtype=loadings.dtype, device=loadings.device)
     return torch.cat([loadings, identity.neg_().expand(*loadings.shape[:-2], -1, -1)], -2)
 
 
 def components(returns: Tensor, log_variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The padded returns, their precisions, and whether they are observed. All 0 where missing."""
-    padded = torch.nn.functional.pad(returns, (0, log_variance.shape[-1] - returns.shape[-1]))
-    seen = ~padded.isnan()
-    return padded.where(seen, 0), (-log_variance).exp().where(seen, 0), seen.to(returns.dtype)
+    """Return y, the precisions exp(-h), and 1 for each cell that is observed.
+
+    Each is (days, components), and is 0 where a return is missing.
+    """
+    y = pad(returns, (0, log_variance.shape[-1] - returns.shape[-1]))
+    seen = ~y.isnan()
+    return y.where(seen, 0), (-log_variance).exp().where(seen, 0), seen.to(returns.dtype)
 
 
-def condition(rows: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Each day's mean of the factors, and the lower triangular R whose R'R is their covariance."""
-    lower = torch.linalg.cholesky(torch.einsum("...ti,...ik,...il->...tkl", weight, rows, rows))
-    identity = torch.eye(rows.shape[-1], dtype=rows.dtype, device=rows.device)
-    root = torch.linalg.solve_triangular(lower, identity, upper=False)
-    return (root.mT @ (root @ ((weight * y) @ rows)[..., None]))[..., 0], root
+def condition(augmented_loadings: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each day's Gaussian of the factors, whose density is ∝ exp(-sum weight z² / 2).
 
+    `y` and `weight` are (days, components).
 
-def spread(rows: Tensor, root: Tensor) -> Tensor:
-    """The conditional variance of each component, (days, components)."""
-    return (root @ rows.mT.unsqueeze(-3)).square().sum(-2)
-
-
-def empty_days(log_variance: Tensor, *shape: int) -> Tensor:
-    """Room for one such array a day."""
-    return log_variance.new_empty((*log_variance.shape[:-1], *shape))
-
-
-def empty_scores(returns: Tensor, loadings: Tensor, log_variance: Tensor) -> Outputs:
-    """Slope, curvature, and the gradients of the returns and of the loadings."""
-    return (
-        *empty(log_variance, 2),
-        empty_days(log_variance, returns.shape[-1]),
-        empty_parts(log_variance, *loadings.shape[-2:]),
+    Returns:
+        The mean, (days, factors), and the root, (days, factors, factors): the lower triangular R
+        whose R'R is the covariance.
+    """
+    precision = torch.einsum(
+        "...ti,...ik,...il->...tkl", weight, augmented_loadings, augmented_loadings
     )
+    root = _covariance_root(precision)
+    shift = ((weight * y) @ augmented_loadings)[..., None]
+    return (root.mT @ (root @ shift))[..., 0], root
 
 
-def empty_parts(log_variance: Tensor, *shape: int) -> Tensor:
-    """Room for the kernels' partial sums over days of a parameter's gradient."""
-    parts = (log_variance.shape[-2] + extension.DAYS_PER_PART - 1) // extension.DAYS_PER_PART
-    return log_variance.new_empty((*log_variance.shape[:-2], parts, *shape))
+def condition_by_set(
+    augmented_loadings: Tensor, y: Tensor, weight: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Do as `condition` does, with loadings of its own for each row of `y` and `weight`."""
+    weighted = augmented_loadings.mT * weight[..., None, :]
+    root = _covariance_root(weighted @ augmented_loadings)
+    shift = weighted @ y[..., None]
+    return (root.mT @ (root @ shift))[..., 0], root
 
 
-# A likelihood operator returns the total first, and the scores last. The adjoint kernel runs with
-# the forward one because the sites need its slopes at once, so the backward pass only scales.
+def _covariance_root(precision: Tensor) -> Tensor:
+    """Return the lower triangular R whose R'R is the inverse of `precision`."""
+    identity = torch.eye(precision.shape[-1], dtype=precision.dtype, device=precision.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(precision), identity, upper=False)
 
 
-def save_scores(ctx: Any, output: Outputs, count: int) -> None:
-    ctx.mark_non_differentiable(*output[1:])
-    ctx.set_materialize_grads(False)
-    ctx.save_for_backward(*output[-count:])
+def component_variances(augmented_loadings: Tensor, root: Tensor) -> Tensor:
+    """Return the variance of each z under the factors' Gaussian, (days, components)."""
+    return (root @ augmented_loadings.mT.unsqueeze(-3)).square().sum(-2)
 
 
-@torch.autograd.function.once_differentiable
-def scale_scores(ctx: Any, grad: Tensor | None, *_: Tensor | None) -> tuple[Tensor | None, ...]:
-    """Autograd sums the gradient of an argument that the draws share."""
-    gradients: list[Tensor | None] = [None] * len(ctx.needs_input_grad)
-    if grad is not None:
-        slope, _curvature, grad_returns, parts, *of_nu = ctx.saved_tensors
-        for i, score in enumerate([grad_returns, parts.sum(-3), slope]):
-            gradients[i] = grad[..., None, None] * score if ctx.needs_input_grad[i] else None
-        gradients[3 : 3 + len(of_nu)] = (grad[..., None] * x.sum(-2) for x in of_nu)
-    return tuple(gradients)
+def log_normaliser(root: Tensor) -> Tensor:
+    """Return log det(2 pi R'R) / 2, which integrating out the factors adds to a log density."""
+    return (root.diagonal(dim1=-2, dim2=-1).log() + LOG_TWO_PI / 2).sum(-1)

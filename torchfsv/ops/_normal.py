@@ -1,4 +1,7 @@
-"""Counter-based standard normal noise. See csrc/core/random.hpp."""
+"""Counter-based standard normal noise. See csrc/core/base/random.hpp.
+
+A draw is a function of a key and a position, so it does not depend on the threads or the device.
+"""
 
 import math
 
@@ -8,55 +11,80 @@ from torch import Tensor
 from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define
 
-_TURNS = {32: (13, 15, 26, 6, 17, 29, 16, 24), 64: (16, 42, 12, 31, 16, 32, 24, 21)}
+# Threefry's rotations, by the width of a word. Its groups of four rounds take the two sets in turn.
+_ROTATIONS = {
+    32: ((13, 15, 26, 6), (17, 29, 16, 24)),
+    64: ((16, 42, 12, 31), (16, 32, 24, 21)),
+}
+_GROUPS = 5
+_KEY_PARITY = 0x1BD11BDAA9FC1A22
 
 
 def counter_normal(like: Tensor, size: int, key: int) -> Tensor:
-    """`size` draws in the dtype and on the device of `like`, as a function of a 64-bit key."""
+    """Return `size` draws in the dtype and on the device of `like`, for a 64-bit key."""
     function = _operator if has_kernel(like.device) else _twin
-    return function(like.new_empty(()), size, *key_words(key))[0]
+    (noise,) = function(like.new_empty(()), size, *key_words(key))
+    return noise
 
 
 def key_words(key: int) -> tuple[int, int]:
+    """Split a 64-bit key into its high and low halves, which are exact as doubles."""
     return key >> 32, key & 0xFFFFFFFF
+
+
+def word_width(dtype: torch.dtype) -> int:
+    """Return the bits in the random words from which draws of that dtype are made."""
+    return 8 * dtype.itemsize
 
 
 def threefry(
     first: Tensor, second: Tensor, key0: int, key1: int | Tensor, width: int
 ) -> tuple[Tensor, Tensor]:
-    """Threefry with two words of `width` bits, held in int64 tensors, and 20 rounds."""
+    """Map two counters to two random words, by Threefry with 20 rounds (Salmon et al., 2011).
+
+    The words have `width` bits, and are held in int64 tensors.
+    """
     mask = 2**32 - 1 if width == 32 else -1
-    keys = (key0, key1, key0 ^ key1 ^ (0x1BD11BDAA9FC1A22 >> (64 - width)))
-    for group in range(6):
-        first = (first + keys[group % 3]) & mask
-        second = (second + keys[(group + 1) % 3] + group) & mask
-        for turn in _TURNS[width][group % 2 * 4 :][: 4 if group < 5 else 0]:
+    keys = (key0, key1, key0 ^ key1 ^ (_KEY_PARITY >> (64 - width)))
+
+    def add_keys(first: Tensor, second: Tensor, group: int) -> tuple[Tensor, Tensor]:
+        return (first + keys[group % 3]) & mask, (second + keys[(group + 1) % 3] + group) & mask
+
+    for group in range(_GROUPS):
+        first, second = add_keys(first, second, group)
+        for rotation in _ROTATIONS[width][group % 2]:
             first = (first + second) & mask
-            wrapped = (second >> (width - turn)) & (2**turn - 1)
-            second = (((second << turn) & mask) | wrapped) ^ first
-    return first, second
+            wrapped = (second >> (width - rotation)) & (2**rotation - 1)
+            second = (((second << rotation) & mask) | wrapped) ^ first
+    return add_keys(first, second, _GROUPS)
 
 
 def uniform(bits: Tensor, dtype: torch.dtype, unused: int = 0) -> Tensor:
-    """From a word as wide as `dtype`, less its `unused` highest bits."""
-    count = 8 * dtype.itemsize - unused
-    high, low = (bits >> 16) & (2 ** (count - 16) - 1), bits & 0xFFFF
-    return (high.to(dtype) + (low.to(dtype) + 0.5) / 2**16) / 2 ** (count - 16)
+    """Map words to (word + 1/2) / 2^width, in (0, 1], without their `unused` highest bits."""
+    width = word_width(dtype) - unused
+    high = (bits >> 16) & (2 ** (width - 16) - 1)
+    low = bits & 0xFFFF
+    return (high.to(dtype) + (low.to(dtype) + 0.5) / 2**16) / 2 ** (width - 16)
 
 
 def normal_pair(first: Tensor, second: Tensor, dtype: torch.dtype) -> Tensor:
-    """Two standard normals, on a new first axis, from each pair of words."""
-    width = 8 * dtype.itemsize
+    """Map each pair of words to two standard normals, on a new first axis (Box and Muller, 1958).
+
+    The first word gives the radius. The second's two highest bits choose a quarter of the circle,
+    and the rest an angle in it.
+    """
+    width = word_width(dtype)
+    keeps_sign = (second >> (width - 1)) & 1 == 0
+    keeps_order = (second >> (width - 2)) & 1 == 0
     radius = (-2 * uniform(first, dtype).log()).sqrt()
-    radius = radius.where((second >> (width - 1)) & 1 == 0, -radius)
-    angle = (uniform(second, dtype, 2) - 0.5) * (math.pi / 2)
-    pair = radius * torch.stack([angle.cos(), angle.sin()])
-    return pair.where((second >> (width - 2)) & 1 == 0, pair.flip(0))
+    angle = (uniform(second, dtype, unused=2) - 0.5) * (math.pi / 2)
+    pair = radius.where(keeps_sign, -radius) * torch.stack([angle.cos(), angle.sin()])
+    return pair.where(keeps_order, pair.flip(0))
 
 
 def _twin(like: Tensor, size: int, key0: int, key1: int) -> Outputs:
     counter = torch.arange((size + 1) // 2, device=like.device)
-    words = threefry(counter, counter >> 32, key0, key1, 8 * like.element_size())
+    words = threefry(counter, counter >> 32, key0, key1, word_width(like.dtype))
     return (normal_pair(*words, like.dtype).flatten()[:size],)
 
 

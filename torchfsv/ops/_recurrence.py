@@ -1,4 +1,8 @@
-"""x_t = b_t + a_t x' / (1 + c_t x'), along the first axis. See csrc/core/recurrence.hpp."""
+"""x_t = b_t + a_t x' / (1 + c_t x'), where x' is the neighbouring day's x, or 0 at the start.
+
+Without c it is linear. With c it is the recurrence of a Kalman filter's precisions. See
+csrc/core/variational/recurrence.hpp.
+"""
 
 from typing import Any
 
@@ -11,44 +15,66 @@ from torchfsv.ops._registry import Outputs, define
 
 
 def recur(b: Tensor, a: Tensor, c: Tensor | None = None, *, backward: bool = False) -> Tensor:
-    """All are (days, series). x' is the day before's x, or with `backward` the day after's."""
-    function = _operator if has_kernel(b.device) else _twin
-    return function(b, a, b[:0].detach() if c is None else c, backward)[0]
+    """Return x, where x' is the day before's, or with `backward` the day after's.
+
+    The arguments and the result are all (days, series).
+    """
+    if c is None:
+        c = b[:0].detach()  # The operator takes an array of no days for a linear recurrence.
+    function = _operator if has_kernel(b.device) else recurrence_twin
+    (x,) = function(b, a, c, backward)
+    return x
 
 
 def previous_day(x: Tensor, *, backward: bool = False) -> Tensor:
-    """x' for each day."""
-    return pad(x[1:], (0, 0, 0, 1)) if backward else pad(x[:-1], (0, 0, 1, 0))
+    """Return x' for each day: x moved a day later, or with `backward` a day earlier."""
+    if backward:
+        return pad(x[1:], (0, 0, 0, 1))
+    return pad(x[:-1], (0, 0, 1, 0))
 
 
-def _twin(b: Tensor, a: Tensor, c: Tensor, backward: bool) -> Outputs:
-    days = list(zip(b, a, c if len(c) else torch.zeros_like(b), strict=True))
-    rows, order = [b.new_zeros(b.shape[1:])], -1 if backward else 1
-    for shift, gain, damping in days[::order]:
-        rows.append(shift + gain * rows[-1] / (1 + damping * rows[-1]))
-    return (torch.stack(rows[1:][::order]),)
+def recurrence_twin(b: Tensor, a: Tensor, c: Tensor, backward: bool) -> Outputs:
+    """Run the recurrence in plain torch, a day at a time. `c` may have no days."""
+    if len(c) == 0:
+        c = torch.zeros_like(b)
+    direction = -1 if backward else 1
+    days = list(zip(b, a, c, strict=True))
+    x = b.new_zeros(b.shape[1:])
+    rows = []
+    for shift, gain, damping in days[::direction]:
+        x = shift + gain * x / (1 + damping * x)
+        rows.append(x)
+    return (torch.stack(rows[::direction]),)
 
 
 def _setup(ctx: Any, inputs: tuple[Any, ...], output: Outputs) -> None:
-    ctx.backward = inputs[3]
-    ctx.save_for_backward(*inputs[1:3], *output)
+    _b, a, c, ctx.backward = inputs
+    ctx.save_for_backward(a, c, *output)
 
 
 def _gradient(ctx: Any, grads: list[Tensor]) -> tuple[Tensor | None, ...]:
+    """Return the gradients of b, a and c. That of b is a linear recurrence, run the other way."""
     a, c, x = ctx.saved_tensors
-    before, slope, back = previous_day(x, backward=ctx.backward), a, not ctx.backward
-    if len(c):
-        keep = (1 + c * before).reciprocal()
-        before, slope = before * keep, a * keep.square()
-    adjoint = recur(grads[0], previous_day(slope, backward=back), backward=back)
-    grad_a = adjoint * before
-    return adjoint, grad_a, -grad_a * a * before if len(c) else torch.zeros_like(c), None
+    (grad_x,) = grads
+    is_linear = len(c) == 0
+    # `multiplied` is what a_t multiplies, and `slope` is the derivative of x_t in x'.
+    multiplied = previous_day(x, backward=ctx.backward)
+    slope = a
+    if not is_linear:
+        keep = (1 + c * multiplied).reciprocal()
+        multiplied = multiplied * keep
+        slope = a * keep.square()
+    reverse = not ctx.backward
+    grad_b = recur(grad_x, previous_day(slope, backward=reverse), backward=reverse)
+    grad_a = grad_b * multiplied
+    grad_c = torch.zeros_like(c) if is_linear else -grad_a * a * multiplied
+    return grad_b, grad_a, grad_c, None
 
 
 _operator = define(
     "recurrence(Tensor b, Tensor a, Tensor c, bool backward) -> Tensor[] x",
     lambda b, *_: [b.new_empty(b.shape)],
-    twin=_twin,
+    twin=recurrence_twin,
     setup=_setup,
     backward=_gradient,
 )

@@ -1,4 +1,7 @@
-"""Registers a kernel as a torch operator."""
+"""Registers a kernel as a torch operator.
+
+An operator's module chooses between the registered function and its twin with `has_kernel`.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv._utils import raise_thresholds
 from torchfsv.ops._backend import launch
 
 # `torch.library.custom_op` would be shorter, but its first call imports the compiler stack, which
@@ -16,13 +18,16 @@ from torchfsv.ops._backend import launch
 _LIBRARY = torch.library.Library("torchfsv", "DEF")
 
 Outputs = tuple[Tensor, ...]
+"""An operator's results, in the order of its schema."""
 
 TWINS: dict[str, Callable[..., Outputs]] = {}
 """Each operator's twin, which gives its first outputs. An adjoint has none: autograd stands in."""
 
-_DIRECT = ContextVar("direct", default=False)
+ARGUMENT_NAMES: dict[str, list[str]] = {}
+"""The names of each operator's arguments, in the order of its schema."""
 
-raise_thresholds()
+_DIRECT = ContextVar("direct", default=False)
+"""Whether this thread is inside `undispatched`."""
 
 
 @contextmanager
@@ -61,7 +66,8 @@ def define(
         backward: Gives the arguments' gradients. Without it, the operator is not differentiable.
     """
     name = schema.partition("(")[0]
-    parsed = torch._C.parse_schema(schema)
+    parsed = torch.parse_schema(schema)
+    ARGUMENT_NAMES[name] = [x.name for x in parsed.arguments]
     if twin is not None:
         TWINS[name] = twin
     run = kernel or _launcher(parsed, allocate)

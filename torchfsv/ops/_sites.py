@@ -1,4 +1,4 @@
-"""The natural-gradient step of the Gaussian sites."""
+"""The natural-gradient step of the Gaussian sites. See csrc/core/variational/sites.hpp."""
 
 import torch
 from torch import Tensor
@@ -12,8 +12,12 @@ from torchfsv.ops._registry import Outputs, define, empty
 def step_sites(
     shift: Tensor, precision: Tensor, draw: PathDraw, slope: Tensor, curvature: Tensor, rate: float
 ) -> Outputs:
-    """New sites, after a step for each of a batch of draws. A step goes a share `rate` of the way
-    to the likelihood's slope and curvature at the draw."""
+    """Return the shift and precision of the sites exp(shift h - precision h² / 2), after steps.
+
+    There is a step for each of a batch of draws. It goes a share `rate` of the way to the
+    likelihood's slope and curvature at that draw. The sites are (days, series), and `slope` and
+    `curvature` are (draws, days, series).
+    """
     function = _operator if has_kernel(shift.device) else _twin
     return function(shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, rate)
 
@@ -28,14 +32,19 @@ def _twin(
     curvature: Tensor,
     rate: float,
 ) -> Outputs:
-    """See csrc/core/sites.hpp."""
-    for h, m, v, first, second in zip(path, mean, variance, slope, curvature, strict=True):
+    """Take the steps in turn. m and v are the mean and the variance of h under q."""
+    by_draw = zip(path, mean, variance, slope, curvature, strict=True)
+    for h, m, v, drawn_slope, drawn_curvature in by_draw:
+        # Both derivatives vary with the draw much as precision exp(-h) does, so this control
+        # variate, of mean 0, takes out most of their noise.
         control = precision * (m - h - v / 2).expm1()
-        slope_gap = first - control - (shift - precision * m)
-        curvature_gap = second - control - precision
+        slope_gap = drawn_slope - control - (shift - precision * m)
+        curvature_gap = drawn_curvature - control - precision
+        # No site alone may move its day's mean by more than 1, or more than double its precision.
         step = rate / (rate * v * slope_gap.abs().maximum(curvature_gap.abs())).clamp(min=1)
-        new = (precision + step * curvature_gap).clamp(min=0)
-        shift, precision = shift + step * slope_gap + (new - precision) * m, new
+        new_precision = (precision + step * curvature_gap).clamp(min=0)
+        shift = shift + step * slope_gap + (new_precision - precision) * m
+        precision = new_precision
     return shift, precision
 
 

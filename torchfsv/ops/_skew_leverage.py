@@ -1,4 +1,9 @@
-"""The density of a component under skew and leverage. See csrc/core/shaped.hpp."""
+"""The density of a component under skew and leverage, with its mixing variable integrated out.
+
+See csrc/core/model/skew_leverage_likelihood.hpp. The symbols are those of
+csrc/core/model/skew_t.hpp: a standardised error is e = s (b (1 / omega - 1) + epsilon /
+sqrt(omega)), and q = e / s + b.
+"""
 
 from typing import NamedTuple
 
@@ -8,73 +13,135 @@ from torch import Tensor
 from torchfsv.ops import _factors
 from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define
+from torchfsv.ops._scores import empty_days
 
 
 class SkewLeverageTerms(NamedTuple):
-    """What follows from q = e / s + b. The mixing variable is omega, as in shape.hpp."""
+    """What follows from q, for each component."""
 
     log_density: Tensor
+    """log p(e) + log p(eta | e) - log p(eta), less the terms in nu and skew alone."""
     omega: Tensor
+    """The mode of log omega given e, as an omega."""
     omega_spread: Tensor
-    """The variance of its log."""
+    """The variance of log omega."""
     mean: Tensor
-    """Of epsilon."""
+    """The mean of epsilon. It has no meaning without leverage."""
     spread: Tensor
-    """The variance of epsilon."""
+    """The variance of epsilon. It has no meaning without leverage."""
 
 
 def skew_leverage_terms(
     q: Tensor, nu: Tensor, rho: Tensor | None, b: Tensor | None, shock: Tensor | None
 ) -> SkewLeverageTerms:
-    """`None` leaves skew or leverage out."""
-    a, square = (nu + 1) / 2, q.square()
-    twice_r, density = nu - 2 + square, -a * (square / (nu - 2)).log1p()
-    omega, v = (nu + 1) / twice_r, 1 / a
-    if b is not None:
-        x = twice_r * (b / a).square()
-        root = (1 + x).sqrt()
-        stretch, p = x / (2 + 2 * root), root.reciprocal()
-        density = density + a * (stretch.log1p() - 2 * stretch) + p.log() / 2 + q * b
-        density = density + (p * (5 * p.square() - 3) - 2) / (24 * a)
-        omega, v = omega * (1 + stretch), p * v
+    """Return the terms of each q. The arguments broadcast.
+
+    `shock` is eta, the day's standardised shock to the next log-variance. A `b` of `None` leaves
+    the skew out, and a `rho` or `shock` of `None` leaves the leverage out.
+    """
+    log_density, omega, omega_spread = _integrate_mixing(q, nu, b)
     if rho is None or shock is None:
-        return SkewLeverageTerms(density, omega, v, q, q)
-    root = omega.sqrt()
-    size = q * root
-    mean = size * (1 - v / 8)
-    if b is not None:
-        mean, size = mean - (shift := b / root) * (1 + 0.375 * v), size + shift
-    spread = size.square() * (v / 4)
+        return SkewLeverageTerms(log_density, omega, omega_spread, q, q)
+    mean, spread = _epsilon_moments(q, b, omega, omega_spread)
+    # With epsilon taken to be Gaussian, eta given e is N(rho mean, variance).
     variance = 1 - rho**2 + rho**2 * spread
-    misfit = (shock - rho * mean).square() / variance + variance.log() - shock.square()
-    return SkewLeverageTerms(density.add(misfit, alpha=-0.5), omega, v, mean, spread)
+    deviance = (shock - rho * mean).square() / variance + variance.log() - shock.square()
+    log_density = log_density.add(deviance, alpha=-0.5)
+    return SkewLeverageTerms(log_density, omega, omega_spread, mean, spread)
+
+
+def _integrate_mixing(q: Tensor, nu: Tensor, b: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the log density of e, and the `omega` and `omega_spread` of its mixing variable.
+
+    Given e, omega has a density ∝ omega^(a - 1) exp(-r omega - b² / (2 omega)). With skew, the
+    integral of that is a Bessel function, for which this takes Debye's expansion to first order.
+    """
+    a = (nu + 1) / 2
+    square = q.square()
+    twice_r = nu - 2 + square
+    log_density = -a * (square / (nu - 2)).log1p()
+    omega = (nu + 1) / twice_r
+    omega_spread = 1 / a
+    if b is None:
+        return log_density, omega, omega_spread
+    x = twice_r * (b / a).square()
+    root = (1 + x).sqrt()
+    stretch = x / (2 + 2 * root)
+    p = root.reciprocal()
+    log_density = log_density + a * (stretch.log1p() - 2 * stretch) + p.log() / 2 + q * b
+    log_density = log_density + (p * (5 * p.square() - 3) - 2) / (24 * a)
+    return log_density, omega * (1 + stretch), p * omega_spread
+
+
+def _epsilon_moments(
+    q: Tensor, b: Tensor | None, omega: Tensor, omega_spread: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the mean and variance of epsilon = q sqrt(omega) - b / sqrt(omega), to first order."""
+    root = omega.sqrt()
+    # This is twice the slope of epsilon in log omega.
+    slope = q * root
+    mean = slope * (1 - omega_spread / 8)
+    if b is not None:
+        shift = b / root
+        mean = mean - shift * (1 + 0.375 * omega_spread)
+        slope = slope + shift
+    return mean, slope.square() * (omega_spread / 4)
 
 
 @torch.no_grad()
 def shaped_density(
-    returns: Tensor, rows: Tensor, log_variance: Tensor, shape: Tensor, shock: Tensor, f: Tensor
+    returns: Tensor,
+    augmented_loadings: Tensor,
+    log_variance: Tensor,
+    error_parameters: Tensor,
+    shock: Tensor,
+    factor_draws: Tensor,
 ) -> Tensor:
-    """(days, draws), at the factors' draws `f`. `shape` holds nu, rho and b."""
+    """Return the log density of each day's components at each draw of its factors, (days, draws).
+
+    `error_parameters` stacks nu, rho and b, each (components). `log_variance` and `shock` are
+    (days, components), and `factor_draws` is (days, draws, factors). The terms in nu and skew alone
+    are left out.
+    """
     function = _operator if has_kernel(returns.device) else _twin
-    return function(returns, rows, log_variance, shape, shock, f)[0]
+    (log_density,) = function(
+        returns, augmented_loadings, log_variance, error_parameters, shock, factor_draws
+    )
+    return log_density
 
 
 def _twin(
-    returns: Tensor, rows: Tensor, log_variance: Tensor, shape: Tensor, shock: Tensor, f: Tensor
+    returns: Tensor,
+    augmented_loadings: Tensor,
+    log_variance: Tensor,
+    error_parameters: Tensor,
+    shock: Tensor,
+    factor_draws: Tensor,
 ) -> Outputs:
-    (y, weight, seen), (nu, rho, b) = _factors.components(returns, log_variance), shape
-    unit = (weight * (1 + 2 * b**2 / (nu - 4).where(b != 0, 1))).sqrt()
-    q = (y - f.transpose(0, 1) @ rows.T) * unit + b
-    return (
-        (seen * (skew_leverage_terms(q, nu, rho, b, shock).log_density - log_variance / 2))
-        .sum(2)
-        .T,
-    )
+    """Add up `skew_leverage_terms`, in tensors that are (draws, days, components)."""
+    y, precision, seen = _factors.components(returns, log_variance)
+    nu, rho, b = error_parameters
+    inverse_scale = (precision * (1 + 2 * b**2 / (nu - 4).where(b != 0, 1))).sqrt()
+    z = y - factor_draws.transpose(0, 1) @ augmented_loadings.T
+    terms = skew_leverage_terms(z * inverse_scale + b, nu, rho, b, shock)
+    log_density = seen * (terms.log_density - log_variance / 2)
+    return (log_density.sum(2).T,)
+
+
+def _allocate(
+    returns: Tensor,
+    augmented_loadings: Tensor,
+    log_variance: Tensor,
+    error_parameters: Tensor,
+    shock: Tensor,
+    factor_draws: Tensor,
+) -> list[Tensor]:
+    return [empty_days(log_variance, factor_draws.shape[-2])]
 
 
 _operator = define(
     "shaped_density(Tensor returns, Tensor augmented_loadings, Tensor log_variance, "
     "Tensor error_parameters, Tensor shock, Tensor factor_draws) -> Tensor[] log_density",
-    lambda returns, rows, h, *rest: [_factors.empty_days(h, rest[-1].shape[-2])],
+    _allocate,
     twin=_twin,
 )

@@ -6,18 +6,12 @@ Other packages say this in their `__init__`. That of `ops` is the public interfa
 from torchfsv.ops._ar1 import standard_ar1
 from torchfsv.ops._backend import built_with_cuda, has_kernel, launch, uses_torch_threads
 from torchfsv.ops._banded import banded_log_density, bands, draw_banded
-from torchfsv.ops._examples import examples, largest_error
-from torchfsv.ops._factors import augmented_loadings, components, empty_days, empty_scores
+from torchfsv.ops._examples import examples
+from torchfsv.ops._factors import augmented_loadings, components
 from torchfsv.ops._filters import fast_filter, joint_filter
 from torchfsv.ops._gig import log_gig
 from torchfsv.ops._normal import counter_normal, key_words
-from torchfsv.ops._panic import (
-    PanicRun,
-    condition_factors,
-    panic_filter,
-    predict_regimes,
-    selectors_of,
-)
+from torchfsv.ops._panic import PanicRun, panic_filter
 from torchfsv.ops._parameters import CoordinateTable, GaussianBlock, draw_low_rank, draw_processes
 from torchfsv.ops._particles import MOST_PARTICLES, concurrent_teams, filter_series, fit_proposal
 from torchfsv.ops._path import path_end
@@ -29,7 +23,10 @@ from torchfsv.ops._process_rows import (
     ProcessRows,
 )
 from torchfsv.ops._recurrence import previous_day, recur
+from torchfsv.ops._regimes import condition_factors, predict_regimes, selectors_of
 from torchfsv.ops._registry import empty, undispatched
+from torchfsv.ops._scores import empty_days, empty_scores
+from torchfsv.ops._self_check import largest_error
 from torchfsv.ops._sites import step_sites
 from torchfsv.ops._skew_leverage import SkewLeverageTerms, shaped_density, skew_leverage_terms
 from torchfsv.ops._student import student_likelihood, student_proposal
