@@ -20,10 +20,11 @@ SHRUNK = fsv.Loadings(fsv.NormalGamma(), "lower")
 
 
 def awkward(days, assets):
-    """With a late listing, a missing day, a zero and a wild day."""
+    """Return a panel with a late listing, a missing day, a zero and a wild day."""
     y = market(days, assets).returns.copy()
     y.iloc[:5, 0] = y.iloc[9] = np.nan
-    y.iloc[11, 1], y.iloc[12, 2] = 0, 40
+    y.iloc[11, 1] = 0
+    y.iloc[12, 2] = 40
     return y
 
 
@@ -58,7 +59,8 @@ def test_operators(kernel, dtype, shape):
 @pytest.mark.parametrize("family", ["sites", "q1"])
 @pytest.mark.parametrize("sv", [fsv.SV(), fsv.SV("t"), FULL], ids=["normal", "t", "full"])
 def test_variational_bayes_and_updates(kernel, family, sv):
-    y, model = awkward(21, 7), fsv.FactorSV(2, sv, sv, mean=fsv.AR(1), common_volatility=True)
+    y = awkward(21, 7)
+    model = fsv.FactorSV(2, sv, sv, mean=fsv.AR(1), common_volatility=True)
     posterior = quick(model, y[:-2], 2, 18, family)
     assert_usable(posterior.update(y[-2:-1]).update(y[-1:], "exact", particles=16))
 

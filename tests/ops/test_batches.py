@@ -6,18 +6,18 @@ from support import assert_near, noise
 
 from torchfsv import ops
 from torchfsv.ops._examples import DIFFERENTIABLE, examples
-from torchfsv.ops._registry import TWINS
+from torchfsv.ops._registry import ARGUMENT_NAMES, TWINS
 
 DRAWS = 3
 # The arguments that differ by draw. The others are shared.
 CASES = [
-    ("path_forward", (0, 1, 2, 5)),
-    ("path_forward", (3, 5)),
-    ("gaussian_likelihood", (1, 2)),
-    ("gaussian_likelihood", (0, 2)),
-    ("student_proposal", (1, 2, 3, 4)),
-    ("student_likelihood", (1, 2, 3, 4, 5)),
-    ("student_likelihood", (0, 2)),
+    ("path_forward", "mu phi sigma noise"),
+    ("path_forward", "shift noise"),
+    ("gaussian_likelihood", "loadings log_variance"),
+    ("gaussian_likelihood", "returns log_variance"),
+    ("student_proposal", "augmented_loadings log_variance nu noise"),
+    ("student_likelihood", "loadings log_variance nu factor_draws log_proposal"),
+    ("student_likelihood", "returns log_variance"),
 ]
 
 
@@ -27,9 +27,11 @@ def with_gradients(name, outputs, leaves):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-@pytest.mark.parametrize(("name", "drawn"), CASES)
-def test_a_batch_equals_its_draws(kernel, name, drawn, threads):
-    arguments, operator = examples(70, 130)[name], getattr(torch.ops.torchfsv, name)
+@pytest.mark.parametrize(("name", "drawn_names"), CASES)
+def test_a_batch_equals_its_draws(kernel, name, drawn_names, threads):
+    arguments = examples(70, 130)[name]
+    operator = getattr(torch.ops.torchfsv, name)
+    drawn = [ARGUMENT_NAMES[name].index(x) for x in drawn_names.split()]
     for i in drawn:
         arguments[i] = torch.stack([arguments[i] * (1 - j / 20) for j in range(DRAWS)])
     leaves = [x.requires_grad_() for x in arguments[: DIFFERENTIABLE.get(name, 0)]]
@@ -37,7 +39,8 @@ def test_a_batch_equals_its_draws(kernel, name, drawn, threads):
         operator(*(x[j] if i in drawn else x for i, x in enumerate(arguments)))
         for j in range(DRAWS)
     ]
-    before, twin = torch.get_num_threads(), TWINS[name](*arguments)
+    twin = TWINS[name](*arguments)
+    before = torch.get_num_threads()
     try:
         torch.set_num_threads(threads)
         batch = operator(*arguments)[: len(twin)]

@@ -1,3 +1,5 @@
+"""The Gaussian likelihood, against its twin and a dense Gaussian."""
+
 import pytest
 import torch
 from support import assert_near, leaves, noise, panel_inputs
@@ -15,13 +17,14 @@ def values_and_gradients(inputs, dtype):
 
 
 def dense(returns, loadings, h):
-    total, assets = 0 * h.sum(), len(loadings)
+    """Return the log-likelihood from each day's whole covariance."""
+    assets = len(loadings)
+    total = 0 * h.sum()
     for y, variance in zip(returns, h.exp(), strict=True):
         if (seen := ~y.isnan()).any():
             covariance = loadings * variance[assets:] @ loadings.T + variance[:assets].diag()
-            total = total + MultivariateNormal(0 * y[seen], covariance[seen][:, seen]).log_prob(
-                y[seen]
-            )
+            law = MultivariateNormal(torch.zeros_like(y[seen]), covariance[seen][:, seen])
+            total = total + law.log_prob(y[seen])
     return total
 
 
@@ -41,10 +44,14 @@ def test_equals_a_dense_gaussian(backend):
     slope = torch.autograd.functional.jacobian(lambda h: dense(returns, loadings, h), h)
     hessian = torch.autograd.functional.hessian(lambda h: dense(returns, loadings, h), h)
     curvature = -hessian.view(h.numel(), -1).diag().view_as(h)
-    assert_near([result.total, *result[4:]], [dense(returns, loadings, h), slope, curvature])
+    assert_near(
+        [result.total, result.slope, result.curvature],
+        [dense(returns, loadings, h), slope, curvature],
+    )
 
     seen = ~returns[0].isnan()
-    rows, prior = loadings[seen], h[0, 4:].exp().diag()
+    rows = loadings[seen]
+    prior = h[0, 4:].exp().diag()
     gain = prior @ rows.T @ (rows @ prior @ rows.T + h[0, :4][seen].exp().diag()).inverse()
     assert_near(
         [result.factor_mean[0], result.factor_root[0].T @ result.factor_root[0]],
@@ -62,7 +69,8 @@ def test_gradcheck(kernel):
 
 
 def test_float32_holds_when_factors_explain_nearly_everything(kernel):
-    loadings, h = noise(8, 2), torch.zeros(200, 10, dtype=torch.float64)
+    loadings = noise(8, 2)
+    h = torch.zeros(200, 10, dtype=torch.float64)
     h[:, :8] = -12
     returns = noise(200, 2, seed=1) @ loadings.T + noise(200, 8, seed=2) * (h[:, :8] / 2).exp()
     inputs = [x.float() for x in (returns, loadings, h)]

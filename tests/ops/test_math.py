@@ -56,7 +56,8 @@ def test_threefry_gives_the_published_words(width, counter, key, expected):
 
 @pytest.mark.parametrize("size", [0, 1, 33, 20_001])
 def test_normal_kernel_equals_twin(kernel, dtype, size):
-    like, key = torch.zeros((), dtype=dtype), 0xFEDCBA9876543210
+    like = torch.zeros((), dtype=dtype)
+    key = 0xFEDCBA9876543210
     with ops.use_backend("torch"):
         expected = counter_normal(like, size, key)
     assert_near([counter_normal(like, size, key)], [expected], dtype)

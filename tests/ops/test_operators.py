@@ -33,10 +33,10 @@ def test_the_examples_cover_every_operator():
 
 @every_operator
 def test_opcheck(kernel, dtype, name):
-    arguments, differentiable = examples()[name], DIFFERENTIABLE.get(name, 0)
+    arguments = examples()[name]
     # opcheck compares its inputs before and after, and NaN equals nothing.
     arguments = moved(arguments, lambda x: x.nan_to_num().to(dtype))
-    for x in arguments[:differentiable]:
+    for x in arguments[: DIFFERENTIABLE.get(name, 0)]:
         x.requires_grad_()
     assert set(torch.library.opcheck(operator(name), arguments).values()) == {"SUCCESS"}
 
@@ -45,7 +45,8 @@ def test_opcheck(kernel, dtype, name):
 def test_threads_and_strides_change_no_bit(kernel, name):
     arguments = examples(130, 300)[name]
     strided = moved(arguments, lambda x: torch.stack([x, x], -1)[..., 0])
-    before, results = torch.get_num_threads(), []
+    before = torch.get_num_threads()
+    results = []
     try:
         for threads, inputs in ((1, arguments), (3, strided)):
             torch.set_num_threads(threads)

@@ -1,3 +1,5 @@
+"""The draws of the sites family's parameters, against their twins."""
+
 import pytest
 import torch
 from support import assert_near, leaves, market, noise, quick
@@ -25,7 +27,8 @@ def test_kernel_equals_twin(kernel, dtype, name, columns):
 
 
 def test_a_fit_is_the_same_through_the_dispatcher(monkeypatch):
-    model, y = fsv.FactorSV(2, idiosyncratic=fsv.SV("t"), mean=fsv.Constant()), market(60).returns
+    model = fsv.FactorSV(2, idiosyncratic=fsv.SV("t"), mean=fsv.Constant())
+    y = market(60).returns
     direct = quick(model, y)
     monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
     torch.testing.assert_close(quick(model, y).draws, direct.draws, rtol=0, atol=0)

@@ -1,3 +1,5 @@
+"""The particle kernels, against their twins and the posterior that they must keep."""
+
 import pytest
 import torch
 from scipy import stats
@@ -6,19 +8,19 @@ from support import noise
 import torchfsv as fsv
 from torchfsv.ops import _particles
 from torchfsv.ops._examples import examples
-from torchfsv.ops._registry import TWINS
+from torchfsv.ops._registry import ARGUMENT_NAMES, TWINS
 
 
 @pytest.mark.parametrize("name", ["particle_filter", "conditional_smc"])
 @pytest.mark.parametrize("particles", [2, 16, 50])
 def test_the_bootstrap_equals_its_twin(kernel, name, particles):
-    arguments = examples(25)[name]
-    arguments[3] = arguments[3][:0]
-    arguments[arguments.index(37, 4 if name == "particle_filter" else 6)] = particles
+    arguments = dict(zip(ARGUMENT_NAMES[name], examples(25)[name], strict=True))
+    arguments["tilts"] = arguments["tilts"][:0]
+    arguments["particles"] = particles
     if name == "conditional_smc":
-        arguments[-1] = particles == 16
-    actual = getattr(torch.ops.torchfsv, name)(*arguments)
-    torch.testing.assert_close(list(actual), list(TWINS[name](*arguments)))
+        arguments["ancestor_sampling"] = particles == 16
+    actual = getattr(torch.ops.torchfsv, name)(**arguments)
+    torch.testing.assert_close(list(actual), list(TWINS[name](**arguments)))
 
 
 def test_the_twin_serves_the_public_filter():
@@ -35,7 +37,13 @@ def test_the_twin_serves_the_public_filter():
 def test_conditional_smc_alone_keeps_the_posterior(tilted, ancestor_sampling):
     """The true states are a draw from the posterior, and must still be one after any number of
     steps. So the shocks that they imply stay independent, with their laws."""
-    days, count, (phi, sigma, nu, rho, skew) = 12, 30_000, (0.8, 0.6, 7, -0.7, -1.0)
+    days = 12
+    count = 30_000
+    phi = 0.8
+    sigma = 0.6
+    nu = 7
+    rho = -0.7
+    skew = -1.0
     mean = nu / (nu - 2)
     gamma = (mean + skew**2 * 2 * mean**2 / (nu - 4)) ** -0.5
     epsilon, xi, u = noise(3, days, count)
@@ -45,11 +53,16 @@ def test_conditional_smc_alone_keeps_the_posterior(tilted, ancestor_sampling):
         h[t] = phi * h[t - 1] + sigma * (rho * epsilon[t - 1] + (1 - rho**2) ** 0.5 * xi[t])
     y = (h / 2).exp() * gamma * (skew * (w - mean) + w.sqrt() * epsilon)
     parameters = y.new_tensor([0, phi, sigma, nu, rho, skew])[:, None].repeat(1, count)
-    series, omega, renewed = (y, parameters, -torch.ones_like(y[0])), mean / w, 0
-    tilts = _particles.fit_proposal(*series)[: 3 * tilted]
+    stationary = -torch.ones_like(y[0])
+    series = y, parameters, stationary
+    tilts = _particles.fit_proposal(*series) if tilted else y.new_empty(0, days, count)
+    settings = {"particles": 3, "threshold": 0.9, "ancestor_sampling": ancestor_sampling}
+    omega = mean / w
+    renewed = 0
     for step in range(6):
-        settings = 3, 0.9, 0, step * count, ancestor_sampling
-        h, omega, changed = torch.ops.torchfsv.conditional_smc(*series, tilts, h, omega, *settings)
+        h, omega, changed = torch.ops.torchfsv.conditional_smc(
+            *series, tilts, h, omega, key0=0, key1=step * count, **settings
+        )
         renewed += changed
     assert (renewed > 0).double().mean() > 0.3
 

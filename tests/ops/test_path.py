@@ -1,3 +1,5 @@
+"""The draw of a path, against its twin and a dense Gaussian."""
+
 import pytest
 import torch
 from support import ar1_covariance, assert_near, leaves, noise, path_inputs

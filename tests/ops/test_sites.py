@@ -1,3 +1,5 @@
+"""The step of the sites, against its twin and quadrature."""
+
 import numpy as np
 import pytest
 import torch
@@ -10,10 +12,10 @@ from torchfsv.ops._sites import step_sites
 @pytest.mark.parametrize("shape", [(1, 1), (9, 5), (300, 70)])
 def test_kernel_equals_twin(kernel, dtype, shape):
     def step(dtype):
-        inputs = [x.to(dtype) for x in path_inputs(*shape)]
+        *prior, shift, precision, epsilon = (x.to(dtype) for x in path_inputs(*shape))
         slope, curvature = (5 * noise(2, 2, *shape)).to(dtype)
-        draws = ops.draw_path(*inputs[:5], torch.stack([inputs[5], -inputs[5]]))
-        return step_sites(*inputs[3:5], draws, slope, curvature, 0.3)
+        draws = ops.draw_path(*prior, shift, precision, torch.stack([epsilon, -epsilon]))
+        return step_sites(shift, precision, draws, slope, curvature, 0.3)
 
     with ops.use_backend("torch"):
         expected = step(torch.float64)
@@ -26,7 +28,9 @@ def test_the_mean_step_goes_to_the_expected_slope_and_curvature(kernel):
     weights = weights / weights.sum()
     mean, variance, shift, precision = (0 * nodes[None] + x for x in (0.4, 0.3, 0.1, 0.7))
     h = mean + variance.sqrt() * nodes
-    slope, curvature, rate = -h.tanh(), h.cosh() ** -2, 1e-4
+    slope = -h.tanh()
+    curvature = h.cosh() ** -2
+    rate = 1e-4
     draw = ops.PathDraw(h[None], nodes, mean[None], variance[None])
     new_shift, new_precision = step_sites(
         shift, precision, draw, slope[None], curvature[None], rate

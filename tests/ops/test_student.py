@@ -1,3 +1,5 @@
+"""The t likelihood and its proposal, against their twins and autograd."""
+
 import pytest
 import torch
 from support import assert_near, leaves, noise, panel_inputs
