@@ -10,7 +10,7 @@ from torchfsv._utils import PathLike, reusing_memory, usable_device
 from torchfsv.engines import Method, engine_of
 from torchfsv.inference import Engine, RunOptions, make_problem
 from torchfsv.models import SV, FactorSV, PanicFSV, is_model
-from torchfsv.posterior import Posterior, kind_of
+from torchfsv.posterior import Posterior, kind_of, results_of
 
 
 def choose_engine(method: object, model: object) -> Engine[Any]:
@@ -88,6 +88,8 @@ def _with_solutions(settings: Method) -> Method:
     """Replace a `Posterior` in the settings, as in `MCMC(start=...)`, by what engines can read."""
     values = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
     solutions: dict[str, Any] = {
-        name: value._solution for name, value in values.items() if isinstance(value, Posterior)
+        name: results_of(value).solution
+        for name, value in values.items()
+        if isinstance(value, Posterior)
     }
     return replace(settings, **solutions) if solutions else settings

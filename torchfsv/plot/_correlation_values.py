@@ -1,9 +1,8 @@
-"""The correlations that the figures show, found without a whole matrix for each day or draw."""
+"""Correlations that are found without a whole matrix for each day or draw."""
 
 import numpy as np
 
-from torchfsv.plot._subsets import MOST_CLOUD_DRAWS, evenly_spaced
-from torchfsv.posterior import FitResults
+from torchfsv.posterior import DrawnParts, FitResults
 
 
 def pair_correlations(
@@ -26,17 +25,15 @@ def pair_correlations(
 
 
 def correlation_quantiles(
-    results: FitResults, date: object, levels: tuple[float, ...]
+    parts: DrawnParts, draws: np.ndarray, levels: tuple[float, ...]
 ) -> np.ndarray:
-    """Return posterior quantiles of a day's correlations, (levels, assets, assets).
+    """Return quantiles of the correlations, (levels, assets, assets), over the chosen draws.
 
     In each draw, a correlation is the product of two assets' loadings, once those are scaled by the
     factors' sds and divided by the asset's own. That does not hold on the diagonal.
     """
-    loadings, factor_variance, residual_variance = results.drawn_parts(date)
-    used = evenly_spaced(len(residual_variance), MOST_CLOUD_DRAWS)
-    scaled = loadings[used] * factor_variance[used, None].sqrt()
-    volatility = (scaled.square().sum(2) + residual_variance[used]).sqrt()
+    scaled = parts.loadings[draws] * parts.factor_variance[draws, None].sqrt()
+    volatility = (scaled.square().sum(2) + parts.residual_variance[draws]).sqrt()
     standardised = scaled / volatility[..., None]
     rows = [
         np.quantile(standardised @ one_asset[..., None], levels, axis=0)[..., 0]

@@ -17,7 +17,7 @@ from torchfsv.plot._axes import (
     time_axis,
 )
 from torchfsv.plot._correlation_values import correlation_quantiles, pair_correlations
-from torchfsv.plot._subsets import evenly_spaced, positions_of
+from torchfsv.plot._subsets import MOST_CLOUD_DRAWS, evenly_spaced, positions_of
 from torchfsv.posterior import Posterior, results_of
 
 _MOST_DATES = 400
@@ -47,14 +47,16 @@ def correlation(
     """
     matrix = posterior.correlation(date)
     values = matrix.to_numpy()
-    if uncertainty:
-        levels = (LOWER_LEVEL, UPPER_LEVEL)
-        lower, upper = correlation_quantiles(results_of(posterior), date, levels)
-        below_diagonal = np.tri(len(values), k=-1, dtype=bool)
-        ax = _draw_heat_map(ax, np.ma.masked_where(below_diagonal, values), matrix.index)
-        _draw_discs(ax, values, lower, upper)
-        return ax
-    return _draw_heat_map(ax, values, matrix.index)
+    if not uncertainty:
+        return _draw_heat_map(ax, values, matrix.index)
+    parts = results_of(posterior).drawn_parts(date)
+    draws = evenly_spaced(len(parts.loadings), MOST_CLOUD_DRAWS)
+    lower, upper = correlation_quantiles(parts, draws, (LOWER_LEVEL, UPPER_LEVEL))
+
+    below_diagonal = np.tri(len(values), k=-1, dtype=bool)
+    ax = _draw_heat_map(ax, np.ma.masked_where(below_diagonal, values), matrix.index)
+    _draw_discs(ax, values, lower, upper)
+    return ax
 
 
 def _draw_heat_map(ax: Axes | None, values: np.ndarray, assets: pd.Index) -> Axes:

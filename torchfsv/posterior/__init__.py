@@ -2,6 +2,7 @@
 
 from torchfsv.posterior._forecast import Forecast, assets_of
 from torchfsv.posterior._kinds import ModelKind, kind_of
+from torchfsv.posterior._matrices import DrawnParts
 from torchfsv.posterior._moments import Moments
 from torchfsv.posterior._posterior import PanicProbability, Posterior, load, results_of
 from torchfsv.posterior._results import FitResults
@@ -14,6 +15,7 @@ from torchfsv.posterior._risk import (
 )
 
 __all__ = [
+    "DrawnParts",
     "FitResults",
     "Forecast",
     "ModelKind",
