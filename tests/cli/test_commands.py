@@ -5,6 +5,7 @@ import json
 import signal
 import subprocess
 import sys
+from dataclasses import fields
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -16,7 +17,10 @@ from support import dated, market
 import torchfsv as fsv
 from torchfsv.cli import main
 from torchfsv.cli._arguments import parser
-from torchfsv.cli._choices import method_of, model_of
+from torchfsv.cli._engine_options import ENGINE_SETTINGS, method_of
+from torchfsv.cli._model_options import model_of
+from torchfsv.distributions import ERROR_LAWS
+from torchfsv.engines import ENGINES
 
 SCRIPT = "<script>alert(1)</script>"
 NAMES = [SCRIPT, "=1+1", r"$\bad$", "d"]
@@ -141,6 +145,16 @@ def test_the_options_reach_the_model_and_the_engine():
     )
     assert repr(model := model_of(arguments, 5, None)) == repr(expected)
     assert method_of(arguments, model) == fsv.MCMC(states="pg-eis", particles=8)
+
+
+def test_the_options_offer_every_engine_and_every_law():
+    """The help imports no torch, so its choices are spelled out and could fall behind."""
+    for method in ENGINES:
+        assert parser().parse_args(["fit", "a", "--method", method]).method == method
+    for tails in ERROR_LAWS:
+        assert parser().parse_args(["fit", "a", "--tails", tails]).tails == tails
+    settings = {field.name for engine in ENGINES.values() for field in fields(engine.settings_type)}
+    assert set(ENGINE_SETTINGS) <= settings
 
 
 @pytest.mark.parametrize(

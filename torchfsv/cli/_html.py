@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchfsv.cli._output import plain
+from torchfsv.cli._tables import as_text
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -31,54 +31,78 @@ pre { white-space: pre-wrap; background: #f1f3f6; padding: .6rem }
 @media print { .scroll { max-height: none } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_FIGURE_INCHES = (6.4, 4)
+_FIGURE_DPI = 130
+
+Drawing = Callable[..., object]
+"""Draws one figure on the axes that it is given as `ax=`."""
 
 
-def tag(name: str, text: str, kind: str | None = None) -> str:
-    return f"<{name}{f' class={kind}' if kind else ''}>{escape(text)}</{name}>"
+def tag(name: str, text: str, css_class: str | None = None) -> str:
+    """Return an element that holds `text`, escaped."""
+    attributes = f" class={css_class}" if css_class else ""
+    return f"<{name}{attributes}>{escape(text)}</{name}>"
+
+
+def details(summary: str, text: str) -> str:
+    """Return preformatted text that is folded away under its summary."""
+    return f"<details>{tag('summary', summary)}{tag('pre', text)}</details>"
 
 
 def table(values: pd.DataFrame, formats: dict[str, str] | None = None) -> str:
-    """`formats` are by column. The default has three significant digits."""
-
-    def cell(x: Any, column: Any) -> str:
-        if not isinstance(x, float):
-            return f"{x:,}" if isinstance(x, int) else plain(x)
-        usual = "{:,.0f}" if abs(x) >= 1000 else "{:#.3g}"
-        return (formats or {}).get(column, usual).format(x).rstrip(".") if math.isfinite(x) else ""
-
-    titles = (plain(x).replace("_", " ") for x in (values.index.name or "", *values.columns))
-    rows = (
-        tag("th", plain(name))
-        + "".join(tag("td", cell(x, c)) for c, x in zip(values, row, strict=True))
-        for name, *row in values.itertuples()
-    )
-    head, body = "".join(tag("th", x) for x in titles), "".join(f"<tr>{x}</tr>" for x in rows)
-    inside = f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
-    return f"<div class=scroll><table>{inside}</table></div>"
+    """Return a table that scrolls. `formats` has format strings for some columns' floats."""
+    titles = [values.index.name or "", *values.columns]
+    head = "".join(tag("th", as_text(title).replace("_", " ")) for title in titles)
+    column_formats = [(formats or {}).get(column) for column in values.columns]
+    body = ""
+    for name, *row in values.itertuples():
+        cells = "".join(tag("td", text) for text in map(_cell_text, row, column_formats))
+        body += f"<tr>{tag('th', as_text(name))}{cells}</tr>"
+    content = f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody>"
+    return f"<div class=scroll><table>{content}</table></div>"
 
 
-def figures(drawings: dict[str, Callable[..., object]]) -> str:
-    """By caption. Each is called with `ax`."""
+def _cell_text(value: Any, float_format: str | None) -> str:
+    """Format one value. By default a float has three significant digits, or all its whole ones."""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float):
+        return as_text(value)
+    if not math.isfinite(value):
+        return ""
+    if float_format is None:
+        float_format = "{:,.0f}" if abs(value) >= 1000 else "{:#.3g}"
+    return float_format.format(value).rstrip(".")
+
+
+def figures(drawings: dict[str, Drawing]) -> str:
+    """Return a grid of embedded images, from drawings by their captions."""
     parts = []
     for caption, draw in drawings.items():
-        figure, file = Figure((6.4, 4), layout="constrained"), io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the tables have the names whole
-            draw(ax=figure.subplots())
-            figure.savefig(file, format="png", dpi=130, metadata={"Software": None})
-        source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+        source = f"data:image/png;base64,{base64.b64encode(_png(draw)).decode()}"
         image = f'<img alt="{escape(caption)}" src="{source}">'
         parts.append(f"<figure>{tag('figcaption', caption)}{image}</figure>")
     return f"<div class=figures>{''.join(parts)}</div>"
 
 
+def _png(draw: Drawing) -> bytes:
+    figure = Figure(_FIGURE_INCHES, layout="constrained")
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        # The font may lack some characters of the names, which the tables have whole.
+        warnings.filterwarnings("ignore", "Glyph")
+        draw(ax=figure.subplots())
+        figure.savefig(file, format="png", dpi=_FIGURE_DPI, metadata={"Software": None})
+    return file.getvalue()
+
+
 def page(title: str, parts: Iterable[str]) -> bytes:
+    """Return the whole document, in UTF-8, from parts that are already HTML."""
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"{tag('title', title)}<style>{_STYLE}</style>"
     )
     body = "\n".join([tag("h1", title), *parts])
-    return f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>\n'.encode(
-        errors="replace"
-    )
+    document = f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>\n'
+    return document.encode(errors="replace")

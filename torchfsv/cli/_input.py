@@ -1,4 +1,4 @@
-"""The files and the weights that a command is given. No torch."""
+"""Reads the files and the weights that a subcommand is given. Nothing here imports torch."""
 
 import csv
 from argparse import Namespace
@@ -20,6 +20,7 @@ from torchfsv.data import (
     Reading,
     ReadOptions,
     Source,
+    as_dates,
     decode_text,
     fittable,
     label,
@@ -28,64 +29,121 @@ from torchfsv.data import (
     unguarded,
 )
 
-
-def returns_of(arguments: Namespace, files: Sequence[Path]) -> Reading:
-    options = ReadOptions(*(getattr(arguments, name) for name in ReadOptions._fields))
-    scale, found = positive_number("--scale", arguments.scale), read_tables(files, options)
-    return found._replace(returns=found.returns * scale)
+_MOST_ASSETS_NAMED = 20
+# Asking whether a much longer name is a file's raises an `OSError`.
+_LONGEST_FILE_NAME = 250
 
 
-def usable(returns: pd.DataFrame) -> pd.DataFrame:
-    """Without the columns that no model can fit, unless none would be left."""
+def read_files(arguments: Namespace, files: Sequence[Path]) -> Reading:
+    """Read prices or returns as the options say, and multiply the returns by `--scale`."""
+    options = ReadOptions(**{name: getattr(arguments, name) for name in ReadOptions._fields})
+    scale = positive_number("--scale", arguments.scale)
+    reading = read_tables(files, options)
+    return reading._replace(returns=reading.returns * scale)
+
+
+def drop_unfittable(returns: pd.DataFrame) -> pd.DataFrame:
+    """Drop the columns that no model can fit, with a warning, unless none would be left."""
     kept = fittable(returns)
     if kept.all() or not kept.any():
         return returns
+    dropped = first_few(map(label, returns.columns[~kept]), _MOST_ASSETS_NAMED)
     warn(
         f"these are constant or have fewer than {FEWEST_RETURNS} returns, and are left out: "
-        f"{first_few(map(label, returns.columns[~kept]), 20)}",
+        f"{dropped}",
         DataWarning,
     )
     return returns.loc[:, kept]
 
 
-def regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
-    """As arguments of `fit`. Their values are taken as they are."""
-    dayfirst, decimal = getattr(arguments, "dayfirst", None), getattr(arguments, "decimal", None)
-    options = ReadOptions("returns", None, None, dayfirst, decimal, None, None)
-    paths = {x: getattr(arguments, x, None) for x in ("covariates", "observed_factors")}
+def read_regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
+    """Return any covariates and observed factors, as keyword arguments of `fit`.
+
+    Their values are taken as they are. A subcommand may lack any of the options that are read here.
+    """
+    options = ReadOptions(
+        values="returns",
+        column=None,
+        assets=None,
+        dayfirst=getattr(arguments, "dayfirst", None),
+        decimal=getattr(arguments, "decimal", None),
+        encoding=None,
+        sheet=None,
+    )
+    regressors = {}
     with collecting_warnings():  # they need not look like returns
-        return {name: read_tables(path, options).returns for name, path in paths.items() if path}
+        for name in ("covariates", "observed_factors"):
+            path = getattr(arguments, name, None)
+            if path:
+                regressors[name] = read_tables(path, options).returns
+    return regressors
 
 
-def weights_of(text: str | None, assets: pd.Index) -> pd.Series | None:
-    """From A=0.6,B=0.4, or from a file with a name and a weight on each line."""
+def last_date(dates: pd.Index) -> pd.Timestamp:
+    """Return the last of a fit's dates with no time zone, which is how a file's dates are read."""
+    last = as_dates(dates[-1:])
+    if last is None:
+        raise ValueError("this fit's rows have no dates, so a file's cannot follow them")
+    if isinstance(last, pd.PeriodIndex):
+        last = last.to_timestamp()
+    return last[0].tz_localize(None)
+
+
+def read_weights(text: str | None, assets: pd.Index) -> pd.Series | None:
+    """Return the weights in "A=0.6,B=0.4", or in a file with a name and a weight on each line.
+
+    A name that spells one of the `assets` becomes that label, which need not be a string.
+    """
     if text is None:
         return None
-    if "=" in text and not Path(text[:250]).is_file():
-        rows = [list(x.rpartition("=")[::2]) for x in text.split(",")]
+    if "=" in text and not Path(text[:_LONGEST_FILE_NAME]).is_file():
+        rows = _inline_rows(text)
     else:
-        lines = [
-            x
-            for x in decode_text(Source(text, "text", Path(text).read_bytes()), None).splitlines()
-            if x.strip()
-        ]
-        separator = next((x for x in "\t;" if lines and x in lines[-1]), ",")
-        rows = list(csv.reader(lines, delimiter=separator))
-        rows = rows[1:] if rows and not any(x.isdigit() for x in rows[0][-1]) else rows
-    names, weights = {str(x): x for x in assets}, []
-    for row in rows:
-        value = None if len(row) != 2 else parse_number(row[1], "," if "," in row[1] else ".")
-        if value is None:
-            raise ValueError(
-                f"each of the weights needs a name and a number, not {' '.join(row)!r}"
-            )
-        weights.append(value)
-    return pd.Series(weights, [names.get(x, x) for x in (unguarded(row[0]) for row in rows)], float)
+        rows = _file_rows(text)
+    weights = [_weight_in(row) for row in rows]
+    names = [unguarded(name) for name, _ in rows]
+    by_spelling = {str(asset): asset for asset in assets}
+    return pd.Series(weights, index=[by_spelling.get(name, name) for name in names], dtype=float)
+
+
+def _inline_rows(text: str) -> list[list[str]]:
+    rows = []
+    for entry in text.split(","):
+        name, _, weight = entry.rpartition("=")
+        rows.append([name, weight])
+    return rows
+
+
+def _file_rows(path: str) -> list[list[str]]:
+    """Return the rows of a file of weights, less a header, which has no digit in its last cell."""
+    source = Source(name=path, kind="text", content=Path(path).read_bytes())
+    lines = [line for line in decode_text(source, None).splitlines() if line.strip()]
+    if not lines:
+        return []
+    separator = next((mark for mark in "\t;" if mark in lines[-1]), ",")
+    first, *others = csv.reader(lines, delimiter=separator)
+    has_header = not any(character.isdigit() for character in first[-1])
+    return others if has_header else [first, *others]
+
+
+def _weight_in(row: list[str]) -> float:
+    if len(row) == 2:
+        _, text = row
+        decimal_mark = "," if "," in text else "."
+        weight = parse_number(text, decimal_mark)
+        if weight is not None:
+            return weight
+    raise ValueError(f"each of the weights needs a name and a number, not {' '.join(row)!r}")
+
+
+def data_paths(arguments: Namespace) -> list[Path | None]:
+    """Return the paths of the returns and the regressors, with `None` for those not given."""
+    return [*arguments.files, arguments.covariates, arguments.observed_factors]
 
 
 def check_output(output: Path, inputs: Sequence[Path | None]) -> None:
-    """Before any work."""
-    if writable_path(output).exists() and any(
-        x and x.exists() and output.samefile(x) for x in inputs
-    ):
+    """Refuse, before any work is done, an output that cannot be written or that is an input."""
+    if not writable_path(output).exists():
+        return
+    if any(path and path.exists() and output.samefile(path) for path in inputs):
         raise ValueError(f"the output would replace {output}, which is an input. Choose another")

@@ -1,23 +1,50 @@
-"""`torchfsv inspect`"""
+"""`torchfsv inspect`: show what is read from files. Nothing here imports torch."""
 
 from argparse import Namespace
 
 import pandas as pd
 
 from torchfsv._utils import DataError, DataWarning, warn
-from torchfsv.cli._input import returns_of
-from torchfsv.cli._output import plain, show
+from torchfsv.cli._input import read_files
+from torchfsv.cli._tables import as_text, print_tables
 from torchfsv.data import Reading, as_panel
 
+_PREVIEW_ROWS = 3
+_PREVIEW_ASSETS = 8
 
-def by_asset(returns: pd.DataFrame) -> pd.DataFrame:
-    seen = returns.notna()
-    within = seen.cummax() & seen[::-1].cummax()
+
+def run(arguments: Namespace) -> None:
+    reading = read_files(arguments, arguments.files)
+    returns = reading.returns
+    screen(returns)
+    assets = asset_statistics(returns)
+    if arguments.format:
+        print_tables({"returns": returns, "assets": assets}, arguments.format)
+        return
+    first = as_text(returns.index[0])
+    last = as_text(returns.index[-1])
+    print(f"{describe_reading(reading, arguments.scale)}.")
+    print(f"{len(returns):,} rows from {first} to {last}, of {returns.shape[1]:,} assets.\n")
+    print_tables({"assets": assets, "first rows": returns.iloc[:_PREVIEW_ROWS, :_PREVIEW_ASSETS]})
+
+
+def screen(returns: pd.DataFrame) -> None:
+    """Warn of all that `fit` would warn of or refuse."""
+    try:
+        as_panel(returns, joint=True)
+    except DataError as error:
+        warn(str(error), DataWarning)
+
+
+def asset_statistics(returns: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each asset: its span of dates, its gaps, and the size of its returns."""
+    observed = returns.notna()
+    within_span = observed.cummax() & observed[::-1].cummax()
     columns = {
-        "first": seen.idxmax().map(plain),
-        "last": seen[::-1].idxmax().map(plain),
-        "returns": seen.sum(),
-        "gaps": (within & ~seen).sum(),
+        "first": observed.idxmax().map(as_text),
+        "last": observed[::-1].idxmax().map(as_text),
+        "returns": observed.sum(),
+        "gaps": (within_span & ~observed).sum(),
         "zeros": (returns == 0).sum(),
         "sd": returns.std(),
         "lowest": returns.min(),
@@ -26,29 +53,11 @@ def by_asset(returns: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis("asset")
 
 
-def meaning(reading: Reading, scale: float) -> str:
-    source = f" in the column {', '.join(map(repr, reading.fields))}" if reading.fields else ""
-    kind = (
-        f"Log returns of the prices{source}" if reading.values == "prices" else f"Returns{source}"
-    )
-    return kind + ("" if scale == 1 else f", times {scale:g}")
-
-
-def screen(returns: pd.DataFrame) -> None:
-    """Warns of all that `fit` would warn of or refuse."""
-    try:
-        as_panel(returns, joint=True)
-    except DataError as error:
-        warn(str(error), DataWarning)
-
-
-def inspect(arguments: Namespace) -> None:
-    returns = (reading := returns_of(arguments, arguments.files)).returns
-    screen(returns)
-    if arguments.format:
-        show({"returns": returns, "assets": by_asset(returns)}, arguments.format)
-        return
-    first, last = map(plain, returns.index[[0, -1]])
-    print(f"{meaning(reading, arguments.scale)}.")
-    print(f"{len(returns):,} rows from {first} to {last}, of {returns.shape[1]:,} assets.\n")
-    show({"assets": by_asset(returns), "first rows": returns.iloc[:3, :8]}, None)
+def describe_reading(reading: Reading, scale: float) -> str:
+    """Say what the returns are, as in "Log returns of the prices, times 100"."""
+    text = "Log returns of the prices" if reading.values == "prices" else "Returns"
+    if reading.fields:
+        text += f" in the column {', '.join(map(repr, reading.fields))}"
+    if scale != 1:
+        text += f", times {scale:g}"
+    return text

@@ -1,0 +1,136 @@
+"""The options that describe a model: how each is declared, and the model that they build.
+
+The help imports this module, so torch is reached only inside the functions that build.
+"""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torchfsv as fsv
+from torchfsv.cli._engine_options import ENGINE_SETTINGS
+from torchfsv.cli._options import SWITCH, given_options, names, refuse_options
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PROCESS_OPTIONS = ("tails", "leverage", "select", "mean", "lags")
+_FACTOR_OPTIONS = ("factors", "factor_tails", "common_volatility", "restrict", "shrink", "anchors")
+MODEL_OPTIONS = (*_PROCESS_OPTIONS, *_FACTOR_OPTIONS, "max_panic")
+"""Every option that says something of the model that `--model` names."""
+
+_MODELS = {
+    "factor": _PROCESS_OPTIONS + _FACTOR_OPTIONS,
+    "sv": _PROCESS_OPTIONS,
+    "panic": ("factors", "max_panic"),
+}
+"""The values of `--model`, each with the options that it takes."""
+
+_BASELINES = {"ewma": "EWMA", "ledoit-wolf": "LedoitWolf", "ckl": "CKL"}
+"""A backtest's further values of `--model`, each with its class's name. They take no options."""
+
+_TAILS = ("normal", "t", "skew-t")
+_DEFAULT_TAILS = "t"
+_DEFAULT_FACTOR_TAILS = "normal"
+
+
+def add_model_options(parser: ArgumentParser, *, baselines: bool = False) -> None:
+    """Declare `--model`, `--like` and the `MODEL_OPTIONS`. Only a backtest takes `baselines`."""
+    kinds = (*_MODELS, *_BASELINES) if baselines else tuple(_MODELS)
+    add = parser.add_argument_group("the model").add_argument
+    add("--model", choices=kinds, help="default: factor")
+    add(
+        "--like", type=Path, metavar="FIT", help="take the model, with its priors, from a saved fit"
+    )
+    add("--factors", type=int, help="default: one for every 8 assets, up to 12; 1 for panics")
+    add("--tails", choices=_TAILS, help=f"of the residuals (default: {_DEFAULT_TAILS})")
+    add("--factor-tails", choices=_TAILS, help=f"default: {_DEFAULT_FACTOR_TAILS}")
+    add(
+        "--leverage",
+        choices=("factors", "residuals", "all"),
+        nargs="?",
+        const="all",
+        help="alone, it means all",
+    )
+    add("--select", **SWITCH, help="let each skew and leverage be 0; needs MCMC")
+    add("--common-volatility", action=BooleanOptionalAction, help="default: from 10 assets")
+    add("--mean", choices=("zero", "constant"), help="default: zero")
+    add("--lags", type=int, help="an AR mean of this order")
+    add("--restrict", choices=("none", "lower", "unit-lower", "auto"), help="of the loadings")
+    add("--shrink", **SWITCH, help="a normal-gamma prior on the loadings")
+    add("--anchors", type=names, metavar="A,B", help="assets that define the first factors")
+    add("--max-panic", type=int, help="the most assets in a panic (default: 2)")
+
+
+def model_of(arguments: Namespace, assets: int, observed_factors: pd.DataFrame | None) -> Any:
+    """Return the model, or the baseline, that the options describe for that many assets."""
+    if arguments.like:
+        refuse_options(arguments, ("model", *MODEL_OPTIONS), choice="--like")
+        return fsv.load(arguments.like).model
+
+    kind = arguments.model or "factor"
+    choice = f"--model {kind}"
+    if kind in _BASELINES:
+        refuse_options(arguments, (*MODEL_OPTIONS, "method", *ENGINE_SETTINGS), choice=choice)
+        return getattr(fsv, _BASELINES[kind])()
+
+    given = given_options(arguments, MODEL_OPTIONS, allowed=_MODELS[kind], choice=choice)
+    if kind == "panic":
+        return fsv.PanicFSV(**given)
+
+    tails = given.get("tails", _DEFAULT_TAILS)
+    factor_tails = given.get("factor_tails", _DEFAULT_FACTOR_TAILS)
+    if arguments.select and not arguments.leverage and "skew-t" not in (tails, factor_tails):
+        raise ValueError("--select needs --leverage or skew-t tails")
+    if kind == "sv":
+        leverage = arguments.leverage is not None
+        return _process(arguments, tails, leverage=leverage, mean=_mean(arguments))
+
+    from torchfsv.models import default_model
+
+    default = default_model(assets)
+    default_factors = max(default.factors, _named_factors(arguments, observed_factors))
+    factor_leverage = arguments.leverage in ("factors", "all")
+    residual_leverage = arguments.leverage in ("residuals", "all")
+    return fsv.FactorSV(
+        given.get("factors", default_factors),
+        factor=_process(arguments, factor_tails, leverage=factor_leverage),
+        idiosyncratic=_process(arguments, tails, leverage=residual_leverage),
+        loadings=_loadings(arguments),
+        mean=_mean(arguments),
+        common_volatility=given.get("common_volatility", default.common_volatility),
+    )
+
+
+def _named_factors(arguments: Namespace, observed_factors: pd.DataFrame | None) -> int:
+    """Return how many factors the user has defined, by their values or by anchors."""
+    if observed_factors is not None:
+        return observed_factors.shape[1]
+    return len(arguments.anchors or ())
+
+
+def _process(arguments: Namespace, tails: str, *, leverage: bool, mean: Any = None) -> fsv.SV:
+    """Return an SV process. Under `--select`, any leverage and skew get a spike at 0."""
+    priors: dict[str, Any] = {}
+    if arguments.select and leverage:
+        priors["rho"] = fsv.SpikeSlab()
+    if arguments.select and tails == "skew-t":
+        priors["skew"] = fsv.SpikeSlab()
+    return fsv.SV(tails, leverage, mean, **priors)
+
+
+def _loadings(arguments: Namespace) -> fsv.Loadings:
+    prior = fsv.NormalGamma() if arguments.shrink else None
+    return fsv.Loadings(prior, arguments.restrict or "none", anchors=arguments.anchors)
+
+
+def _mean(arguments: Namespace) -> fsv.AR | fsv.Regression | fsv.Constant | None:
+    if arguments.lags is not None:
+        if arguments.covariates or arguments.mean == "zero":
+            raise ValueError("--lags gives a mean with a constant and no covariates")
+        return fsv.AR(arguments.lags)
+    if arguments.covariates:
+        return fsv.Regression(intercept=arguments.mean == "constant")
+    return fsv.Constant() if arguments.mean == "constant" else None

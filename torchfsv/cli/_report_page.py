@@ -1,0 +1,182 @@
+"""What the report says: one function for each section, which yields its parts as HTML."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+import torchfsv as fsv
+from torchfsv._utils import DataWarning, Notice
+from torchfsv.cli._fit import parameter_overview
+from torchfsv.cli._forecast import RISK_MEASURES, forecast_of, risk_column, risk_tables
+from torchfsv.cli._html import Drawing, details, figures, page, table, tag
+from torchfsv.cli._inspect import asset_statistics
+from torchfsv.cli._output import one_line
+from torchfsv.cli._tables import as_text
+from torchfsv.models import VARIABLES, inclusion_key
+from torchfsv.posterior import kind_of, results_of
+
+_MOST_FILES_NAMED = 3
+_MOST_FACTORS_DRAWN = 3
+_FEWEST_FAN_STEPS = 10
+_SHARE_COLUMNS = ("weight", "share_of_risk", "minimum_variance_weight")
+_VERDICTS = {
+    True: "It converged.",
+    False: "It did not converge, so its figures may be far off.",
+    None: "",
+}
+
+
+class ReportedFit(NamedTuple):
+    """A fit, with what is known of its data."""
+
+    posterior: fsv.Posterior
+    returns: pd.DataFrame | None
+    """`None` if no file gives them and the fit does not hold them."""
+    source: str
+    """What the returns are, as in "Log returns of the prices"."""
+    in_decimals: bool
+    """Whether 0.01 is known to mean 1%. Only returns made here from prices have a known unit."""
+
+
+def report_page(fit: ReportedFit, notices: list[Notice], arguments: Namespace) -> bytes:
+    """Return the whole page. `notices` are the warnings from reading and fitting."""
+    posterior = fit.posterior
+    data_warnings = [message for message, category in notices if category is DataWarning]
+    fit_warnings = [message for message, category in notices if category is not DataWarning]
+    parts = [
+        *_introduction(posterior, arguments.files, len(notices)),
+        *_current_risk(fit, arguments),
+        *_data_checks(fit, data_warnings),
+        *_diagnostics(posterior, fit_warnings),
+        *_history(posterior),
+        tag("p", f"Made by torchfsv {fsv.__version__}."),
+    ]
+    return page(f"Risk after {as_text(posterior.dates[-1])}", parts)
+
+
+def _introduction(posterior: fsv.Posterior, files: list[Path], warning_count: int) -> Iterator[str]:
+    """Say what was fitted, and whether anything below needs attention."""
+    names = ", ".join(path.name for path in files[:_MOST_FILES_NAMED])
+    if len(files) > _MOST_FILES_NAMED:
+        names += " and others"
+    span = f"{len(posterior.dates):,} periods from {as_text(posterior.dates[0])}"
+    sentences = [f"{len(posterior.assets):,} assets and {span}, in {names}."]
+    if warning_count == 1:
+        sentences.append("Read the warning below.")
+    elif warning_count > 1:
+        sentences.append(f"Read the {warning_count} warnings below.")
+    if posterior.converged is False:
+        sentences.append("The fit did not converge.")
+    yield tag("p", " ".join(sentences))
+
+
+def _current_risk(fit: ReportedFit, arguments: Namespace) -> Iterator[str]:
+    """Show the tables of `torchfsv forecast`, the portfolio's fan and the correlations."""
+    posterior = fit.posterior
+    horizon = arguments.horizon
+    forecast = forecast_of(posterior, arguments)
+    risk = risk_tables(forecast, arguments)
+    portfolios = risk.portfolios.rename(columns=_risk_titles(arguments.level))
+    assets = risk.assets if risk.assets["mean"].any() else risk.assets.drop(columns="mean")
+    formats = dict.fromkeys(_SHARE_COLUMNS, "{:.1%}")
+    if fit.in_decimals:
+        formats |= dict.fromkeys([*portfolios.columns, "mean"], "{:.2%}")
+
+    span = "period" if horizon == 1 else f"{horizon} periods together"
+    unit = "" if fit.in_decimals else ", in the units of the returns"
+    yield tag("h2", "Current risk")
+    yield tag(
+        "p",
+        f"For the next {span}{unit}. The value at risk is the loss that is exceeded with that "
+        "probability, and the expected shortfall is the mean loss beyond it.",
+    )
+    yield table(portfolios, formats)
+    yield table(assets.sort_values("share_of_risk", ascending=False), formats)
+
+    if not arguments.covariates:  # which need not reach past the horizon
+        forecast = posterior.forecast(max(horizon, _FEWEST_FAN_STEPS))
+    fan = partial(fsv.plot.fan, forecast, assets["weight"])
+    drawings: dict[str, Drawing] = {f"The portfolio with {portfolios.index[0]}": fan}
+    if len(assets) > 1:
+        drawings["Correlations on the last day"] = partial(fsv.plot.correlation, posterior)
+    yield figures(drawings)
+
+
+def _risk_titles(levels: list[float]) -> dict[str, str]:
+    """Return a title, such as "1% value at risk", for each risk measure's column."""
+    return {
+        risk_column(measure, level): f"{100 * level:g}% {measure.replace('_', ' ')}"
+        for level in levels
+        for measure in RISK_MEASURES
+    }
+
+
+def _data_checks(fit: ReportedFit, warnings: list[str]) -> Iterator[str]:
+    yield tag("h2", "Data checks")
+    if fit.returns is None:
+        yield tag("p", "Not checked: this fit holds no returns. Pass their file after it.")
+        return
+    all_clear = "" if warnings else "No unadjusted split, stale series or price level was found."
+    yield tag("p", f"{fit.source}. {all_clear}")
+    yield from map(_warning_box, warnings)
+    yield table(asset_statistics(fit.returns))
+
+
+def _diagnostics(posterior: fsv.Posterior, warnings: list[str]) -> Iterator[str]:
+    """Say how the fit went, and show its parameters and its model."""
+    outcome = f"Fitted by {results_of(posterior).engine.title}. {_VERDICTS[posterior.converged]}"
+    if posterior.elbo is not None:
+        outcome += f" The ELBO is {posterior.elbo:,.0f}."
+    residual_sd = posterior.residuals().std().median()
+    yield tag("h2", "Diagnostics")
+    yield tag("p", outcome, "warning" if posterior.converged is False else None)
+    yield from map(_warning_box, warnings)
+    yield tag(
+        "p",
+        f"Standardised residuals have an sd of {residual_sd:.2f} for the median asset, where a "
+        "little under 1 is right. To test the forecasts, run torchfsv backtest.",
+    )
+    yield table(parameter_overview(posterior))
+    yield details("The model", repr(posterior.model))
+
+
+def _history(posterior: fsv.Posterior) -> Iterator[str]:
+    plots = _model_plots(posterior) | _engine_plots(posterior)
+    yield tag("h2", "History")
+    yield figures({caption: partial(plot, posterior) for caption, plot in plots.items()})
+
+
+def _model_plots(posterior: fsv.Posterior) -> dict[str, Drawing]:
+    """Return the functions of `plot` that have something to show for this model, by caption."""
+    plots: dict[str, Drawing] = {"Volatility": fsv.plot.volatility}
+    loadings = posterior.loadings()
+    if len(loadings.columns) > 0 and len(posterior.assets) > 1:
+        explained_variance = loadings.pow(2).sum() * posterior.factors().var()
+        largest = list(explained_variance.nlargest(_MOST_FACTORS_DRAWN).index)
+        plots["Correlations between assets"] = fsv.plot.correlation_over_time
+        plots["Share of variance due to factors"] = fsv.plot.communality
+        plots["Loadings on the largest factors"] = partial(fsv.plot.loadings, factors=largest)
+    for name, caption in kind_of(posterior.model).extra_figures.items():
+        plots[caption] = getattr(fsv.plot, name)
+    draws = posterior.draws
+    if any(inclusion_key(name) in draws for name in VARIABLES):
+        plots["Selected skew and leverage"] = fsv.plot.inclusion
+    return plots
+
+
+def _engine_plots(posterior: fsv.Posterior) -> dict[str, Drawing]:
+    """Return the function of `plot` that shows how the engine ran, if any does, by caption."""
+    if len(posterior.elbo_trace) > 0:
+        return {"How the fit converged": fsv.plot.elbo}
+    if results_of(posterior).engine.has_chains:
+        return {"The chains of one parameter": partial(fsv.plot.trace, parameter="mu")}
+    return {}
+
+
+def _warning_box(message: str) -> str:
+    text = one_line(message)
+    return tag("p", f"{text[0].upper()}{text[1:]}.", "warning")
