@@ -62,12 +62,10 @@ def test_the_log_joint_is_the_one_in_our_elbo(model, inputs):
 
     structure, program = q.joint.structure, fsv.pyro_model(model, y, **inputs)
     named, sites = named_draws(q.joint, batch.parameters), {}
-    for name, free in program._free.items():
+    for name, free in program._parameter_sites.free.items():
         sites[name if free.dim() == 1 and free.all() else f"free_{name}"] = named[name][0][free]
     shocks = torch.cat([path[:1] * (1 - phi**2).sqrt(), path[1:] - phi * path[:-1]])
-    sites |= {
-        prefix + "shocks": shocks[:, part] for prefix, part in structure.legacy_groups.items()
-    }
+    sites |= {group.key("shocks"): shocks[:, group.columns] for group in structure.groups}
     assert log_joint(program, sites) == pytest.approx(ours.item(), abs=1e-3)
 
 

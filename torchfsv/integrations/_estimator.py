@@ -9,12 +9,14 @@ from sklearn.utils.validation import validate_data
 
 from torchfsv._utils import whole_number
 from torchfsv.fitting import fit
-from torchfsv.models import PanicFSV, default_model
+from torchfsv.models import default_model, is_model, traits_of
 from torchfsv.posterior import Forecast, Posterior
 
+_SEED_BOUND = 2**31
 
-class Tracking:
-    """A mixin that keeps `posterior_`, and from it the moments of the coming days."""
+
+class ForecastMomentsMixin:
+    """Keeps `posterior_` up to date, and takes an estimator's moments from its forecast."""
 
     model: Any
     method: Any
@@ -22,6 +24,8 @@ class Tracking:
     assume_centered: bool
     random_state: Any
     posterior_: Posterior
+    _centre: np.ndarray
+    """(assets): what is taken from every row before the model sees it."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -29,36 +33,76 @@ class Tracking:
         return tags
 
     def fit(self, X: Any, y: None = None) -> Self:
-        return self._take(X, True)
+        """Fit the model, and set the moments to those of the days that follow.
+
+        Args:
+            X: (days, assets) returns, oldest first, with NaN where missing.
+            y: is ignored.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: if `horizon` is below 1, or if `torchfsv.fit` would refuse the returns or
+                the method.
+        """
+        return self._learn(X, afresh=True)
 
     def partial_fit(self, X: Any, y: None = None) -> Self:
-        """Takes later rows by `Posterior.update`. The first call is `fit`."""
-        return self._take(X, not hasattr(self, "posterior_"))
+        """Take in later rows by `Posterior.update`, with no refit. The first call is `fit`.
 
-    def _keep(self, forecast: Forecast, mean: np.ndarray, covariance: np.ndarray) -> None:
-        """The arrays are a day's, and new. Both libraries' covariances have `_set_covariance`."""
+        Args:
+            X: (days, assets) returns of the days after those seen so far.
+            y: is ignored.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            ValueError: if the columns are not those of the first call.
+        """
+        return self._learn(X, afresh=not hasattr(self, "posterior_"))
+
+    def _learn(self, X: Any, *, afresh: bool) -> Self:
+        """Fit the rows `afresh`, or else update with them. Then set the moments."""
+        horizon = whole_number("horizon", self.horizon, 1)
+        returns = validate_data(
+            self,
+            X,
+            reset=afresh,
+            dtype=float,
+            ensure_all_finite="allow-nan",
+            ensure_min_samples=2 if afresh else 1,
+        )
+        if afresh:
+            self._fit_posterior(returns)
+        else:
+            self.posterior_ = self.posterior_.update(returns - self._centre)
+
+        forecast = self.posterior_.forecast(horizon)
+        daily_mean = self._centre + forecast.mean().to_numpy().mean(0)
+        daily_covariance = forecast.covariance(None).to_numpy() / horizon
+        self._store_moments(forecast, daily_mean, daily_covariance)
+        return self
+
+    def _fit_posterior(self, returns: np.ndarray) -> None:
+        """Choose the centre, and fit the model to the returns less that centre."""
+        assets = returns.shape[1]
+        model = default_model(assets) if self.model is None else self.model
+        has_mean = is_model(model) and traits_of(model).has_mean
+        if self.assume_centered or has_mean:
+            self._centre = np.zeros(assets)
+        else:
+            self._centre = pd.DataFrame(returns).mean().to_numpy()
+        names = getattr(self, "feature_names_in_", None)
+        centred = pd.DataFrame(returns - self._centre, columns=names)
+        seed = int(check_random_state(self.random_state).randint(_SEED_BOUND))
+        self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
+
+    def _store_moments(self, forecast: Forecast, mean: np.ndarray, covariance: np.ndarray) -> None:
+        """Set the fitted attributes from a day's mean and covariance, which are new arrays.
+
+        This serves the covariance estimators of both libraries, which have `_set_covariance`.
+        """
         self.location_ = mean
         self._set_covariance(covariance)  # type: ignore[attr-defined]
-
-    def _take(self, X: Any, first: bool) -> Self:
-        horizon = whole_number("horizon", self.horizon, 1)
-        checks = {"dtype": float, "ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + first}
-        values = validate_data(self, X, reset=first, **checks)
-        if first:
-            model = default_model(values.shape[1]) if self.model is None else self.model
-            own_mean = getattr(model, "mean", None) is not None or isinstance(model, PanicFSV)
-            centred = self.assume_centered or own_mean
-            self._centre = (
-                np.zeros(values.shape[1]) if centred else pd.DataFrame(values).mean().to_numpy()
-            )
-            table = pd.DataFrame(
-                values - self._centre, columns=getattr(self, "feature_names_in_", None)
-            )
-            seed = int(check_random_state(self.random_state).randint(2**31))
-            self.posterior_ = fit(model, table, self.method, seed=seed, progress=False)
-        else:
-            self.posterior_ = self.posterior_.update(values - self._centre)
-        forecast = self.posterior_.forecast(horizon)
-        mean = self._centre + forecast.mean().to_numpy().mean(0)
-        self._keep(forecast, mean, forecast.covariance(None).to_numpy() / horizon)
-        return self

@@ -4,15 +4,16 @@ from typing import Any
 
 from sklearn.covariance import EmpiricalCovariance
 
-from torchfsv.integrations._estimator import Tracking
+from torchfsv.integrations._estimator import ForecastMomentsMixin
 
 __all__ = ["FactorSVCovariance"]
 
 
-class FactorSVCovariance(Tracking, EmpiricalCovariance):
-    """The covariance of the days after the rows that it has seen, which run from oldest to newest.
+class FactorSVCovariance(ForecastMomentsMixin, EmpiricalCovariance):
+    """Estimates the covariance of the days after the rows that it has seen.
 
-    `covariance_` and `location_` are for one day, and `posterior_` is the fit. NaN is missing.
+    The rows run from oldest to newest, and NaN is missing. `covariance_` and `location_` are for
+    one day, and `posterior_` is the fit.
 
     Args:
         model: as in `fit`. By default, one that suits daily returns of that many assets.
@@ -35,5 +36,7 @@ class FactorSVCovariance(Tracking, EmpiricalCovariance):
         random_state: Any = None,
     ) -> None:
         super().__init__(store_precision=store_precision, assume_centered=assume_centered)
-        self.model, self.method, self.horizon = model, method, horizon
+        self.model = model
+        self.method = method
+        self.horizon = horizon
         self.random_state = random_state
