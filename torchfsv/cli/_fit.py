@@ -22,6 +22,7 @@ from torchfsv.cli._tables import as_text, print_tables
 
 
 def run(arguments: Namespace) -> None:
+    """Fit and save, then print the table that the options ask for, or else an overview."""
     check_output(arguments.output, [*data_paths(arguments), arguments.checkpoint])
     returns = drop_unfittable(read_files(arguments, arguments.files).returns)
     posterior = fit_returns(arguments, returns, device=arguments.device)

@@ -24,6 +24,7 @@ class RiskTables(NamedTuple):
 
 
 def run(arguments: Namespace) -> None:
+    """Print the assets' and the portfolios' risk, or only the table that `--table` names."""
     forecast = forecast_of(fsv.load(arguments.fit), arguments)
     risk = risk_tables(forecast, arguments)
     tables = {"assets": risk.assets, "risk": risk.portfolios}

@@ -1,4 +1,4 @@
-"""Reads the files and the weights that a subcommand is given. Nothing here imports torch."""
+"""Reads a subcommand's files and weights, and guards them from its output. It imports no torch."""
 
 import csv
 from argparse import Namespace

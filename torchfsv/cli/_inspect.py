@@ -14,6 +14,7 @@ _PREVIEW_ASSETS = 8
 
 
 def run(arguments: Namespace) -> None:
+    """Print each asset's statistics, with all the returns as CSV or JSON, or a few as text."""
     reading = read_files(arguments, arguments.files)
     returns = reading.returns
     screen(returns)
@@ -39,7 +40,9 @@ def screen(returns: pd.DataFrame) -> None:
 def asset_statistics(returns: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each asset: its span of dates, its gaps, and the size of its returns."""
     observed = returns.notna()
-    within_span = observed.cummax() & observed[::-1].cummax()
+    from_first = observed.cummax()
+    until_last = observed[::-1].cummax()
+    within_span = from_first & until_last  # matched by date, so the reversal does not matter
     columns = {
         "first": observed.idxmax().map(as_text),
         "last": observed[::-1].idxmax().map(as_text),

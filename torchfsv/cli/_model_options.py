@@ -87,20 +87,35 @@ def model_of(arguments: Namespace, assets: int, observed_factors: pd.DataFrame |
     if kind == "sv":
         leverage = arguments.leverage is not None
         return _process(arguments, tails, leverage=leverage, mean=_mean(arguments))
+    return _factor_model(arguments, assets, observed_factors, tails, factor_tails)
 
+
+def _factor_model(
+    arguments: Namespace,
+    assets: int,
+    observed_factors: pd.DataFrame | None,
+    tails: str,
+    factor_tails: str,
+) -> fsv.FactorSV:
+    """Return a `FactorSV`, which follows `default_model` in what the options leave open."""
     from torchfsv.models import default_model
 
     default = default_model(assets)
-    default_factors = max(default.factors, _named_factors(arguments, observed_factors))
+    factors = arguments.factors
+    if factors is None:
+        factors = max(default.factors, _named_factors(arguments, observed_factors))
+    common_volatility = arguments.common_volatility
+    if common_volatility is None:
+        common_volatility = default.common_volatility
     factor_leverage = arguments.leverage in ("factors", "all")
     residual_leverage = arguments.leverage in ("residuals", "all")
     return fsv.FactorSV(
-        given.get("factors", default_factors),
+        factors,
         factor=_process(arguments, factor_tails, leverage=factor_leverage),
         idiosyncratic=_process(arguments, tails, leverage=residual_leverage),
         loadings=_loadings(arguments),
         mean=_mean(arguments),
-        common_volatility=given.get("common_volatility", default.common_volatility),
+        common_volatility=common_volatility,
     )
 
 

@@ -43,7 +43,9 @@ def _is_saved_fit(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return file.read(10)[4:] == b'\0\0\0\0{"'
+        start = file.read(10)
+    # The length is little-endian and far below 2**32, so its last 4 bytes are 0.
+    return start[4:] == b'\0\0\0\0{"'
 
 
 def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:

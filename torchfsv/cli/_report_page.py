@@ -1,7 +1,7 @@
 """What the report says: one function for each section, which yields its parts as HTML."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -28,6 +28,9 @@ _VERDICTS = {
     False: "It did not converge, so its figures may be far off.",
     None: "",
 }
+
+Plot = Callable[..., object]
+"""A function of `torchfsv.plot`. Once it is given the posterior, it is a `Drawing`."""
 
 
 class ReportedFit(NamedTuple):
@@ -97,7 +100,8 @@ def _current_risk(fit: ReportedFit, arguments: Namespace) -> Iterator[str]:
     yield table(portfolios, formats)
     yield table(assets.sort_values("share_of_risk", ascending=False), formats)
 
-    if not arguments.covariates:  # which need not reach past the horizon
+    # A short fan shows little, so it is lengthened, unless covariates might end at the horizon.
+    if not arguments.covariates:
         forecast = posterior.forecast(max(horizon, _FEWEST_FAN_STEPS))
     fan = partial(fsv.plot.fan, forecast, assets["weight"])
     drawings: dict[str, Drawing] = {f"The portfolio with {portfolios.index[0]}": fan}
@@ -116,6 +120,7 @@ def _risk_titles(levels: list[float]) -> dict[str, str]:
 
 
 def _data_checks(fit: ReportedFit, warnings: list[str]) -> Iterator[str]:
+    """Say what the returns are and what is suspect in them, and show each asset's statistics."""
     yield tag("h2", "Data checks")
     if fit.returns is None:
         yield tag("p", "Not checked: this fit holds no returns. Pass their file after it.")
@@ -145,14 +150,15 @@ def _diagnostics(posterior: fsv.Posterior, warnings: list[str]) -> Iterator[str]
 
 
 def _history(posterior: fsv.Posterior) -> Iterator[str]:
+    """Draw what the fit found over time, and how the engine ran."""
     plots = _model_plots(posterior) | _engine_plots(posterior)
     yield tag("h2", "History")
     yield figures({caption: partial(plot, posterior) for caption, plot in plots.items()})
 
 
-def _model_plots(posterior: fsv.Posterior) -> dict[str, Drawing]:
+def _model_plots(posterior: fsv.Posterior) -> dict[str, Plot]:
     """Return the functions of `plot` that have something to show for this model, by caption."""
-    plots: dict[str, Drawing] = {"Volatility": fsv.plot.volatility}
+    plots: dict[str, Plot] = {"Volatility": fsv.plot.volatility}
     loadings = posterior.loadings()
     if len(loadings.columns) > 0 and len(posterior.assets) > 1:
         explained_variance = loadings.pow(2).sum() * posterior.factors().var()
@@ -168,7 +174,7 @@ def _model_plots(posterior: fsv.Posterior) -> dict[str, Drawing]:
     return plots
 
 
-def _engine_plots(posterior: fsv.Posterior) -> dict[str, Drawing]:
+def _engine_plots(posterior: fsv.Posterior) -> dict[str, Plot]:
     """Return the function of `plot` that shows how the engine ran, if any does, by caption."""
     if len(posterior.elbo_trace) > 0:
         return {"How the fit converged": fsv.plot.elbo}
