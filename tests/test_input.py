@@ -11,7 +11,7 @@ from support import assert_usable, dated, fit, market, quick
 from torch.distributions import HalfNormal, Normal, Uniform
 
 import torchfsv as fsv
-from torchfsv.data._ecb import ecb_rates
+from torchfsv.data import ecb_rates
 
 TAILS = pytest.mark.parametrize("tails", ["normal", "t"])
 
@@ -24,7 +24,8 @@ def factor_model(factors=2, tails="normal", **options):
 def test_missing_cells_late_listings_delistings_and_a_missing_day(returns, tails):
     ragged = returns.mask(np.random.default_rng(0).random(returns.shape) < 0.05)
     ragged.iloc[:150, 0] = ragged.iloc[-150:, 1] = ragged.iloc[200] = ragged.iloc[-1] = np.nan
-    posterior, whole = (fit(factor_model(tails=tails), y) for y in (ragged, returns))
+    posterior = fit(factor_model(tails=tails), ragged)
+    whole = fit(factor_model(tails=tails), returns)
     assert_usable(posterior)
     assert posterior.volatility().index.equals(returns.index)
     # Filling with 0 would pull the volatility of the two short series toward 0.
@@ -36,8 +37,10 @@ def test_missing_cells_late_listings_delistings_and_a_missing_day(returns, tails
 
 def test_missing_days_are_marginalised_exactly(returns):
     """Trailing missing days change no evidence, and leave the forecast as their posterior."""
-    model, y = fsv.SV(mu=0, phi=0.9, sigma=0.3), returns["s0"].to_numpy()[:100]
-    short, padded = fit(model, y), fit(model, np.append(y, [np.nan] * 300))
+    model = fsv.SV(mu=0, phi=0.9, sigma=0.3)
+    y = returns["s0"].to_numpy()[:100]
+    short = fit(model, y)
+    padded = fit(model, np.append(y, [np.nan] * 300))
     assert padded.elbo == pytest.approx(short.elbo, abs=0.5)
     assert padded.volatility().iat[-1, 0] == pytest.approx(np.exp(0.09 / 0.19 / 4), rel=1e-4)
     expected = short.forecast(3).volatility().iat[2, 0]
@@ -76,7 +79,8 @@ def test_the_franc_on_2015_01_15(tails):
 @pytest.mark.parametrize("unit", [0.01, 100])
 def test_percent_decimal_and_basis_points_give_the_same_answer(returns, unit, restrict):
     model = factor_model(loadings=fsv.Loadings(restrict=restrict), mean=fsv.Constant())
-    percent, other = fit(model, returns), fit(model, returns * unit)
+    percent = fit(model, returns)
+    other = fit(model, returns * unit)
     np.testing.assert_allclose(other.volatility() / unit, percent.volatility(), rtol=1e-3)
     np.testing.assert_allclose(other.correlation(), percent.correlation(), atol=1e-3)
     risk = percent.forecast(2).value_at_risk()
@@ -194,7 +198,8 @@ def test_any_subset_of_parameters_can_be_fixed(returns, names):
 
 
 def test_with_everything_fixed_the_covariance_is_the_given_one(returns):
-    loadings, mu = np.linspace(-1, 1, 6)[:, None], np.linspace(0, 1, 6)
+    loadings = np.linspace(-1, 1, 6)[:, None]
+    mu = np.linspace(0, 1, 6)
     flat = fsv.SV(phi=0, sigma=0)
     model = fsv.FactorSV(1, flat, fsv.SV(mu=mu, phi=0, sigma=0), fsv.Loadings(loadings))
     expected = loadings @ loadings.T + np.diag(np.exp(mu))
@@ -282,15 +287,15 @@ def test_a_series_of_a_few_days_has_a_sane_forecast(returns, seed):
     ],
 )
 def test_very_wide_and_very_tight_priors(returns, prior, like, penalty):
-    ours, theirs = (fit(fsv.SV("t", **x), returns) for x in (prior, like))
+    ours = fit(fsv.SV("t", **prior), returns)
+    theirs = fit(fsv.SV("t", **like), returns)
     assert ours.elbo + 6 * penalty == pytest.approx(theirs.elbo, abs=4)
     assert (ours.volatility() / theirs.volatility() - 1).abs().median(axis=None) < 0.02
 
 
 def test_a_very_tight_prior_on_the_loadings_is_like_fixing_them(returns):
-    tight, fixed = (
-        fit(fsv.FactorSV(1, loadings=fsv.Loadings(x)), returns) for x in (Normal(1, 1e-4), 1)
-    )
+    tight = fit(fsv.FactorSV(1, loadings=fsv.Loadings(Normal(1, 1e-4))), returns)
+    fixed = fit(fsv.FactorSV(1, loadings=fsv.Loadings(1)), returns)
     assert tight.elbo == pytest.approx(fixed.elbo, abs=6)
 
 

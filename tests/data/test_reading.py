@@ -31,7 +31,8 @@ def read(tmp_path):
 @pytest.mark.parametrize("batch", range(6))
 def test_any_table_in_any_form_reads_back_the_same(tmp_path_factory, batch):
     for seed in range(50 * batch, 50 * batch + 50):
-        prices = forms.table(rng := np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        prices = forms.table(rng)
         found = fsv.read_returns(
             forms.write(prices, tmp_path_factory.mktemp("form"), rng), "prices"
         )
@@ -63,7 +64,8 @@ def test_a_damaged_file_is_read_or_refused_clearly(tmp_path_factory, batch):
         path = forms.write(forms.table(rng), tmp_path_factory.mktemp("fuzz"), rng)[0]
         whole = path.read_bytes()
         for _ in range(6):
-            at, size = int(len(whole) * rng.random() ** 3), rng.choice([0, 1, 3, 20, len(whole)])
+            at = int(len(whole) * rng.random() ** 3)
+            size = rng.choice([0, 1, 3, 20, len(whole)])
             path.write_bytes(whole[:at] + pieces[rng.integers(len(pieces))] + whole[at + size :])
             with suppress(fsv.DataError):
                 found = fsv.read_returns(path, "prices")
@@ -192,10 +194,8 @@ def test_percent_signs_codes_and_columns_without_numbers(read):
 
 def test_tickers_that_look_like_fields_and_a_header_from_r(read):
     assert list(read('"LOW" "OPEN"\n"2024-01-02" 1 -2\n')) == ["LOW", "OPEN"]
-    assert list(read("date,a,b,c\n2024-01-02,-1,x,3\n2024-01-03,1,2,3", assets=["c", "a"])) == [
-        "c",
-        "a",
-    ]
+    chosen = read("date,a,b,c\n2024-01-02,-1,x,3\n2024-01-03,1,2,3", assets=["c", "a"])
+    assert list(chosen) == ["c", "a"]
 
 
 def test_another_code_page(read):
@@ -238,7 +238,8 @@ def test_what_is_too_large_is_refused(tmp_path, read, monkeypatch):
 
 
 def test_polars_frames_fit_and_update_as_pandas_do(returns):
-    frame, model = pl.from_pandas(returns.reset_index()), fsv.SV(mean=fsv.Regression())
+    frame = pl.from_pandas(returns.reset_index())
+    model = fsv.SV(mean=fsv.Regression())
     ours = quick(model, frame[:390].lazy(), covariates=frame.select("date", x="s0"))
     ours = ours.update(
         frame[390:].select(pl.col("date").dt.date(), "s1"), covariates=frame.select("date", x="s0")

@@ -1,10 +1,12 @@
+"""Returns from prices, and the spreading of ties."""
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import torchfsv as fsv
-from torchfsv.data._panel import as_panel
+from torchfsv.data import as_panel
 
 
 def test_log_returns_keep_labels_and_gaps():

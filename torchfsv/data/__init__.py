@@ -2,24 +2,18 @@
 
 from torchfsv.data._ecb import ecb_rates
 from torchfsv.data._label_encoding import decode_labels, encode_labels
+from torchfsv.data._labels import as_dates, cell_label, date_position, label
 from torchfsv.data._panel import Panel, as_panel
-from torchfsv.data._reading._layout import unguarded
+from torchfsv.data._reading._columns import unguarded
+from torchfsv.data._reading._encoding import decode_text
 from torchfsv.data._reading._numbers import parse_number
+from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._read import Reading, read_returns, read_tables
-from torchfsv.data._reading._sources import Source, decode_text
-from torchfsv.data._reading._values import ReadOptions
+from torchfsv.data._reading._sources import Source
 from torchfsv.data._returns import log_returns
 from torchfsv.data._rows import as_rows, later_dates, named_regressors
 from torchfsv.data._screens import FEWEST_RETURNS, fittable, warn_of_prices, warn_of_splits
-from torchfsv.data._table import (
-    as_dates,
-    as_regressors,
-    as_table,
-    cell_label,
-    date_position,
-    from_polars,
-    label,
-)
+from torchfsv.data._table import as_regressors, as_table, from_polars
 
 __all__ = [
     "FEWEST_RETURNS",

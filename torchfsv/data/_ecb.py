@@ -4,7 +4,7 @@ import pandas as pd
 
 
 def ecb_rates() -> pd.DataFrame:
-    """The price of a euro in each currency, dates × currencies, oldest first."""
+    """Return the price of a euro in each currency, dates × currencies, oldest first."""
     try:
         from currency_converter import CURRENCY_FILE
     except ImportError:

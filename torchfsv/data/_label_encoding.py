@@ -11,7 +11,7 @@ from torchfsv._utils import FSVWarning, first_few, warn
 
 
 def encode_labels(index: pd.Index) -> dict[str, Any]:
-    """Labels that would not come back the same are stored as text, with a warning."""
+    """Return the labels as JSON values. Those that would not come back the same become text."""
     with suppress(LookupError, TypeError, ValueError):
         encoded = _encode(index)
         if decode_labels(encoded).equals(index):
@@ -35,18 +35,13 @@ def _encode(index: pd.Index) -> dict[str, Any]:
 
 
 def decode_labels(encoded: dict[str, Any]) -> pd.Index:
+    """Return the index that `encode_labels` was given."""
     if "levels" in encoded:
         return pd.MultiIndex.from_arrays([decode_labels(level) for level in encoded["levels"]])
     if "range" in encoded:
         index = pd.RangeIndex(*encoded["range"])
     elif "ticks" in encoded:
-        index = pd.DatetimeIndex(
-            np.array(encoded["ticks"], np.int64)
-            .reshape(len(encoded["ticks"]))
-            .astype(f"M8[{encoded['unit']}]")
-        )
-        if encoded["zone"] is not None:
-            index = index.tz_localize("UTC").tz_convert(encoded["zone"])
+        index = _decode_datetimes(encoded)
     elif "periods" in encoded:
         index = pd.PeriodIndex.from_ordinals(encoded["periods"], freq=encoded["frequency"])
     else:
@@ -54,20 +49,36 @@ def decode_labels(encoded: dict[str, Any]) -> pd.Index:
     return index.rename(_untagged(encoded["name"]))
 
 
+def _decode_datetimes(encoded: dict[str, Any]) -> pd.DatetimeIndex:
+    # The reshape refuses nested lists, which a damaged file could hold.
+    ticks = np.array(encoded["ticks"], np.int64).reshape(len(encoded["ticks"]))
+    index = pd.DatetimeIndex(ticks.astype(f"M8[{encoded['unit']}]"))
+    if encoded["zone"] is None:
+        return index
+    return index.tz_localize("UTC").tz_convert(encoded["zone"])
+
+
 def _tagged(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
+    """Return one label as a JSON value: a tuple as a list, and a date as a dict of one entry."""
+    if isinstance(label, np.generic):
+        label = label.item()
     if label is None or isinstance(label, str | int | float):
         return label
     if isinstance(label, tuple):
         return [_tagged(part) for part in label]
+    if isinstance(label, datetime.datetime):
+        return {"time": label.isoformat()}
     if isinstance(label, datetime.date):
-        return {"time" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+        return {"date": label.isoformat()}
     raise TypeError(type(label))
 
 
 def _untagged(label: Any) -> Any:
+    """Invert `_tagged`."""
     if isinstance(label, list):
         return tuple(_untagged(part) for part in label)
     if not isinstance(label, dict):
         return label
-    return pd.Timestamp(label["time"]) if "time" in label else pd.Timestamp(label["date"]).date()
+    if "time" in label:
+        return pd.Timestamp(label["time"])
+    return pd.Timestamp(label["date"]).date()

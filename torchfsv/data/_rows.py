@@ -7,26 +7,30 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError, first_few
-from torchfsv.data._table import as_dates, as_regressors, as_table, from_polars, label
+from torchfsv.data._labels import as_dates, label
+from torchfsv.data._table import as_regressors, as_table, from_polars
 
 
 def _as_one_row(data: Any, columns: pd.Index) -> Any:
-    """A vector is one row, unless there is only one column that it could be."""
-    data = pd.Series(data) if isinstance(data, Mapping) else data
+    """Read a vector as one row, unless there is only one column that it could be."""
+    if isinstance(data, Mapping):
+        data = pd.Series(data)
     if isinstance(data, pd.Series):
         if len(columns) > 1 or (data.index.equals(columns) and data.name not in columns):
             return data.to_frame().T
         return data.to_frame(columns[0] if data.name is None else data.name)
-    if isinstance(data, float | int) or getattr(data, "ndim", None) == 0:
+    dimensions = getattr(data, "ndim", None)
+    if isinstance(data, float | int) or dimensions == 0:
         return [[float(data)]]
-    flat = isinstance(data, list | tuple) and not any(map(pd.api.types.is_list_like, data))
-    if len(columns) > 1 and (flat or getattr(data, "ndim", None) == 1):
-        return [data] if flat else data[None]
-    return data
+    if len(columns) <= 1:
+        return data
+    if isinstance(data, list | tuple) and not any(map(pd.api.types.is_list_like, data)):
+        return [data]
+    return data[None] if dimensions == 1 else data
 
 
 def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
-    """A table with these columns. Those that a labelled table lacks are missing."""
+    """Return a table whose columns are `assets`. Any that a labelled table lacks are missing."""
     data = _as_one_row(from_polars(data), assets)
     table = as_table(data, what)
     if not isinstance(data, pd.DataFrame):
@@ -38,7 +42,8 @@ def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
         return table.set_axis(assets, axis=1)
     if table.columns.equals(assets):
         return table
-    if len(unknown := table.columns[~table.columns.isin(assets)]):
+    unknown = table.columns[~table.columns.isin(assets)]
+    if len(unknown):
         raise DataError(
             f"the {what} have columns that were not fitted: {first_few(map(label, unknown))}. Drop "
             "them, or fit again"
@@ -47,41 +52,64 @@ def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
 
 
 def later_dates(data: Any, table: pd.DataFrame, last: pd.Index) -> pd.Index:
-    """The labels of rows that follow the one row of `last`. Unlabelled rows count on from it."""
-    dates, counted = table.index, last.inferred_type == "integer" and as_dates(last) is None
-    named = isinstance(data, pd.DataFrame) or (
-        isinstance(data, pd.Series) and (data.name is not None or data.index.equals(dates))
-    )
-    if not named and counted:
+    """Return the labels of new rows, which must follow the fit's. Unlabelled rows count on.
+
+    Args:
+        data: the new rows as the user passed them.
+        table: the same rows, from `as_rows`.
+        last: the fit's last label, as an index of length 1.
+    """
+    labels = table.index
+    last_date = as_dates(last)
+    numbered = last.inferred_type == "integer" and last_date is None
+    labelled = _has_row_labels(data, labels)
+    if numbered and not labelled:
         return pd.RangeIndex(last[0] + 1, last[0] + 1 + len(table))
-    before, after = as_dates(last), as_dates(dates)
-    if not named or (before is None) != (after is None):
+
+    dates = as_dates(labels)
+    if not labelled or (last_date is None) != (dates is None):
         raise DataError(
             f"the new returns need row labels like those of the fit, whose last is {label(last[0])}"
         )
-    if isinstance(last, pd.DatetimeIndex) and dates.inferred_type in ("string", "date", "integer"):
-        assert after is not None
-        dates = after = after.tz_localize(None).tz_localize(last.tz)
+    if isinstance(last, pd.DatetimeIndex) and labels.inferred_type in ("string", "date", "integer"):
+        assert dates is not None
+        dates = dates.tz_localize(None).tz_localize(last.tz)
+        labels = dates
+
     try:
-        if before is not None and after is not None:
-            old = after[0] <= before[0]
+        if last_date is not None and dates is not None:
+            seen = dates[0] <= last_date[0]
         else:
-            ordered = last.append(dates)
-            numbers = np.issubdtype(np.asarray(ordered).dtype, np.number)
-            old = ordered.has_duplicates or (numbers and not ordered.is_monotonic_increasing)
+            seen = _repeats_or_descends(last.append(labels))
     except (TypeError, ValueError) as error:
         raise DataError(f"the new dates cannot be compared with the fit's: {error}") from None
-    if old:
+    if seen:
+        alternative = ", or an array to count on from there" if numbered else ""
         raise DataError(
-            f"the new returns start at row {label(dates[0])}, but the days up to "
-            f"{label(last[0])} have been seen. Pass only later rows, in order"
-            + (", or an array to count on from there" if counted else "")
+            f"the new returns start at row {label(labels[0])}, but the days up to "
+            f"{label(last[0])} have been seen. Pass only later rows, in order{alternative}"
         )
-    return dates
+    return labels
+
+
+def _has_row_labels(data: Any, labels: pd.Index) -> bool:
+    """Tell whether the user chose `labels`. A series is a named row, or else a column."""
+    if isinstance(data, pd.Series):
+        return data.name is not None or data.index.equals(labels)
+    return isinstance(data, pd.DataFrame)
+
+
+def _repeats_or_descends(labels: pd.Index) -> bool:
+    """Tell whether labels that are not dates are out of order. Only numbers have an order."""
+    numeric = np.issubdtype(np.asarray(labels).dtype, np.number)
+    return labels.has_duplicates or (numeric and not labels.is_monotonic_increasing)
 
 
 def named_regressors(data: Any, names: pd.Index, what: str, rows: pd.Index | int) -> pd.DataFrame:
-    """A complete table with the columns that the fit had."""
+    """Return a complete table of regressors, with the columns `names` that the fit had.
+
+    `what` is the name of the user's argument, and `rows` is the dates to match or their number.
+    """
     count = rows if isinstance(rows, int) else len(rows)
     if data is None and len(names):
         raise ValueError(f"this needs {what}=..., {count} rows of {first_few(names)}")
@@ -91,7 +119,8 @@ def named_regressors(data: Any, names: pd.Index, what: str, rows: pd.Index | int
     if count == 1 and len(names) > 1:
         data = _as_one_row(data, names)
     table = as_regressors(data, what.replace("_", " "), rows)
-    if isinstance(data, pd.DataFrame | pd.Series) and not names.equals(pd.RangeIndex(len(names))):
+    fitted_by_name = not names.equals(pd.RangeIndex(len(names)))
+    if fitted_by_name and isinstance(data, pd.DataFrame | pd.Series):
         if set(table.columns) != set(names):
             raise ValueError(
                 f"the {what} must be {first_few(names)}, not {first_few(table.columns)}"

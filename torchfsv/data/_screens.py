@@ -4,24 +4,41 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataWarning, first_few, warn
-from torchfsv.data._table import cell_label, label
+from torchfsv.data._labels import cell_label, label
 
 FEWEST_RETURNS = 20
 """A backtest's window, or the command, leaves out an asset with fewer."""
-_LONG_RUN = 10
-_TIED_SHARE = 0.05
+
+# A series looks like prices if it has this many values, and all are positive.
+_FEWEST_PRICES = 20
+
+# A split is a move of more than this many sds, and of more than this size as a decimal.
 _SPLIT_SDS = 8
+_SMALLEST_SPLIT = 0.25
+# The move is also compared with this many days on either side.
+_NEARBY_DAYS = 10
+# The day's true return may shift a split's size by this many sds.
+_SPLIT_NOISE_SDS = 2.5
+# The sd of a centred normal, over the median of its absolute value.
+_SD_PER_MEDIAN_SIZE = 1.4826
+
+# A value is spread if it has at least `_FEWEST_TIES` days, and either a run of `_STALE_RUN` days
+# or more than `_TIED_SHARE` of all days.
+_FEWEST_TIES = 3
+_STALE_RUN = 10
+_TIED_SHARE = 0.05
 
 
 def fittable(table: pd.DataFrame) -> pd.Series:
-    """For each column, whether it has enough returns and they vary."""
+    """Tell, for each column, whether it has enough returns and they vary."""
     return (table.count() >= FEWEST_RETURNS) & (table.max() > table.min())
 
 
 def warn_of_prices(table: pd.DataFrame) -> None:
+    """Warn of columns whose values are all positive."""
     values = table.to_numpy()
     seen = ~np.isnan(values)
-    suspects = np.flatnonzero((np.fmin.reduce(values) > 0) & (seen.sum(0) >= 20))
+    suspects = np.flatnonzero((np.fmin.reduce(values) > 0) & (seen.sum(0) >= _FEWEST_PRICES))
     if len(suspects):
         places = (
             f"column {label(table.columns[i])} from {label(table.index[seen[:, i].argmax()])} on"
@@ -35,22 +52,21 @@ def warn_of_prices(table: pd.DataFrame) -> None:
 
 
 def warn_of_splits(table: pd.DataFrame, usual: np.ndarray | None = None) -> None:
-    """Flag a lone move of the size of a split. `usual` gives the sds, for a few new rows."""
+    """Warn of a lone move of the size of a split.
+
+    `usual` gives each column's sd, (assets,), where the table is too short to estimate it.
+    """
     values = table.to_numpy()
     size = np.abs(values)
     sd = np.array([_robust_sd(column) for column in size.T]) if usual is None else usual
-    # Percent, decimals and basis points lie 100 apart, so only one gives a plausible daily move.
-    typical = np.median(sd)
-    unit = 1.0 if typical < 0.1 else 100.0 if typical < 10 else 10_000.0
+    unit = _guess_unit(np.median(sd))
     places = []
-    for row, column in np.argwhere((size > _SPLIT_SDS * sd) & (size > 0.25 * unit)):
-        around = size[max(row - 10, 0) : row + 11, column]
-        nearby = _robust_sd(around) if (around > 0).sum() > 2 else sd[column]
-        move, noise = values[row, column] / unit, 2.5 * max(nearby, sd[column]) / unit
-        # 2 for 1 or more, either way round; or 3 for 2. As simple and as log returns.
-        large = not -0.5 + min(noise, 0.1) < move < np.log(2) - min(noise, 0.1)
-        three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.04)
-        if (large or three_for_two) and size[row, column] > _SPLIT_SDS * nearby:
+    for row, column in np.argwhere((size > _SPLIT_SDS * sd) & (size > _SMALLEST_SPLIT * unit)):
+        nearby = size[max(row - _NEARBY_DAYS, 0) : row + _NEARBY_DAYS + 1, column]
+        nearby_sd = _robust_sd(nearby) if (nearby > 0).sum() > 2 else sd[column]
+        stands_alone = size[row, column] > _SPLIT_SDS * nearby_sd
+        noise = _SPLIT_NOISE_SDS * max(nearby_sd, sd[column]) / unit
+        if stands_alone and _has_size_of_split(values[row, column] / unit, noise):
             places.append(f"{cell_label(table, row, column)} ({values[row, column]:.3g})")
     if places:
         warn(
@@ -61,7 +77,29 @@ def warn_of_splits(table: pd.DataFrame, usual: np.ndarray | None = None) -> None
 
 
 def _robust_sd(sizes: np.ndarray) -> float:
-    return 1.4826 * float(np.median(sizes[sizes > 0]))
+    """Estimate an sd from absolute returns, leaving out those that are 0 or missing."""
+    return _SD_PER_MEDIAN_SIZE * float(np.median(sizes[sizes > 0]))
+
+
+def _guess_unit(typical_sd: float) -> float:
+    """Return how a move of 100% is written: 1 in decimals, 100 in percent, 10,000 in basis points.
+
+    The three lie 100 apart, so only one gives a plausible daily move.
+    """
+    if typical_sd < 0.1:
+        return 1.0
+    if typical_sd < 10:
+        return 100.0
+    return 10_000.0
+
+
+def _has_size_of_split(move: float, noise: float) -> bool:
+    """Tell whether a simple or log return, as a decimal, is within `noise` of a split's."""
+    margin = min(noise, 0.1)
+    # Either way round: a halving is at most -0.5, and a doubling at least log 2.
+    two_for_one_or_more = not -0.5 + margin < move < np.log(2) - margin
+    three_for_two = min(abs(move + 1 / 3), abs(move + np.log(1.5))) < min(noise, 0.04)
+    return two_for_one_or_more or three_for_two
 
 
 def spread_ties(table: pd.DataFrame) -> np.ndarray:
@@ -71,27 +109,32 @@ def spread_ties(table: pd.DataFrame) -> np.ndarray:
     an error that rounding would hide, if the rounding step is the size of the series' smallest
     moves. The errors are pseudo-random, because a pattern would be just as perfectly predictable,
     from its own lags or from another pegged series.
+
+    Returns:
+        A copy of the values, (days, assets), with the ties moved.
     """
     values = table.to_numpy(copy=True)
     places = []
     for column, series in enumerate(values.T):
         rows = np.flatnonzero(~np.isnan(series))
         distinct, counts = np.unique(series[rows], return_counts=True)
-        tie, count = distinct[counts.argmax()], counts.max()
-        if count < 3:
+        tie = distinct[counts.argmax()]
+        count = counts.max()
+        if count < _FEWEST_TIES:
             continue
         tied = series[rows] == tie
-        edges = np.flatnonzero(np.diff(tied, prepend=False, append=False)).reshape(-1, 2)
-        start, stop = edges[np.diff(edges).argmax()]
-        if stop - start >= _LONG_RUN:
+        start, stop = _longest_run(tied)
+        if stop - start >= _STALE_RUN:
             places.append(
                 f"column {label(table.columns[column])} ({stop - start} days at {tie:g} from "
                 f"{label(table.index[rows[start]])})"
             )
         elif count <= _TIED_SHARE * len(rows):
             continue
-        step = np.quantile(np.abs(series[rows[~tied]] - tie), min(tied.mean(), 0.5))
-        series[rows[tied]] += step * np.random.default_rng(column).uniform(-0.5, 0.5, count)
+        moves = np.abs(series[rows[~tied]] - tie)
+        rounding_step = np.quantile(moves, min(tied.mean(), 0.5))
+        errors = np.random.default_rng(column).uniform(-0.5, 0.5, count)
+        series[rows[tied]] += rounding_step * errors
     if places:
         warn(
             f"a series is pegged or stale: {first_few(places)}. These days count as very small "
@@ -99,3 +142,10 @@ def spread_ties(table: pd.DataFrame) -> np.ndarray:
             DataWarning,
         )
     return values
+
+
+def _longest_run(mask: np.ndarray) -> tuple[int, int]:
+    """Return the start and the stop of the first longest run of true entries."""
+    runs = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    start, stop = runs[np.diff(runs).argmax()]
+    return start, stop

@@ -1,7 +1,9 @@
-"""Turns whatever the user passed into a table of floats, or says what is wrong with it."""
+"""Turns whatever the user passed into a table of floats, or says what is wrong with it.
+
+Throughout, `what` is the plural noun by which messages call the data, such as "returns".
+"""
 
 import os
-from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -10,72 +12,51 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError
+from torchfsv.data._labels import as_dates, cell_label, label
 
-_LAYOUTS = (
-    "ISO8601",
-    "%m/%d/%Y",
-    "%d/%m/%Y",
-    "%d.%m.%Y",
-    "%m/%d/%y",
-    "%d/%m/%y",
-    "%d-%b-%Y",
-    "%b %d, %Y",
-)
-
-
-def label(value: object) -> str:
-    """A row or column label, as a message shows it."""
-    if isinstance(value, pd.Timestamp):
-        return str(value.date() if value == value.normalize() else value)
-    return repr(value.item() if isinstance(value, np.generic) else value)
-
-
-def cell_label(table: pd.DataFrame, row: int, column: int) -> str:
-    return f"column {label(table.columns[column])}, row {label(table.index[row])}"
-
-
-def first_place(mask: np.ndarray) -> np.ndarray:
-    """The first true cell, if there is one, to loop over."""
-    return np.argwhere(mask)[:1] if mask.any() else np.empty((0, 2), int)
+NUMERIC_KINDS = "fiu"
+"""The `dtype.kind` of floats, signed integers and unsigned integers."""
+# The `dtype.kind` of datetimes, and of objects such as text.
+_DATE_KINDS = "MO"
 
 
 def as_table(data: Any, what: str) -> pd.DataFrame:
-    """A float64 copy with unique labels, the oldest row first, and NaN where a cell is missing."""
-    table = _as_frame(data, what)
-    if table.empty:
-        raise DataError(f"the {what} are empty: {len(table)} rows and {table.shape[1]} columns")
-    _check_labels(table, what)
-    if all(dtype.kind in "fiu" for dtype in set(table.dtypes.to_numpy())):
-        values = table.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    """Return a float64 copy with unique labels, the oldest row first, and NaN where missing."""
+    frame = _as_frame(data, what)
+    if frame.empty:
+        raise DataError(f"the {what} are empty: {len(frame)} rows and {frame.shape[1]} columns")
+    _require_unique(frame.columns, "column", what)
+    _require_unique(frame.index, "row", what)
+    _require_oldest_first(frame.index, what)
+    if all(dtype.kind in NUMERIC_KINDS for dtype in set(frame.dtypes.to_numpy())):
+        values = frame.to_numpy(dtype=float, na_value=np.nan, copy=True)
     else:
-        values = np.column_stack([_numbers(table, i, what) for i in range(table.shape[1])])
-    require_finite(table := pd.DataFrame(values, table.index, table.columns, copy=False), what)
+        values = np.column_stack([_as_floats(frame, i, what) for i in range(frame.shape[1])])
+    table = pd.DataFrame(values, frame.index, frame.columns, copy=False)
+    require_finite(table, what)
     return table
 
 
-def require_finite(table: pd.DataFrame, what: str) -> None:
-    for row, column in first_place(np.isinf(table.to_numpy())):
-        raise DataError(
-            f"the {what} hold {table.iat[row, column]} at {cell_label(table, row, column)}. "
-            "Use NaN for a missing value"
-        )
-
-
 def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
-    """A complete table for the given dates, matched by label, or for that many rows."""
+    """Return a complete table for the dates `rows`, matched by label, or for that many rows."""
     count = rows if isinstance(rows, int) else len(rows)
     if data is None:
         return pd.DataFrame(np.empty((count, 0)))
-    table = as_table(data := from_polars(data), what)
+    data = from_polars(data)
+    table = as_table(data, what)
     if not isinstance(rows, int) and isinstance(data, pd.DataFrame | pd.Series):
-        for date in rows[table.index.get_indexer(rows) < 0][:1]:
+        absent = rows[table.index.get_indexer(rows) < 0]
+        if len(absent):
             raise DataError(
-                f"the {what} have no row {label(date)}. To match rows by position, pass an array"
+                f"the {what} have no row {label(absent.tolist()[0])}. To match rows by position, "
+                "pass an array"
             )
         table = table.loc[rows]
     if len(table) != count:
         raise DataError(f"the {what} have {len(table)} rows, but {count} are needed")
-    for row, column in np.argwhere(np.isnan(table.to_numpy()))[:1]:
+    missing = np.isnan(table.to_numpy())
+    if missing.any():
+        row, column = first_cell(missing)
         raise DataError(
             f"the {what} cannot be missing, but are at {cell_label(table, row, column)}"
         )
@@ -83,18 +64,39 @@ def as_regressors(data: Any, what: str, rows: pd.Index | int) -> pd.DataFrame:
 
 
 def from_polars(data: Any) -> Any:
-    """A Polars frame as pandas', indexed by its first column of dates. Anything else as it is."""
+    """Convert Polars data to pandas, indexed by the first column of dates. Leave all else alone."""
     if type(data).__module__.partition(".")[0] != "polars":
         return data
-    frame = data.collect() if hasattr(data, "collect") else data
-    frame = frame.to_frame() if hasattr(frame, "to_frame") else frame
-    columns = {x.name: x.to_numpy() for x in frame.get_columns()}
-    dated = (x for x, values in columns.items() if values.dtype.kind in "MO")
-    name = next((x for x in dated if as_dates(pd.Index(columns[x])) is not None), None)
-    return pd.DataFrame(columns) if name is None else pd.DataFrame(columns).set_index(name)
+    if hasattr(data, "collect"):  # a lazy frame
+        data = data.collect()
+    if hasattr(data, "to_frame"):  # a series
+        data = data.to_frame()
+    columns = {column.name: column.to_numpy() for column in data.get_columns()}
+    for name, values in columns.items():
+        if values.dtype.kind in _DATE_KINDS and as_dates(pd.Index(values)) is not None:
+            return pd.DataFrame(columns).set_index(name)
+    return pd.DataFrame(columns)
+
+
+def first_cell(mask: np.ndarray) -> tuple[int, int]:
+    """Return the row and the column of the first true cell, row by row. There must be one."""
+    row, column = np.argwhere(mask)[0]
+    return row, column
+
+
+def require_finite(table: pd.DataFrame, what: str) -> None:
+    """Refuse an infinite value. NaN is allowed, and marks a missing one."""
+    infinite = np.isinf(table.to_numpy())
+    if infinite.any():
+        row, column = first_cell(infinite)
+        raise DataError(
+            f"the {what} hold {table.iat[row, column]} at {cell_label(table, row, column)}. "
+            "Use NaN for a missing value"
+        )
 
 
 def _as_frame(data: Any, what: str) -> pd.DataFrame:
+    """Convert any accepted container to a frame, without a look at its cells or labels."""
     data = from_polars(data)
     if isinstance(data, pd.DataFrame):
         return data
@@ -102,7 +104,7 @@ def _as_frame(data: Any, what: str) -> pd.DataFrame:
         return data.to_frame()
     if isinstance(data, str | os.PathLike):
         raise TypeError(f"the {what} must be a table, not a path: read_returns reads a file")
-    if hasattr(data, "detach"):
+    if hasattr(data, "detach"):  # a tensor, told without importing torch
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
     if not isinstance(data, np.ndarray | list | tuple):
@@ -115,59 +117,38 @@ def _as_frame(data: Any, what: str) -> pd.DataFrame:
     return pd.DataFrame(data)
 
 
-def _check_labels(table: pd.DataFrame, what: str) -> None:
-    for axis, name in ((table.columns, "column"), (table.index, "row")):
-        for place in np.flatnonzero(axis.duplicated())[:1]:
-            raise DataError(
-                f"the {what} repeat the {name} {label(axis[place])}, at position {place}"
-            )
-    dates = as_dates(table.index)
-    if dates is None:
-        return
-    for place in np.flatnonzero(dates.isna())[:1]:
-        raise DataError(f"the {what} have no date in the row at position {place}")
-    for place in np.flatnonzero(dates[1:] <= dates[:-1])[:1] if len(dates) > 1 else ():
+def _require_unique(labels: pd.Index, axis_name: str, what: str) -> None:
+    repeated = labels.duplicated()
+    if repeated.any():
+        position = repeated.argmax()
         raise DataError(
-            f"the {what} must run from oldest to newest, but row {label(table.index[place + 1])}"
-            f" follows {label(table.index[place])}. Call .sort_index() first"
+            f"the {what} repeat the {axis_name} {label(labels[position])}, at position {position}"
         )
 
 
-def as_dates(index: pd.Index) -> pd.Index | None:
-    """The labels as dates, if they can be read so. A reading that puts them in order wins."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index
-    if index.inferred_type == "integer" and index.min() > 10**7:
-        index = index.astype(str)
-    if index.inferred_type not in ("string", "date", "datetime"):
-        return None
-    readings = []
-    for layout in _LAYOUTS:
-        with suppress(ValueError):
-            readings.append(pd.to_datetime(index, format=layout, utc=True))
-    return max(readings, key=lambda dates: dates.is_monotonic_increasing, default=None)
+def _require_oldest_first(labels: pd.Index, what: str) -> None:
+    """Refuse dates that are missing or out of order. Other labels may come in any order."""
+    dates = as_dates(labels)
+    if dates is None:
+        return
+    missing = dates.isna()
+    if missing.any():
+        raise DataError(f"the {what} have no date in the row at position {missing.argmax()}")
+    if len(dates) < 2:
+        return
+    steps_back = dates[1:] <= dates[:-1]
+    if steps_back.any():
+        position = steps_back.argmax()
+        raise DataError(
+            f"the {what} must run from oldest to newest, but row {label(labels[position + 1])}"
+            f" follows {label(labels[position])}. Call .sort_index() first"
+        )
 
 
-def date_position(dates: pd.Index, date: Any) -> int:
-    """Of one day. Either side may hold it as text or as any kind of date."""
-    attempts = [(dates, date)]
-    if (parsed := as_dates(dates)) is not None and not isinstance(date, Real):
-        naive = parsed if parsed is dates else parsed.tz_localize(None)
-        attempts.append((naive, date if isinstance(date, str) else str(date)))
-    for index, key in attempts:
-        with suppress(KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
-            found = np.arange(len(dates))[index.get_loc(key)]
-            if found.size == 1:
-                return int(found.item())
-    raise KeyError(
-        f"{label(date)} is not one of the fitted days, which run from {label(dates[0])} to "
-        f"{label(dates[-1])}"
-    )
-
-
-def _numbers(table: pd.DataFrame, column: int, what: str) -> np.ndarray:
+def _as_floats(table: pd.DataFrame, column: int, what: str) -> np.ndarray:
+    """Convert one column of any type, or name its first cell that is no number."""
     series = table.iloc[:, column]
-    if series.dtype.kind in "fiu":
+    if series.dtype.kind in NUMERIC_KINDS:
         return series.to_numpy(dtype=float, na_value=np.nan)
     values = np.full(len(series), np.nan)
     for row, (value, missing) in enumerate(zip(series, series.isna(), strict=True)):
@@ -178,10 +159,10 @@ def _numbers(table: pd.DataFrame, column: int, what: str) -> np.ndarray:
                 raise ValueError
             values[row] = float(value)
         except ValueError:
-            dated = as_dates(pd.Index([value])) is not None
+            is_date = as_dates(pd.Index([value])) is not None
+            hint = ". Dates belong in the index" if is_date else ""
             raise DataError(
                 f"the {what} hold {label(value)}, which is not a number, at "
-                f"{cell_label(table, row, column)}"
-                + (". Dates belong in the index" if dated else "")
+                f"{cell_label(table, row, column)}{hint}"
             ) from None
     return values

@@ -1,4 +1,4 @@
-"""Parquet files and Excel workbooks as sheets."""
+"""Stage 3 for Parquet files and Excel workbooks."""
 
 import csv
 import io
@@ -10,16 +10,17 @@ from typing import Any
 import pandas as pd
 
 from torchfsv._utils import DataError, TooLargeError, import_optional
-from torchfsv.data._reading._cells import Cells
 from torchfsv.data._reading._dates import looks_like_date
-from torchfsv.data._reading._sheet import Sheet, text_sheet
-from torchfsv.data._reading._sources import require_cells
-from torchfsv.data._reading._words import DATES, word
+from torchfsv.data._reading._sheet import Cells, Sheet, require_cells, with_width
+from torchfsv.data._reading._text import text_sheet
+from torchfsv.data._reading._words import DATES, keyword
+
+_SAMPLE_ROWS = 20
 
 
 @contextmanager
-def _foreign(kind: str) -> Iterator[None]:
-    """These libraries raise all sorts of errors on a damaged file."""
+def _as_data_errors(kind: str) -> Iterator[None]:
+    """Turn any error into a `DataError`: these libraries raise all sorts on a damaged file."""
     try:
         yield
     except (DataError, TooLargeError):
@@ -29,54 +30,89 @@ def _foreign(kind: str) -> Iterator[None]:
 
 
 def parquet_sheet(content: bytes) -> Sheet:
+    """Return a Parquet file's table, with a header row for each level of its columns' names."""
+    table = _read_parquet(content)
+    levels = (table.columns.get_level_values(i) for i in range(table.columns.nlevels))
+    header = [[str(name).strip() for name in level] for level in levels]
+    table.columns = range(table.shape[1])
+    sampled = table.iloc[:: max(1, len(table) // _SAMPLE_ROWS)]
+    sample = sampled.astype("string").fillna("").to_numpy().tolist()
+
+    def read(texts: Sequence[int], values: Sequence[int], mark: str | None) -> Cells:
+        return Cells(table[list(texts)].astype("string"), table[list(values)])
+
+    return Sheet(
+        header=header,
+        sample=sample,
+        date_column=_find_date_column(header[0], sample),
+        read=read,
+        row_name=lambda row: f"row {row + 1}",
+        likely_marks=".",
+    )
+
+
+def _read_parquet(content: bytes) -> pd.DataFrame:
+    """Return the file's frame, with any stored index among the columns."""
     parquet = import_optional("pyarrow.parquet", "parquet")
-    with _foreign("Parquet file"):
+    with _as_data_errors("Parquet file"):
         file = parquet.ParquetFile(io.BytesIO(content))
         require_cells(file.metadata.num_rows * file.metadata.num_columns, "the table")
         table = file.read().to_pandas()
-        if not isinstance(table.index, pd.RangeIndex):
-            names = ["" if x is None else x for x in table.index.names]
-            table = table.reset_index(names=names, allow_duplicates=True)
-    levels = (table.columns.get_level_values(i) for i in range(table.columns.nlevels))
-    head = [[str(x).strip() for x in level] for level in levels]
-    table.columns = range(table.shape[1])
-    sample = table.iloc[:: max(1, len(table) // 20)].astype("string").fillna("").to_numpy().tolist()
-    named = [word(x) in DATES for x in head[0]]
-    columns = sorted(range(len(named) if sample else 0), key=lambda j: not named[j])
-    date = next((j for j in columns if looks_like_date(sample[0][j], named[j])), None)
-    if date is None:
-        raise DataError("it has no column of dates")
+        if isinstance(table.index, pd.RangeIndex):
+            return table
+        names = ["" if name is None else name for name in table.index.names]
+        return table.reset_index(names=names, allow_duplicates=True)
 
-    def read(texts: Sequence[int], values: Sequence[int], _: str | None) -> Cells:
-        return Cells(table[list(texts)].astype("string"), table[list(values)])
 
-    return Sheet(head, sample, date, read, lambda row: f"row {row + 1}", ".")
+def _find_date_column(names: list[str], sample: list[list[str]]) -> int:
+    """Return the first column that starts with a date, preferring those named like "Date"."""
+    if sample:
+        titled = [keyword(name) in DATES for name in names]
+        for column in sorted(range(len(names)), key=lambda j: not titled[j]):
+            if looks_like_date(sample[0][column], serial=titled[column]):
+                return column
+    raise DataError("it has no column of dates")
 
 
 def excel_sheet(content: bytes, name: str | None) -> Sheet:
-    """Formulas give the values that were saved with them."""
-    openpyxl, text = import_optional("openpyxl", "excel"), io.StringIO()
-    with _foreign("workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles
-        with closing(openpyxl.load_workbook(io.BytesIO(content), True, data_only=True)) as book:
-            rows, cells = [], 0
-            for row in _worksheet(book, name).values:
-                require_cells(cells := cells + len(row) + 1, "the sheet")
-                rows.append(["" if x is None else " ".join(str(x).splitlines()) for x in row])
+    """Return the table in a worksheet, which is found by writing the worksheet as CSV."""
+    rows = _read_worksheet(content, name)
     width = max(map(len, rows), default=0)
     require_cells(width * len(rows), "the sheet")
-    csv.writer(text).writerows([*row, *[""] * (width - len(row))] for row in rows)
-    return text_sheet(text.getvalue().encode(errors="replace"), ",")
+    text = io.StringIO()
+    csv.writer(text).writerows(with_width(row, width) for row in rows)
+    return text_sheet(text.getvalue().encode(errors="replace"), separator=",")
 
 
-def _worksheet(book: Any, name: str | None) -> Any:
+def _read_worksheet(content: bytes, name: str | None) -> list[list[str]]:
+    """Return each cell as one line of text. Formulas give the values that were saved with them."""
+    openpyxl = import_optional("openpyxl", "excel")
+    rows = []
+    cell_count = 0
+    with _as_data_errors("workbook"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl warns of styles
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        with closing(book):
+            for row in _choose_worksheet(book, name).values:
+                cell_count += len(row) + 1  # so that empty rows count too
+                require_cells(cell_count, "the sheet")
+                rows.append(["" if x is None else " ".join(str(x).splitlines()) for x in row])
+    return rows
+
+
+def _choose_worksheet(book: Any, name: str | None) -> Any:
+    """Return the worksheet of that name, or else the only one that is not empty."""
     for sheet in book.worksheets:
         sheet.reset_dimensions()  # some programs declare a wrong size
-    used = [x for x in book.worksheets if name is not None or any(map(any, x.values))]
-    chosen = [x for x in used if name in (None, x.title)]
-    if len(chosen) != 1:
-        titles = ", ".join(repr(x.title) for x in used)
-        raise DataError(
-            f"its sheets are {titles}. Choose one with sheet=..." if used else "it is empty"
-        )
-    return chosen[0]
+    if name is None:
+        offered = [sheet for sheet in book.worksheets if any(map(any, sheet.values))]
+        chosen = offered
+    else:
+        offered = book.worksheets
+        chosen = [sheet for sheet in offered if sheet.title == name]
+    if len(chosen) == 1:
+        return chosen[0]
+    if not offered:
+        raise DataError("it is empty")
+    titles = ", ".join(repr(sheet.title) for sheet in offered)
+    raise DataError(f"its sheets are {titles}. Choose one with sheet=...")

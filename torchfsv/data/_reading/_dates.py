@@ -1,10 +1,15 @@
-"""Dates as people write them."""
+"""Dates as people write them.
+
+One cell, such as 01/02/03, may have a candidate date for each order of day, month and year.
+`parse_dates` picks the one order that suits the whole column.
+"""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,129 +20,274 @@ _MONTH_NAMES = (
     "jan ene gen|feb fev|mar mrz|apr avr abr|may mai mag|jun juin giu|jul juil lug|aug aou ago|"
     "sep set|oct okt ott|nov|dec dez dic"
 )
-_MONTHS = {x: i for i, names in enumerate(_MONTH_NAMES.split("|"), 1) for x in names.split()}
+_MONTHS = {
+    name: month for month, names in enumerate(_MONTH_NAMES.split("|"), 1) for name in names.split()
+}
 _TIME = re.compile(
-    r",?(?:T|\s+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*(?:([-+]\d\d):?(\d\d)?|[A-Z]{1,4})?$",
+    r",?(?:T|\s+)"
+    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?\s*"
+    r"(?P<half>[AP]M)?\s*"
+    r"(?:(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?|[A-Z]{1,4})?$",
     re.IGNORECASE | re.ASCII,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
-_COMPACT = re.compile(r"((?:18|19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)?", re.ASCII)
+_COMPACT = re.compile(
+    r"(?P<year>(?:18|19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)?", re.ASCII
+)
+_YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
+_DOTTED = re.compile(r"\s*\d+\.\d+\.\d")
+# A number, a word, a run of separators, or any other character.
 _TOKENS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]{3,10})|[-/., ]+|(.)", re.ASCII | re.DOTALL)
 _SERIAL = re.compile(r"\d{5}(?:[.,]\d+)?|\d{9,10}|\d{12,13}", re.ASCII)
-Readings = dict[str, tuple[int, int, int]]
-"""Year, month and day, by the order of the parts; or under "" if that is certain."""
+
+_LONGEST_TEXT = 60
+_FIRST_YEAR = 1700
+_LAST_YEAR = 2200
+_UNIX_EPOCH = datetime.date(1970, 1, 1)
+_UNIX_EPOCH_IN_EXCEL = 25569
+_SECONDS_PER_DAY = 86400
+
+_Candidates = dict[str, tuple[int, int, int]]
+"""A text's year, month and day under each order: "dmy", "mdy", "ymd", or only `_CERTAIN`.
+
+They need not be in the calendar. A text that is no date has none.
+"""
+_CERTAIN = "certain"
+_NO_DATE = (0, 0, 0)
 
 
-def _year(text: str) -> int:
-    if len(text) != 2:
-        return int(text) if len(text) == 4 else 0
-    return int(text) + (2000 if int(text) <= datetime.date.today().year % 100 + 1 else 1900)
+class _Timestamp(NamedTuple):
+    """One cell, taken apart."""
+
+    candidates: _Candidates
+    seconds: float = 0
+    """The time since midnight."""
+    zone_offset: float = 0
+    """The seconds by which the zone is ahead of UTC."""
 
 
-def _readings(text: str) -> Readings:
-    """Of a date without its time. They need not be in the calendar."""
-    if _ISO.fullmatch(text):
-        return {"": (int(text[:4]), int(text[5:7]), int(text[8:]))}
-    if compact := _COMPACT.fullmatch(text):
-        return {"": (int(compact[1]), int(compact[2]), int(compact[3] or 1))}
-    plain = unicodedata.normalize("NFKD", re.sub("[年月日]", "-", text)).lower()
-    tokens = _TOKENS.findall(re.sub("[\u0300-\u036f]", "", _WEEKDAY.sub("", plain)))
-    digits, words, others = (
-        [x for x in column if x] for column in zip(*tokens, ("",) * 3, strict=True)
-    )
-    if others or len(words) > 1 or re.search(r"\d{5}", text):
-        return {}
-    if words:
-        month = _MONTHS.get(words[0][:4]) or _MONTHS.get(words[0][:3])
-        if month is None or len(digits) not in (1, 2) or (len(digits) == 1 and len(digits[0]) < 4):
-            return {}
-        year, day = (digits[-1], digits[0]) if len(digits[0]) < 4 else (*digits, "1")[:2]
-        return {"": (_year(year), month, int(day))}
-    if len(digits) == 2 and re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", text):
-        month_text, year = sorted(digits, key=len)
-        return {"": (int(year), int(month_text), 1)}
-    if len(digits) != 3 or len(digits[1]) > 2 or "," in text:
-        return {}
-    a, b, c = digits
-    if len(a) == 4:
-        return {"": (int(a), int(b), int(c))} if len(c) < 3 else {}
-    if len(a) > 2 or len(c) not in (2, 4):
-        return {}
-    found = {"dmy": (_year(c), int(b), int(a)), "mdy": (_year(c), int(a), int(b))}
-    return found | ({"ymd": (_year(a), int(b), int(c))} if len(a) == len(c) == 2 else {})
+class ParsedDates(NamedTuple):
+    """Two arrays of `datetime64[us]`, with an entry for each text."""
+
+    days: np.ndarray
+    """The date as it is written, without its time."""
+    moments: np.ndarray
+    """The date and the time, in UTC."""
 
 
-def _split(text: str, serial: bool) -> tuple[Readings, float, float]:
-    """Also the seconds since midnight, and the zone's offset in seconds."""
-    text = text.strip()
-    if len(text) > 60:
-        return {}, 0, 0
-    if serial and _SERIAL.fullmatch(text):
-        value = float(text.replace(",", "."))
-        # Days since Excel's origin, or Unix seconds or milliseconds.
-        seconds = (value - 25569) * 86400 if value < 1e5 else value if value < 1e10 else value / 1e3
-        day = datetime.date(1970, 1, 1) + datetime.timedelta(round(seconds) // 86400)
-        return {"": (day.year, day.month, day.day)}, round(seconds) % 86400, 0
-    if ":" not in text or not (time := _TIME.search(text)):
-        return _readings(text), 0, 0
-    hour, minute, second, half, zone, zone_minutes = time.groups()
-    hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
-    offset = (abs(int(zone)) * 60 + int(zone_minutes or 0)) * int(zone[0] + "60") if zone else 0
-    return (
-        _readings(text[: time.start()]),
-        hours * 3600 + int(minute) * 60 + float(second or 0),
-        offset,
-    )
-
-
-def looks_like_date(text: str, serial: bool = False) -> bool:
-    """`serial` also takes the numbers that spreadsheets and Unix count time in."""
-    return bool(_split(text, serial)[0])
+def looks_like_date(text: str, *, serial: bool) -> bool:
+    """Tell whether a cell may be a date. `serial` admits Excel's and Unix's counts of time."""
+    return bool(_parse_timestamp(text, serial).candidates)
 
 
 def parse_dates(
-    unique: list[str], dayfirst: bool | None, place: Callable[[int], str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each text's date as written, and its moment in UTC. `place` says where one stands."""
-    if all(map(_ISO.fullmatch, unique)):
-        with suppress(ValueError):
-            plain = np.array(unique, "M8[D]").astype("M8[us]")
-            if np.datetime64("1700") <= plain.min() and plain.max() < np.datetime64("2201"):
-                return plain, plain
-    found, seconds, offsets = zip(*(_split(text, True) for text in unique), strict=True)
-    orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
-    orders = orders[:1] if all("" in x for x in found) else orders
-    days = {order: _in_calendar(found, order) for order in orders}
-    valid = {order: x for order, x in days.items() if not np.isnat(x).any()}
+    texts: list[str], dayfirst: bool | None, row_name: Callable[[int], str]
+) -> ParsedDates:
+    """Parse a column's distinct texts, all with one order of day, month and year.
+
+    `row_name` says where the text at a position of `texts` stands in the file, for an error.
+    """
+    days = _parse_iso_column(texts)
+    if days is not None:
+        return ParsedDates(days, days)
+
+    stamps = [_parse_timestamp(text, serial=True) for text in texts]
+    candidates, seconds, zone_offsets = zip(*stamps, strict=True)
+    by_order = {order: _in_calendar(candidates, order) for order in _orders(candidates, dayfirst)}
+    valid = {order: dates for order, dates in by_order.items() if not np.isnat(dates).any()}
     if not valid:
-        wrong = int(np.isnat(min(days.values(), key=lambda x: np.isnat(x).sum())).argmax())
-        order = "" if dayfirst is None else f" with dayfirst={dayfirst}"
-        raise DataError(f"{place(wrong)}: {unique[wrong]!r} is not a date like the others{order}")
-    chosen = _settled(valid, unique).astype("M8[us]")
-    moments = chosen + (1e6 * (np.array(seconds) - offsets)).astype("m8[us]")
-    return chosen, moments
+        closest = min(by_order.values(), key=lambda dates: np.isnat(dates).sum())
+        wrong = int(np.isnat(closest).argmax())
+        option = "" if dayfirst is None else f" with dayfirst={dayfirst}"
+        raise DataError(
+            f"{row_name(wrong)}: {texts[wrong]!r} is not a date like the others{option}"
+        )
+    days = _choose_order(valid, texts).astype("M8[us]")
+    microseconds = 1e6 * (np.array(seconds) - zone_offsets)
+    return ParsedDates(days, days + microseconds.astype("m8[us]"))
 
 
-def _in_calendar(found: tuple[Readings, ...], order: str) -> np.ndarray:
-    year, month, day = np.array([x.get("") or x.get(order, (0, 0, 0)) for x in found]).T
-    months = (12 * (year - 1970) + month - 1).astype("M8[M]")
+# A whole column.
+
+
+def _parse_iso_column(texts: list[str]) -> np.ndarray | None:
+    """Parse the commonest form at once, or return `None` if any text needs a closer look."""
+    if all(map(_ISO.fullmatch, texts)):
+        with suppress(ValueError):
+            days = np.array(texts, "M8[D]").astype("M8[us]")
+            start = np.datetime64(str(_FIRST_YEAR))
+            stop = np.datetime64(str(_LAST_YEAR + 1))
+            if start <= days.min() and days.max() < stop:
+                return days
+    return None
+
+
+def _orders(candidates: Sequence[_Candidates], dayfirst: bool | None) -> list[str]:
+    """Return the orders that are worth trying."""
+    if dayfirst is not None:
+        return ["dmy" if dayfirst else "mdy"]
+    if all(_CERTAIN in found for found in candidates):
+        return ["dmy"]  # any order gives the same dates
+    return ["dmy", "mdy", "ymd"]
+
+
+def _in_calendar(candidates: Sequence[_Candidates], order: str) -> np.ndarray:
+    """Return each text's date under one order, or NaT where there is no such day."""
+    parts = [found.get(_CERTAIN) or found.get(order, _NO_DATE) for found in candidates]
+    year, month, day = np.array(parts).T
+    months = (12 * (year - _UNIX_EPOCH.year) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1)
-    valid = (days.astype("M8[M]") == months) & (month >= 1) & (month <= 12)
-    return np.where(valid & (year >= 1700) & (year <= 2200), days, np.datetime64("NaT"))
+    exists = (days.astype("M8[M]") == months) & (month >= 1) & (month <= 12)
+    plausible = (year >= _FIRST_YEAR) & (year <= _LAST_YEAR)
+    return np.where(exists & plausible, days, np.datetime64("NaT"))
 
 
-def _settled(valid: dict[str, np.ndarray], texts: list[str]) -> np.ndarray:
-    # 24-01-31 is year first if that puts neighbouring rows closer than any other order does.
-    steps = {order: np.abs(np.diff(x).astype(int)).sum() for order, x in valid.items()}
-    if "ymd" in valid and all(steps["ymd"] < x for order, x in steps.items() if order != "ymd"):
-        return valid["ymd"]
-    first, *rest = (x for order, x in valid.items() if order != "ymd")
-    if rest and (differs := first != rest[0]).any():
-        example = texts[differs.argmax()]
-        if not re.match(r"\s*\d+\.\d+\.\d", example):  # dots go with the day first
+def _choose_order(valid: dict[str, np.ndarray], texts: list[str]) -> np.ndarray:
+    """Choose among the orders under which every text is a date, and return those dates."""
+    year_last = [dates for order, dates in valid.items() if order != "ymd"]
+    if "ymd" in valid:
+        # 24-01-31 is year first if that puts neighbouring rows closer than any other order does.
+        distance = _days_travelled(valid["ymd"])
+        if all(distance < _days_travelled(dates) for dates in year_last):
+            return valid["ymd"]
+    if len(year_last) == 1:
+        return year_last[0]
+
+    day_first = valid["dmy"]
+    month_first = valid["mdy"]
+    differs = day_first != month_first
+    if differs.any():
+        first = differs.argmax()
+        if not _DOTTED.match(texts[first]):  # dots go with the day first
             raise DataError(
-                f"no date tells the day from the month: {example!r} is {first[differs][0]} with "
-                f"dayfirst=True, and {rest[0][differs][0]} with dayfirst=False. Pass one"
+                f"no date tells the day from the month: {texts[first]!r} is {day_first[first]} "
+                f"with dayfirst=True, and {month_first[first]} with dayfirst=False. Pass one"
             )
-    return first
+    return day_first
+
+
+def _days_travelled(dates: np.ndarray) -> int:
+    return np.abs(np.diff(dates).astype(int)).sum()
+
+
+# One cell.
+
+
+def _parse_timestamp(text: str, serial: bool) -> _Timestamp:
+    text = text.strip()
+    if len(text) > _LONGEST_TEXT:
+        return _Timestamp({})
+    if serial and _SERIAL.fullmatch(text):
+        return _parse_serial(float(text.replace(",", ".")))
+    time = _TIME.search(text) if ":" in text else None
+    if time is None:
+        return _Timestamp(_date_candidates(text))
+    candidates = _date_candidates(text[: time.start()])
+    return _Timestamp(candidates, _seconds_since_midnight(time), _zone_offset(time))
+
+
+def _parse_serial(value: float) -> _Timestamp:
+    """Read a count of Excel's days, Unix seconds or Unix milliseconds. Its size tells which."""
+    if value < 1e5:
+        unix_seconds = (value - _UNIX_EPOCH_IN_EXCEL) * _SECONDS_PER_DAY
+    elif value < 1e10:
+        unix_seconds = value
+    else:
+        unix_seconds = value / 1e3
+    days, seconds = divmod(round(unix_seconds), _SECONDS_PER_DAY)
+    date = _UNIX_EPOCH + datetime.timedelta(days)
+    return _Timestamp({_CERTAIN: (date.year, date.month, date.day)}, seconds)
+
+
+def _seconds_since_midnight(time: re.Match[str]) -> float:
+    hour = int(time["hour"])
+    if time["half"]:
+        hour %= 12
+        if time["half"].upper() == "PM":
+            hour += 12
+    return hour * 3600 + int(time["minute"]) * 60 + float(time["second"] or 0)
+
+
+def _zone_offset(time: re.Match[str]) -> int:
+    """Return the seconds of an offset such as -05:00. A zone's name counts as UTC."""
+    if not time["zone_sign"]:
+        return 0
+    seconds = int(time["zone_hours"]) * 3600 + int(time["zone_minutes"] or 0) * 60
+    return -seconds if time["zone_sign"] == "-" else seconds
+
+
+def _date_candidates(text: str) -> _Candidates:
+    """Return the readings of a date without its time. A month alone stands for its first day."""
+    if _ISO.fullmatch(text):
+        year, month, day = text.split("-")
+        return {_CERTAIN: (int(year), int(month), int(day))}
+    compact = _COMPACT.fullmatch(text)
+    if compact:
+        return {_CERTAIN: (int(compact["year"]), int(compact["month"]), int(compact["day"] or 1))}
+
+    tokens = _TOKENS.findall(_simplify(text))
+    numbers = [number for number, _, _ in tokens if number]
+    words = [word for _, word, _ in tokens if word]
+    has_strays = any(stray for _, _, stray in tokens)
+    if has_strays or len(words) > 1 or re.search(r"\d{5}", text):
+        return {}
+    if words:
+        return _with_month_name(words[0], numbers)
+    if len(numbers) == 2 and _YEAR_AND_MONTH.fullmatch(text):
+        month, year = sorted(numbers, key=len)
+        return {_CERTAIN: (int(year), int(month), 1)}
+    if len(numbers) == 3 and "," not in text:
+        first, middle, last = numbers
+        return _with_three_numbers(first, middle, last)
+    return {}
+
+
+def _simplify(text: str) -> str:
+    """Lower the case, drop accents and a weekday, and turn the East Asian units into dashes."""
+    text = unicodedata.normalize("NFKD", re.sub("[年月日]", "-", text)).lower()
+    return re.sub("[\u0300-\u036f]", "", _WEEKDAY.sub("", text))
+
+
+def _with_month_name(name: str, numbers: list[str]) -> _Candidates:
+    """Read a date such as 31 Jan 24, 2024-Jan-31 or Jan 2024."""
+    month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3])
+    if month is None:
+        return {}
+    if len(numbers) == 1 and len(numbers[0]) == 4:
+        return {_CERTAIN: (int(numbers[0]), month, 1)}
+    if len(numbers) != 2:
+        return {}
+    if len(numbers[0]) == 4:
+        year, day = numbers
+    else:
+        day, year = numbers
+    return {_CERTAIN: (_full_year(year), month, int(day))}
+
+
+def _with_three_numbers(first: str, middle: str, last: str) -> _Candidates:
+    """Read a date such as 2024/1/31, 31.01.2024 or 01-02-03."""
+    if len(middle) > 2:
+        return {}
+    if len(first) == 4 and len(last) <= 2:
+        return {_CERTAIN: (int(first), int(middle), int(last))}
+    if len(first) > 2 or len(last) not in (2, 4):
+        return {}
+    candidates = {
+        "dmy": (_full_year(last), int(middle), int(first)),
+        "mdy": (_full_year(last), int(first), int(middle)),
+    }
+    if len(first) == len(last) == 2:
+        candidates["ymd"] = (_full_year(first), int(middle), int(last))
+    return candidates
+
+
+def _full_year(text: str) -> int:
+    """Return a year of four digits, or of two that end by next year. Any other length gives 0."""
+    if len(text) == 4:
+        return int(text)
+    if len(text) != 2:
+        return 0
+    next_year = datetime.date.today().year % 100 + 1
+    century = 2000 if int(text) <= next_year else 1900
+    return century + int(text)

@@ -1,129 +1,186 @@
-"""Which lines of a text hold its data. Nothing dated is left out, and no row may be shifted."""
+"""Stage 3 for delimited text: which lines hold the data.
+
+Nothing dated is left out, and no row may be shifted. Lines are numbered from 0, and from 1 in
+messages.
+"""
 
 import csv
 import io
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from torchfsv._utils import DataError
 from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._numbers import is_number
-from torchfsv.data._reading._words import word
+from torchfsv.data._reading._sheet import cell_or_blank
+from torchfsv.data._reading._words import TOTALS, keyword
 
-_TOTALS = {"total", "totals", "sum", "average", "mean"}
 _QUOTE = ord('"')
+_THREE_LETTERS = re.compile(r"[^\W\d]{3}")
 # Working on this many bytes at a time keeps the arrays in the cache.
-_BLOCK = 2**18
+_BLOCK_BYTES = 2**18
+# A date or a symbol is looked for within this many bytes, before the whole line is split.
+_PREFIX_BYTES = 200
+
+
+class Dialect(NamedTuple):
+    """The form that every line of the data has."""
+
+    separator: str
+    date_column: int
+    width: int
+    """How many columns have names."""
 
 
 class Lines:
+    """UTF-8 text, with access to any line by its number."""
+
     def __init__(self, text: bytes) -> None:
-        """`text` is UTF-8."""
-        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
-        self.content = text if text.endswith(b"\n") else text + b"\n"
-        self._bytes = np.frombuffer(self.content, np.uint8)
-        blocks = range(0, len(self.content), _BLOCK)
-        ends = (np.flatnonzero(self._bytes[i : i + _BLOCK] == ord("\n")) + i + 1 for i in blocks)
+        if b"\r" in text:
+            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        self._content = text if text.endswith(b"\n") else text + b"\n"
+        self._bytes = np.frombuffer(self._content, np.uint8)
+        ends = (
+            np.flatnonzero(self._bytes[offset : offset + _BLOCK_BYTES] == ord("\n")) + offset + 1
+            for offset in range(0, len(self._content), _BLOCK_BYTES)
+        )
+        # The offset of each line, and then the length of the text.
         self._starts = np.concatenate([[0], *ends])
 
     def __len__(self) -> int:
         return len(self._starts) - 1
 
-    def text(self, i: int) -> str:
-        return self.content[self._starts[i] : self._starts[i + 1] - 1].decode()
+    def text(self, line: int) -> str:
+        return self._content[self._starts[line] : self._starts[line + 1] - 1].decode()
 
-    def cells(self, i: int, separator: str, more: str = "") -> list[str]:
-        reader = csv.reader(
-            [self.text(i).strip(" ") + more], delimiter=separator, skipinitialspace=True
-        )
-        return [x.strip() for x in next(reader, [])]
+    def cells(self, line: int, separator: str, suffix: str = "") -> list[str]:
+        """Split a line, with `suffix` appended, into cells without their quotes and padding."""
+        text = self.text(line).strip(" ") + suffix
+        reader = csv.reader([text], delimiter=separator, skipinitialspace=True)
+        return [cell.strip() for cell in next(reader, [])]
 
-    def cell(self, i: int, separator: str, column: int) -> str:
-        start = self._starts[i]
-        line = self.content[start : min(start + 200, self._starts[i + 1])].decode(errors="ignore")
-        if separator == " " or '"' in line or line.count(separator) <= column:
-            return self.cells(i, separator)[column]
-        return line.split(separator, column + 1)[column]
+    def cell(self, line: int, separator: str, column: int) -> str:
+        """Return one cell, if possible without splitting the rest of a long line."""
+        start = self._starts[line]
+        stop = min(start + _PREFIX_BYTES, self._starts[line + 1])
+        prefix = self._content[start:stop].decode(errors="ignore")
+        if separator == " " or '"' in prefix or prefix.count(separator) <= column:
+            return self.cells(line, separator)[column]
+        return prefix.split(separator, column + 1)[column]
 
-    def stream(self, numbers: np.ndarray) -> tuple[io.BytesIO, bool]:
-        """It starts with these lines, and may go on. Also whether they hold a space."""
-        breaks = np.flatnonzero(np.diff(numbers) > 1)
-        first = self._starts[numbers[np.append(0, breaks + 1)]]
-        last = self._starts[numbers[np.append(breaks, -1)] + 1]
-        spaces = self.content.find(b" ", first[0], last[-1]) >= 0
-        if len(breaks):
-            pieces = (self.content[a:b] for a, b in zip(first, last, strict=True))
-            return io.BytesIO(b"".join(pieces)), spaces
-        (file := io.BytesIO(self.content)).seek(first[0])
-        return file, spaces
+    def has_space(self, first: int, last: int) -> bool:
+        """Tell whether any line from `first` to `last`, inclusive, holds a space."""
+        return self._content.find(b" ", self._starts[first], self._starts[last + 1]) >= 0
 
-    def data(
-        self, start: int, separator: str, date: int, width: int, above: list[list[str]]
-    ) -> np.ndarray:
-        """Their numbers."""
-        cuts = np.unique(
-            [*np.searchsorted(self._starts, range(0, len(self.content), _BLOCK)), len(self)]
-        )
-        kept = np.concatenate([self._plain(*x, separator, date, width) for x in pairwise(cuts)])
-        kept[:start] = False
-        for i in (np.flatnonzero(~kept[start:]) + start).tolist():
-            cells = self.cells(i, separator)
-            if not any(cells) or cells[0].startswith("#") or cells in above:
-                continue
-            if not _dated(cells, date):
-                self._check_footer(i, separator, date, above)
-                kept[i:] = False
-                break
-            if self.text(i).count('"') % 2 and len(self.cells(i, separator, separator)) == len(
-                cells
-            ):
-                raise DataError(f"line {i + 1} has a quotation mark that is not closed")
-            if len(cells) < width or any(cells[width:]):
-                cause = "cut short" if len(cells) < width else f"split by a {separator!r} in a cell"
-                raise DataError(
-                    f"line {i + 1} has {len(cells)} cells, but there are names for {width}. It may "
-                    f"be {cause}"
-                )
-            kept[i] = True
-        return np.flatnonzero(kept)
+    def stream(self, lines: np.ndarray) -> io.BytesIO:
+        """Return a file that starts with these lines, which ascend. It may go on after them."""
+        gaps = np.flatnonzero(np.diff(lines) > 1)
+        run_starts = self._starts[lines[np.append(0, gaps + 1)]]
+        run_stops = self._starts[lines[np.append(gaps, -1)] + 1]
+        if len(gaps):
+            runs = zip(run_starts, run_stops, strict=True)
+            return io.BytesIO(b"".join(self._content[start:stop] for start, stop in runs))
+        file = io.BytesIO(self._content)
+        file.seek(run_starts[0])
+        return file
 
-    def _plain(self, start: int, stop: int, separator: str, date: int, width: int) -> np.ndarray:
-        """The lines that need no closer look: of the right width, with a digit where a date is."""
+    def regular(self, dialect: Dialect) -> np.ndarray:
+        """Mark the lines that need no closer look: of the right width, with a digit for a date."""
+        if dialect.separator == " " or not dialect.separator.isascii():
+            return np.zeros(len(self), bool)
+        cuts = np.searchsorted(self._starts, range(0, len(self._content), _BLOCK_BYTES))
+        blocks = pairwise(np.unique([*cuts, len(self)]))
+        return np.concatenate([self._regular_block(start, stop, dialect) for start, stop in blocks])
+
+    def _regular_block(self, start: int, stop: int, dialect: Dialect) -> np.ndarray:
+        """Do the work of `regular` for the lines from `start` up to `stop`."""
         left, right = self._starts[[start, stop]]
-        chars, starts = self._bytes[left:right], self._starts[start : stop + 1] - left
-        if separator == " " or not separator.isascii():
-            return np.zeros(stop - start, bool)
-        between, closed = chars == ord(separator), np.ones(len(starts), bool)
-        if self.content.find(b'"', left, right) >= 0:
+        chars = self._bytes[left:right]
+        starts = self._starts[start : stop + 1] - left
+
+        is_separator = chars == ord(dialect.separator)
+        starts_unquoted = np.ones(len(starts), bool)
+        if self._content.find(b'"', left, right) >= 0:
             quoted = np.logical_xor.accumulate(chars == _QUOTE)
-            between, closed[1:] = between & ~quoted, ~quoted[starts[1:] - 1]
-        places = np.append(np.flatnonzero(between), len(chars) - 2)
-        before = np.searchsorted(places[:-1], starts)
-        count = np.diff(before) + 1
-        fits = (count == width) | ((count == width + 1) & between[starts[1:] - 2])
-        first = (
-            places[np.minimum(before[:-1] + date - 1, len(places) - 1)] + 1 if date else starts[:-1]
+            is_separator &= ~quoted
+            starts_unquoted[1:] = ~quoted[starts[1:] - 1]
+        quotes_close = starts_unquoted[:-1] & starts_unquoted[1:]
+
+        # The last entry is a sentinel, for lines with too few separators.
+        separators = np.append(np.flatnonzero(is_separator), len(chars) - 2)
+        separators_before = np.searchsorted(separators[:-1], starts)
+        widths = np.diff(separators_before) + 1
+        ends_in_separator = is_separator[starts[1:] - 2]
+        fits = (widths == dialect.width) | ((widths == dialect.width + 1) & ends_in_separator)
+
+        if dialect.date_column == 0:
+            date_starts = starts[:-1]
+        else:
+            before_date = separators_before[:-1] + dialect.date_column - 1
+            date_starts = separators[np.minimum(before_date, len(separators) - 1)] + 1
+        date_starts = np.where(chars[date_starts] == _QUOTE, date_starts + 1, date_starts)
+        leading = chars[date_starts]
+        return fits & quotes_close & (leading >= ord("0")) & (leading <= ord("9"))
+
+
+def has_date(cells: list[str], date_column: int) -> bool:
+    return looks_like_date(cell_or_blank(cells, date_column), serial=True)
+
+
+def find_data_lines(
+    lines: Lines, dialect: Dialect, start: int, rows_above: list[list[str]]
+) -> np.ndarray:
+    """Return the numbers of the data's lines, from `start` to the footer or the end.
+
+    Blank lines, comments and repeats of `rows_above` are skipped. A damaged row raises.
+    """
+    is_data = lines.regular(dialect)
+    is_data[:start] = False
+    irregular = np.flatnonzero(~is_data[start:]) + start
+    for line in irregular.tolist():
+        cells = lines.cells(line, dialect.separator)
+        if not any(cells) or cells[0].startswith("#") or cells in rows_above:
+            continue
+        if not has_date(cells, dialect.date_column):
+            _check_footer(lines, line, dialect, rows_above)
+            is_data[line:] = False
+            break
+        _check_row(lines, line, cells, dialect)
+        is_data[line] = True
+    return np.flatnonzero(is_data)
+
+
+def _check_row(lines: Lines, line: int, cells: list[str], dialect: Dialect) -> None:
+    """Refuse a dated line whose cells would not fall under their names."""
+    separator = dialect.separator
+    width = dialect.width
+    odd_quotes = lines.text(line).count('"') % 2 == 1
+    # An open quote swallows one more separator, which would otherwise add a cell.
+    if odd_quotes and len(lines.cells(line, separator, suffix=separator)) == len(cells):
+        raise DataError(f"line {line + 1} has a quotation mark that is not closed")
+    if len(cells) < width or any(cells[width:]):
+        cause = "cut short" if len(cells) < width else f"split by a {separator!r} in a cell"
+        raise DataError(
+            f"line {line + 1} has {len(cells)} cells, but there are names for {width}. It may "
+            f"be {cause}"
         )
-        lead = chars[first + (chars[first] == _QUOTE)]
-        return fits & closed[:-1] & closed[1:] & (lead >= ord("0")) & (lead <= ord("9"))
-
-    def _check_footer(self, i: int, separator: str, date: int, above: list[list[str]]) -> None:
-        """A row with a damaged date, and those after it, must not pass for one."""
-        cells = self.cells(i, separator)
-        text = "".join(cells[date : date + 1])
-        worded = re.search(r"[^\W\d]{3}", text) or _TOTALS & set(map(word, cells))
-        if not worded and any(map(is_number, cells)):
-            raise DataError(f"line {i + 1}: {text!r} is not a date")
-        for later in range(i + 1, len(self)):
-            row = self.cells(later, separator)
-            if _dated(row, date) and any(map(is_number, row)) and row not in above:
-                raise DataError(
-                    f"line {i + 1} has no date, but line {later + 1} has one again. Keep one table "
-                    f"in a file: {self.text(i)[:60]!r}"
-                )
 
 
-def _dated(cells: list[str], date: int) -> bool:
-    return looks_like_date("".join(cells[date : date + 1]), True)
+def _check_footer(lines: Lines, line: int, dialect: Dialect, rows_above: list[list[str]]) -> None:
+    """Make sure that a row with a damaged date, and those after it, do not pass for a footer."""
+    cells = lines.cells(line, dialect.separator)
+    date_text = cell_or_blank(cells, dialect.date_column)
+    has_words = _THREE_LETTERS.search(date_text) or TOTALS & set(map(keyword, cells))
+    if not has_words and any(map(is_number, cells)):
+        raise DataError(f"line {line + 1}: {date_text!r} is not a date")
+    for later in range(line + 1, len(lines)):
+        row = lines.cells(later, dialect.separator)
+        is_data = has_date(row, dialect.date_column) and any(map(is_number, row))
+        if is_data and row not in rows_above:
+            raise DataError(
+                f"line {line + 1} has no date, but line {later + 1} has one again. Keep one table "
+                f"in a file: {lines.text(line)[:60]!r}"
+            )

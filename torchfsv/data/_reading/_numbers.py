@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
-_WORDS = (
+DECIMAL_MARKS = ".,"
+
+_MISSING_WORDS = (
     "NA",
     "N/A",
-    "n/a",
     "NaN",
     "NULL",
     "None",
@@ -19,54 +21,93 @@ _WORDS = (
 )
 MISSING = frozenset(
     {"", "-", "--", ".", "..", "?", "\u2013", "\u2014", "missing", "#NV", "#N/D", "k.A."}
-    | {spelling for word in _WORDS for spelling in (word, word.lower(), word.upper())}
+    | {spelling for word in _MISSING_WORDS for spelling in (word, word.lower(), word.upper())}
 )
-_FOLDED = {word.lower() for word in MISSING}
-_SPACES = str.maketrans(dict.fromkeys("\xa0\u202f\u2009'\u2019", " ") | {"\u2212": "-"})
-_DRESSED = re.compile(
-    r"(?P<open>\()?(?P<sign>[-+])?(?:US\$|[$€£¥])? ?(?P<inner>-)?(?P<digits>[\d., ]*\d[.,]?)"
-    r"(?P<exponent>[eE][-+]?\d{1,3})? ?(?P<unit>[%$€£¥])?(?P<after>-)?(?(open)\))",
+"""The spellings of a missing value, for pandas' parser, which does not ignore case."""
+_MISSING_LOWER_CASE = {word.lower() for word in MISSING}
+
+_TOO_LONG = 100
+# Other spaces and apostrophes, which group thousands, and the typographer's minus.
+_TO_ASCII = str.maketrans(dict.fromkeys("\xa0\u202f\u2009'\u2019", " ") | {"\u2212": "-"})
+# The digits, with whatever may stand around them. An accountant's (1.5) is negative.
+_DECORATED = re.compile(
+    r"(?P<bracket>\()?"
+    r"(?P<sign>[-+])?"
+    r"(?:US\$|[$€£¥])? ?"
+    r"(?P<minus_after_currency>-)?"
+    r"(?P<digits>[\d., ]*\d[.,]?)"
+    r"(?:[eE](?P<exponent>[-+]?\d{1,3}))? ?"
+    r"(?P<unit>[%$€£¥])?"
+    r"(?P<trailing_minus>-)?"
+    r"(?(bracket)\))",
     re.ASCII,
 )
-_LAYOUTS = {
-    mark: re.compile(
-        rf"(\d*|[1-9]\d{{0,2}}(?P<by>[ {other}])(?:\d{{2,3}}(?P=by))*\d{{3}})(?:[{mark}](\d*))?"
-    )
-    for mark, other in (".,", ",.")
-}
+_SIGN_GROUPS = ("bracket", "sign", "minus_after_currency", "trailing_minus")
+
+
+def _digits_pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    """Match digits that are not grouped, or are grouped in threes or as in India's 12,34,567."""
+    grouped = rf"[1-9]\d{{0,2}}(?P<by>[ {thousands}])(?:\d{{2,3}}(?P=by))*\d{{3}}"
+    return re.compile(rf"(?P<whole>\d*|{grouped})(?:[{mark}](?P<fraction>\d*))?")
+
+
+_DIGITS = {".": _digits_pattern(".", thousands=","), ",": _digits_pattern(",", thousands=".")}
+
+
+class MarkEvidence(NamedTuple):
+    """What some cells say about their decimal mark."""
+
+    marks: str
+    """The marks that remain possible: one, or both."""
+    ambiguous_cell: str = ""
+    """If both remain, the first cell whose value depends on the choice, if there is one."""
 
 
 def is_missing(text: str) -> bool:
-    return text.strip().lower() in _FOLDED
+    return text.strip().lower() in _MISSING_LOWER_CASE
 
 
 def parse_number(text: str, mark: str) -> float | None:
-    """With that decimal mark. NaN if it is missing, and `None` if it is no number. 1% is 0.01."""
+    """Return a cell's value, given the decimal mark. 1% is 0.01.
+
+    The result is NaN if the cell marks a missing value, and `None` if it is no number.
+    """
     if is_missing(text):
         return float("nan")
-    outer = _DRESSED.fullmatch(text.strip().translate(_SPACES)) if len(text) < 100 else None
-    inner = outer and _LAYOUTS[mark].fullmatch(outer["digits"])
-    if not outer or not inner:
+    if len(text) >= _TOO_LONG:
         return None
-    signs = [outer[name] for name in ("open", "sign", "inner", "after") if outer[name]]
-    if len(signs) > 1:
+    parts = _DECORATED.fullmatch(text.strip().translate(_TO_ASCII))
+    if parts is None:
         return None
-    exponent = int((outer["exponent"] or "e0")[1:]) - 2 * (outer["unit"] == "%")
-    value = float(f"0{re.sub('[ .,]', '', inner[1])}.{inner[3] or 0}e{exponent}")
+    digits = _DIGITS[mark].fullmatch(parts["digits"])
+    signs = [parts[name] for name in _SIGN_GROUPS if parts[name]]
+    if digits is None or len(signs) > 1:
+        return None
+
+    whole = re.sub("[ .,]", "", digits["whole"])
+    fraction = digits["fraction"] or "0"
+    exponent = int(parts["exponent"] or "0")
+    if parts["unit"] == "%":
+        exponent -= 2
+    value = float(f"0{whole}.{fraction}e{exponent}")
     return -value if signs and signs != ["+"] else value
 
 
 def is_number(text: str) -> bool:
-    return not is_missing(text) and any(parse_number(text, mark) is not None for mark in ".,")
+    """Tell whether a cell is a number, and not a missing one, with either decimal mark."""
+    if is_missing(text):
+        return False
+    return any(parse_number(text, mark) is not None for mark in DECIMAL_MARKS)
 
 
-def decimal_marks(cells: Iterable[str]) -> tuple[str, str]:
-    """The mark that the first telling cell has; or both, and any cell whose value they change."""
-    doubtful = ""
+def find_decimal_mark(cells: Iterable[str]) -> MarkEvidence:
+    """Look for the first cell that is a number with one decimal mark, and not with the other."""
+    ambiguous_cell = ""
     for text in cells:
         if ("." in text or "," in text) and not is_missing(text):
-            marks = "".join(mark for mark in ".," if parse_number(text, mark) is not None)
+            marks = "".join(mark for mark in DECIMAL_MARKS if parse_number(text, mark) is not None)
             if len(marks) == 1:
-                return marks, ""
-            doubtful = doubtful or (text if marks else "")
-    return ".,", doubtful
+                return MarkEvidence(marks)
+            if marks and not ambiguous_cell:
+                ambiguous_cell = text
+    return MarkEvidence(DECIMAL_MARKS, ambiguous_cell)
