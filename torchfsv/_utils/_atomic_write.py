@@ -10,6 +10,7 @@ PathLike = str | os.PathLike[str]
 
 
 def writable_path(path: PathLike) -> Path:
+    """Resolve a path, and raise if no regular file can stand there."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: there is no directory {target.parent}")
@@ -19,7 +20,7 @@ def writable_path(path: PathLike) -> Path:
 
 
 def replace_file(path: PathLike, content: bytes) -> None:
-    """Whenever the process dies, the file is wholly old or wholly new."""
+    """Write a file so that, whenever the process dies, the file is wholly old or wholly new."""
     target = writable_path(path)
     temporary = target.with_name(f".torchfsv-{secrets.token_hex(8)}.tmp")
     try:

@@ -4,6 +4,7 @@ import torch
 
 
 def usable_device(device: str | torch.device | None) -> torch.device:
+    """Return the device, by default the CPU, if a tensor can be made on it."""
     try:
         return torch.zeros((), device=device or "cpu").device
     except (RuntimeError, AssertionError, ImportError) as error:

@@ -9,7 +9,11 @@ from typing import Any
 
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """Turns the first Ctrl-C into a flag, so that the run stops between steps."""
+    """Turn the first Ctrl-C into a flag, so that the run stops between steps.
+
+    A second Ctrl-C raises as usual. Outside the main thread, or where the user has installed a
+    handler, the flag is never set.
+    """
     asked = threading.Event()
     in_main = threading.current_thread() is threading.main_thread()
     if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:

@@ -5,6 +5,7 @@ from types import ModuleType
 
 
 def import_optional(module: str, extra: str) -> ModuleType:
+    """Import a module, or raise an `ImportError` that names the extra which installs it."""
     try:
         return import_module(module)
     except ImportError as error:

@@ -9,16 +9,20 @@ from torchfsv._utils._checks import whole_number
 from torchfsv._utils._warnings import Notice, collecting_warnings
 
 T = TypeVar("T")
+# joblib counts a negative n_jobs back from the number of cores.
+_LEAST_JOBS = -(2**15)
 
 
 def checked_jobs(n_jobs: int | None) -> int | None:
+    """Return `n_jobs`, if joblib would accept it."""
     if n_jobs == 0:
         raise ValueError("n_jobs cannot be 0. Pass 1 for no workers, or -1 for all")
-    return None if n_jobs is None else whole_number("n_jobs", n_jobs, -(2**15))
+    return None if n_jobs is None else whole_number("n_jobs", n_jobs, _LEAST_JOBS)
 
 
 def worker_count(n_jobs: int | None) -> int:
-    """`None` follows `joblib.parallel_config`, which nobody has called if joblib is not loaded."""
+    """Return how many workers `n_jobs` stands for. `None` follows `joblib.parallel_config`."""
+    # Nobody has called `parallel_config` if joblib is not loaded.
     if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
         return 1
     import joblib
@@ -29,13 +33,16 @@ def worker_count(n_jobs: int | None) -> int:
 def run_tasks(
     function: Callable[..., T], tasks: Iterable[tuple[int, tuple[Any, ...]]], workers: int
 ) -> Iterator[tuple[int, T, list[Notice]]]:
-    """For each task's number and arguments: the number, the result and the warnings, as it ends."""
+    """Call `function` once for each task, which is a number and a tuple of arguments.
+
+    As each call ends, in any order, yield its number, its result and the warnings that it held.
+    """
     if workers <= 1:
-        yield from (_call(function, *task) for task in tasks)
+        yield from (_call(function, number, arguments) for number, arguments in tasks)
         return
     from joblib import Parallel, delayed
 
-    calls = (delayed(_call)(function, *task) for task in tasks)
+    calls = (delayed(_call)(function, number, arguments) for number, arguments in tasks)
     try:
         pool = Parallel(workers, return_as="generator_unordered", batch_size=1)
     except ValueError:

@@ -13,7 +13,19 @@ from torchfsv._utils._safetensors import read_safetensors, write_safetensors
 
 
 class RunFile:
-    """Raises if the file belongs to a run with another `identity`, or with another given seed."""
+    """A checkpoint, which is read on opening if it exists.
+
+    Args:
+        path: the file.
+        kind: what the file is, as its metadata and the messages name it.
+        version: the format's version to write, and the newest to read.
+        identity: the JSON values that must be the same for a run to resume.
+        seed: the user's seed. Without one, `self.seed` is the file's, or else a new one.
+
+    Raises:
+        FormatError: if the file is not a whole checkpoint of this kind.
+        ValueError: if it belongs to a run with another `identity`, or with another given seed.
+    """
 
     def __init__(
         self,
@@ -24,29 +36,37 @@ class RunFile:
         seed: int | None,
     ) -> None:
         writable_path(path)
-        self.path, self._format, self._identity = path, (kind, version), identity
+        self.path = path
+        self._kind = kind
+        self._version = version
+        self._identity = identity
         self._saved = read_safetensors(path, kind, version) if Path(path).exists() else None
         if self._saved is not None:
-            header = self._saved[0]
-            if not isinstance(header, dict) or "seed" not in header:
-                raise FormatError(f"{path} is not a valid {kind}: it has no seed")
-            given = {} if seed is None else {"seed": whole_number("seed", seed, 0)}
-            if different := [
-                x for x, value in (identity | given).items() if header.get(x) != value
-            ]:
-                raise ValueError(
-                    f"the checkpoint {path} belongs to a run with other {', '.join(different)}. "
-                    "Repeat that run's arguments to resume it, or choose another file"
-                )
+            header, _ = self._saved
+            self._require_same_run(header, seed)
             seed = header["seed"]
         self.seed = resolve_seed(seed)
 
+    def _require_same_run(self, header: Any, seed: int | None) -> None:
+        if not isinstance(header, dict) or "seed" not in header:
+            raise FormatError(f"{self.path} is not a valid {self._kind}: it has no seed")
+        expected = dict(self._identity)
+        if seed is not None:
+            expected["seed"] = whole_number("seed", seed, 0)
+        different = [name for name, value in expected.items() if header.get(name) != value]
+        if different:
+            raise ValueError(
+                f"the checkpoint {self.path} belongs to a run with other {', '.join(different)}. "
+                "Repeat that run's arguments to resume it, or choose another file"
+            )
+
     def take(self) -> tuple[dict[str, Any], dict[str, Tensor]] | None:
-        """The header and the tensors that the file held, once."""
-        saved, self._saved = self._saved, None
+        """Hand over the header and the tensors that the file held. Later calls return `None`."""
+        saved = self._saved
+        self._saved = None
         return saved
 
     def write(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        write_safetensors(
-            self.path, *self._format, self._identity | {"seed": self.seed} | header, tensors
-        )
+        """Replace the file, adding the run's identity and seed to the header."""
+        header = self._identity | {"seed": self.seed} | header
+        write_safetensors(self.path, self._kind, self._version, header, tensors)

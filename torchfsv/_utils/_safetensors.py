@@ -18,7 +18,9 @@ from torchfsv._utils._errors import FormatError
 def write_safetensors(
     path: PathLike, kind: str, version: int, header: Any, tensors: dict[str, Tensor]
 ) -> None:
-    target, text = writable_path(path), json.dumps(header)
+    """Save tensors with a JSON header, the file's kind and format version, and a checksum."""
+    target = writable_path(path)
+    text = json.dumps(header)
     tensors = {
         name: x.cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()
     }
@@ -28,21 +30,16 @@ def write_safetensors(
 
 
 def read_safetensors(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]]:
-    """The header and the tensors."""
+    """Return the header and the tensors that `write_safetensors` saved.
+
+    Raises:
+        FormatError: if the file is damaged, of another kind, or of a version after `newest`.
+    """
     Path(path).open("rb").close()  # for the usual errors about a missing or unreadable file
     try:
         with safetensors.safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
-            version = metadata.get("format_version", "")
-            if metadata.get("format") != f"torchfsv {kind}" or not version.isdecimal():
-                raise FormatError(
-                    f"{path} is a safetensors file, but not a {kind} saved by torchfsv"
-                )
-            if int(version) > newest:
-                raise FormatError(
-                    f"{path} has format version {version}, and this release reads up to "
-                    f"{newest}. Upgrade torchfsv"
-                )
+            _require_format(path, metadata, kind, newest)
             # Copies, because the file is mapped into memory and may change later.
             tensors = {name: file.get_tensor(name).clone() for name in sorted(file.keys())}
         text = metadata.get("header", "")
@@ -53,7 +50,19 @@ def read_safetensors(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[
         raise FormatError(f"{path} is cut short, or is not a saved {kind}: {error}") from None
 
 
+def _require_format(path: PathLike, metadata: dict[str, str], kind: str, newest: int) -> None:
+    version = metadata.get("format_version", "")
+    if metadata.get("format") != f"torchfsv {kind}" or not version.isdecimal():
+        raise FormatError(f"{path} is a safetensors file, but not a {kind} saved by torchfsv")
+    if int(version) > newest:
+        raise FormatError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{newest}. Upgrade torchfsv"
+        )
+
+
 def checksum(text: str, tensors: dict[str, Tensor]) -> str:
+    """Return the SHA-256 of the text, and of each tensor's name, type, shape and bytes."""
     result = hashlib.sha256(text.encode())
     for name, x in sorted(tensors.items()):
         result.update(f"{name} {x.dtype} {list(x.shape)}".encode())

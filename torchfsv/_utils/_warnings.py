@@ -1,5 +1,6 @@
-"""The package's warning categories."""
+"""The package's warning categories, and the one way to issue a warning."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -7,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+_PACKAGE_PREFIX = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class FSVWarning(UserWarning):
@@ -46,12 +47,13 @@ WARNING_CATEGORIES = {
 """Every category above, by the name under which a checkpoint stores it."""
 
 Notice = tuple[str, type[FSVWarning]]
+"""The message and the category of a warning that was held back."""
 _collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
 def collecting_warnings() -> Iterator[list[Notice]]:
-    """Holds back this thread's warnings. `warnings.catch_warnings` would take every thread's."""
+    """Hold back this thread's warnings. `warnings.catch_warnings` would take every thread's."""
     notices: list[Notice] = []
     token = _collected.set(notices)
     try:
@@ -62,10 +64,13 @@ def collecting_warnings() -> Iterator[list[Notice]]:
 
 def warn(message: str, category: type[FSVWarning]) -> None:
     """Warn at the nearest line outside this package."""
-    if (notices := _collected.get()) is not None:
+    notices = _collected.get()
+    if notices is not None:
         notices.append((message, category))
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_PREFIX):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

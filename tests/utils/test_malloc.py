@@ -1,3 +1,5 @@
+"""The allocator keeps freed memory during a large fit, and only then."""
+
 import os
 import platform
 import subprocess
@@ -10,7 +12,7 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the s
 # Prints the megabytes that the process holds on to after freeing 100, inside the block and after.
 PROGRAM = """
 import os, sys
-from torchfsv._memory import reusing_memory
+from torchfsv._utils import reusing_memory
 
 def resident():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
