@@ -48,13 +48,14 @@ class Adam:
     def ascend(self, gradients: Sequence[Tensor], rate: float, betas: tuple[float, float]) -> None:
         """Move each parameter one step up its gradient."""
         beta1, beta2 = betas
+        # While compiling, torch looks for the step counts by position, so the lists have no names.
         adam(
-            params=self.parameters,
-            grads=[gradient.contiguous() for gradient in gradients],
-            exp_avgs=self.state["first"],
-            exp_avg_sqs=self.state["second"],
-            max_exp_avg_sqs=[],
-            state_steps=self.state["count"],
+            self.parameters,
+            [gradient.contiguous() for gradient in gradients],
+            self.state["first"],
+            self.state["second"],
+            [],  # the largest second moments, which only AMSGrad keeps
+            self.state["count"],
             fused=True,
             amsgrad=False,
             beta1=beta1,
