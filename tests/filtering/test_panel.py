@@ -10,6 +10,7 @@ from scipy import stats
 from support import known, market
 
 import torchfsv as fsv
+from torchfsv.posterior import results_of
 
 LOADINGS = np.array([[1.0], [0.7], [-0.4]])
 
@@ -147,7 +148,7 @@ def test_one_series_agrees_with_its_particle_filter(variant):
 
 def test_the_score_of_later_steps_and_of_subsets_matches_simulation():
     posterior, future = panel("normal", (0.8, 0.3), LOADINGS, 4, 0.4)
-    solution = posterior._solution
+    solution = results_of(posterior).solution
     many = {name: x[:, :1].expand(1, 100_000, *x.shape[2:]) for name, x in solution.draws.items()}
     wide = fsv.Posterior(replace(solution, draws=many)).forecast(4)
     for columns in ([0, 1, 2], [2, 0]):

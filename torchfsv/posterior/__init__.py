@@ -1,7 +1,7 @@
 """Results: what every engine's draws become, their forecasts, and their storage."""
 
 from torchfsv.posterior._forecast import Forecast, assets_of
-from torchfsv.posterior._kinds import ModelKind, kind_of
+from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._matrices import DrawnParts
 from torchfsv.posterior._moments import Moments
 from torchfsv.posterior._posterior import PanicProbability, Posterior, load, results_of
@@ -18,7 +18,6 @@ __all__ = [
     "DrawnParts",
     "FitResults",
     "Forecast",
-    "ModelKind",
     "Moments",
     "PanicProbability",
     "Posterior",

@@ -408,14 +408,6 @@ class Posterior:
         network_mean = predict_after(network, past, values, len(self.assets))
         return Future(covariates=values[:, :0], network_mean=network_mean)
 
-    # legacy: other packages read these until they use `results_of`.
-    _solution = property(lambda self: self._results.solution)
-    _track = property(lambda self: self._results.history)
-    _loadings = property(lambda self: self._results.loadings)
-    _path = property(lambda self: self._results.path)
-    _drawn_parts = property(lambda self: self._results.drawn_parts)
-    _covariance_parts = property(lambda self: self._results.covariance_parts)
-
 
 def results_of(posterior: Posterior) -> FitResults:
     """Return the internal object behind a posterior."""
