@@ -44,18 +44,25 @@ def new_days(
     table.index = later_dates(returns, table, last)
     # Regressors are matched to the returns by date if these have dates, and else by position.
     days = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
-    tables = {
-        "returns": table,
-        "covariates": named_regressors(covariates, labels["covariates"], "covariates", days),
-        "observed": named_regressors(
-            observed_factors, labels["observed"], "observed_factors", days
-        ),
+    data = {
+        "returns": torch.tensor(table.to_numpy()),
+        "covariates": _regressors(covariates, labels["covariates"], "covariates", days),
+        "observed": _regressors(observed_factors, labels["observed"], "observed_factors", days),
     }
     _refuse_huge_returns(table, volatility)
     if not lags_of(solution.model.mean):
         warn_of_prices(table)
         warn_of_splits(table, volatility)
-    return table.index, {name: torch.tensor(x.to_numpy()) for name, x in tables.items()}
+    return table.index, data
+
+
+def _regressors(given: Any, names: pd.Index, what: str, days: pd.Index | int) -> Tensor:
+    """Return the checked values, (days, names), of the user's argument `what`."""
+    if given is None and names.empty:
+        # Building empty DataFrames would show in the time of a small panel's update.
+        count = days if isinstance(days, int) else len(days)
+        return torch.empty(count, 0, dtype=torch.float64)
+    return torch.tensor(named_regressors(given, names, what, days).to_numpy())
 
 
 def _refuse_huge_returns(table: pd.DataFrame, volatility: np.ndarray) -> None:
