@@ -69,7 +69,8 @@ def draw_parameter(name, given, shape):
         name, (-np.inf, np.inf)
     )
     if name == "phi" and "initial_variance" in given:
-        low, high = -np.inf, np.inf
+        low = -np.inf
+        high = np.inf
     if name == "nu" and given.get("skew", 0) != 0:
         low = 4
     x = spec.sample((40 * shape.numel() + 100,)).double()
@@ -79,8 +80,10 @@ def draw_parameter(name, given, shape):
 
 class Experiment:
     def __init__(self, case, chains, dtype):
-        self.case, self.chains = case, chains
-        n, k = case.assets, case.factors
+        self.case = case
+        self.chains = chains
+        n = case.assets
+        k = case.factors
         self.groups = [(arguments(case.process), n), (arguments(case.factor), k)]
         process, factor = (fsv.SV(**given) for given, _ in self.groups)
         model = fsv.FactorSV(
@@ -118,7 +121,10 @@ class Experiment:
         self.sampler.needs_double = lambda: False
 
     def prior_draw(self):
-        case, chains, n, k = self.case, self.chains, self.case.assets, self.case.factors
+        case = self.case
+        chains = self.chains
+        n = self.case.assets
+        k = self.case.factors
         s = {
             name: torch.cat(
                 [
@@ -171,7 +177,8 @@ class Experiment:
 
     def common_draw(self):
         """`g` is (days, chains, components), and 0 for the factors."""
-        given, shape = self.case.common or {"phi": 0.0, "sigma": 0.0}, torch.Size([self.chains, 1])
+        given = self.case.common or {"phi": 0.0, "sigma": 0.0}
+        shape = torch.Size([self.chains, 1])
         phi, sigma = (draw_parameter(name, given, shape) for name in ("phi", "sigma"))
         before = given.get("initial_variance", sigma**2 / (1 - phi**2))
         g = [before**0.5 * torch.randn_like(phi)] if self.case.common else [phi]
@@ -182,7 +189,8 @@ class Experiment:
 
     def select(self, s, name):
         """Draws the inclusion probabilities, one for each `SpikeSlab` object, and the spikes."""
-        chances, columns = {}, []
+        chances = {}
+        columns = []
         for given, count in self.groups:
             prior = given.get(name)
             chance = torch.ones(self.chains)
@@ -196,9 +204,12 @@ class Experiment:
 
     def skew_terms(self, s):
         """The mean of z exp(-h / 2) given W, and its sd, as Li and Scharth (2018) write them."""
-        nu, skew = s["nu"], s["skew"]
-        mean, variance = nu / (nu - 2), 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4))
-        gamma, w = (mean + (skew**2 * variance).where(skew != 0, 0)).rsqrt(), mean / s["omega"]
+        nu = s["nu"]
+        skew = s["skew"]
+        mean = nu / (nu - 2)
+        variance = 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4))
+        gamma = (mean + (skew**2 * variance).where(skew != 0, 0)).rsqrt()
+        w = mean / s["omega"]
         return gamma * skew * (w - mean), gamma * w.sqrt()
 
     def shocks(self, s):
@@ -221,13 +232,17 @@ class Experiment:
         epsilon = rho * self.shocks(s) + (1 - rho**2).sqrt() * torch.randn_like(rho)
         mean, sd = self.skew_terms(s)
         z = ((s["h"] + s["g"]) / 2).exp() * (mean + sd * epsilon)
-        y, f = self.first[:, None].repeat(1, self.chains, 1), z[..., n:]
+        y = self.first[:, None].repeat(1, self.chains, 1)
+        f = z[..., n:]
         for t in range(self.lags, DAYS):
             y[t] = self.mean_of(s, y, f, t) + z[t, :, :n]
         return s | {"y": y, "f": f}
 
     def load(self, s):
-        sampler, inputs, n, k = self.sampler, self.inputs, self.case.assets, self.case.factors
+        sampler = self.sampler
+        inputs = self.inputs
+        n = self.case.assets
+        k = self.case.factors
         arrays = sampler.arrays
         sampler.view("parameters")[:] = torch.stack(
             [s["mu"] - inputs.log_unit, *(s[x] for x in NAMES[1:])]
@@ -249,7 +264,9 @@ class Experiment:
         sampler.refresh()
 
     def load_data(self, s):
-        inputs, n, observed = self.inputs, self.case.assets, self.case.observed
+        inputs = self.inputs
+        n = self.case.assets
+        observed = self.case.observed
         y = s["y"] / inputs.size[:n]
         self.sampler.view("returns")[..., :n] = y.where(inputs.modelled[:, None], torch.nan)
         if self.lags:
@@ -258,7 +275,9 @@ class Experiment:
         self.sampler.arrays["regressors"][..., :observed] = f[..., :observed]
 
     def state(self, s):
-        sampler, inputs, n = self.sampler, self.inputs, self.case.assets
+        sampler = self.sampler
+        inputs = self.inputs
+        n = self.case.assets
         s = s | dict(zip(NAMES, sampler.view("parameters").double().clone(), strict=True))
         s["mu"] = s["mu"] + inputs.log_unit
         s["h"] = sampler.view("log_variance").double() + inputs.log_unit
@@ -284,14 +303,16 @@ class Experiment:
 
     def statistics(self, s):
         """Functions of parameters, states and data, each (chains, columns)."""
-        n, days = self.case.assets, slice(self.lags, None)
+        n = self.case.assets
+        days = slice(self.lags, None)
         fitted = torch.stack([self.mean_of(s, s["y"], s["f"], t) for t in range(DAYS)])
         seen = torch.nn.functional.pad(self.inputs.modelled, (0, self.case.factors), value=True)[
             :, None
         ]
         z = torch.cat([s["y"] - fitted, s["f"]], 2)
         e = (z * (-(s["h"] + s["g"]) / 2).exp()).where(seen, 0)[days]
-        omega, eta = s["omega"].where(seen, 1)[days], self.shocks(s)[days]
+        omega = s["omega"].where(seen, 1)[days]
+        eta = self.shocks(s)[days]
         mean, sd = (x[days] for x in self.skew_terms(s))
         epsilon = ((e - mean) / sd).where(seen[days], 0)
         found = {name: s[name] for name in NAMES} | {
@@ -314,7 +335,8 @@ class Experiment:
         }
         for name in SELECTABLE:
             # Ranks would tell a fixed chance from its rounding to float32.
-            chance, included = s[f"{name} chance"].round(decimals=5), (s[name] != 0).double()
+            chance = s[f"{name} chance"].round(decimals=5)
+            included = (s[name] != 0).double()
             found |= {
                 f"{name} chance": chance,
                 f"{name} included": included,
@@ -323,7 +345,8 @@ class Experiment:
         found["skew against the errors"] = s["skew"] * e.clamp(-3, 3).pow(3).sum(0)
         found["omega against epsilon"] = s["skew"].sign() * (omega.log() * epsilon).sum(0)
         if self.case.common:
-            g, own = s["g"][..., :1], (s["h"] - s["mu"])[..., :n]
+            g = s["g"][..., :1]
+            own = (s["h"] - s["mu"])[..., :n]
             shocks = (g[1:] - s["common phi"] * g[:-1]) / s["common sigma"]
             found |= {name: s[name] for name in ("common phi", "common sigma")} | {
                 "g": g[[0, 5, -1], :, 0].T,
@@ -351,8 +374,10 @@ def p_values(case, chains, dtype=torch.float32, rounds=25, tamper=lambda sampler
                 experiment.load_data(s)
             tamper(experiment.sampler)
             experiment.sampler.sweep()
-            previous, s = s, experiment.state(s)
-        ours, theirs = experiment.statistics(s), experiment.statistics(experiment.prior_draw())
+            previous = s
+            s = experiment.state(s)
+        ours = experiment.statistics(s)
+        theirs = experiment.statistics(experiment.prior_draw())
     # A sampler that never moved would pass.
     for name in (*NAMES, "h", "coefficients"):
         varies = previous[name].flatten(0, -2).std(0) > 1e-5 if name in NAMES else slice(None)

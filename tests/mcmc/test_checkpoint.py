@@ -51,7 +51,8 @@ def interrupt_at(monkeypatch):
 
 @pytest.mark.parametrize("stop", [20, 200, 201])
 def test_ctrl_c_leaves_a_checkpoint_that_resumes(tmp_path, interrupt_at, stop):
-    expected, made = run(), interrupt_at(stop)
+    expected = run()
+    made = interrupt_at(stop)
     with pytest.raises(KeyboardInterrupt, match="resumes"):
         run(tmp_path / "run")
     assert made[-1] == stop
@@ -61,7 +62,8 @@ def test_ctrl_c_leaves_a_checkpoint_that_resumes(tmp_path, interrupt_at, stop):
 
 
 def test_ctrl_c_without_a_checkpoint_gives_the_draws_so_far(interrupt_at):
-    model, returns = fsv.SV(), market(100).returns
+    model = fsv.SV()
+    returns = market(100).returns
     expected = sample(model, returns, 100, 10).draws["phi"]
     interrupt_at(39)
     with pytest.warns(fsv.ConvergenceWarning, match="interrupted: each chain has 30 of 100"):
@@ -74,7 +76,8 @@ def test_ctrl_c_without_a_checkpoint_gives_the_draws_so_far(interrupt_at):
 
 
 def test_a_killed_process_resumes_to_the_same_draws(tmp_path, interrupt_at):
-    path, here = tmp_path / "run", Path(__file__).parent
+    path = tmp_path / "run"
+    here = Path(__file__).parent
     code = f"from test_checkpoint import run; run({str(path)!r}, 3000, checkpoint_every=0.05)"
     environment = os.environ | {"PYTHONPATH": f"{here}{os.pathsep}{here.parent}"}
     with subprocess.Popen([sys.executable, "-c", code], env=environment) as process:
@@ -82,7 +85,8 @@ def test_a_killed_process_resumes_to_the_same_draws(tmp_path, interrupt_at):
             time.sleep(0.01)
         time.sleep(0.15)
         process.kill()
-    expected, made = run(draws=3000), interrupt_at(None)
+    expected = run(draws=3000)
+    made = interrupt_at(None)
     assert_same(run(path, 3000), expected)
     assert 0 < made[0] < 6000
 

@@ -86,7 +86,8 @@ def test_the_dollar_agrees_with_stochvol(tails, leverage):
 def test_variational_bayes_with_t_factors_is_close_to_exact():
     truth = market(600, 8, 2, tails="t", nu=5, factor_nu=6)
     model = fsv.FactorSV(2, fsv.SV("t"), fsv.SV("t"))
-    exact, approximate = sample(model, truth, 1500, 500, 3), fit(model, truth)
+    exact = sample(model, truth, 1500, 500, 3)
+    approximate = fit(model, truth)
     for name in ("mu", "phi", "sigma", "nu", "h_last"):
         draws = exact.draws[name].flatten(0, 1)
         z = (approximate.draws[name][0].mean(0) - draws.mean(0)) / draws.std(0)

@@ -35,7 +35,8 @@ def test_without_chi_it_is_a_gamma(shape):
 )
 def test_extreme_arguments_agree_with_quadrature(p, log_chi, log_psi):
     x = draws(p, log_chi, log_psi)
-    centre, width = np.median(x), np.ptp(x)
+    centre = np.median(x)
+    width = np.ptp(x)
     y = np.linspace(x.min() - centre - width, x.max() - centre + width, 400_001).astype(
         np.longdouble
     )

@@ -23,11 +23,9 @@ RICH = fsv.FactorSV(
 
 
 def test_a_seed_gives_the_same_draws_on_one_thread_and_on_two():
-    returns, threads, state = (
-        market(300, 40).returns,
-        torch.get_num_threads(),
-        torch.get_rng_state(),
-    )
+    returns = market(300, 40).returns
+    threads = torch.get_num_threads()
+    state = torch.get_rng_state()
     runs = []
     try:
         for count in (1, 2):
@@ -42,7 +40,8 @@ def test_a_seed_gives_the_same_draws_on_one_thread_and_on_two():
 
 
 def test_thinning_keeps_every_nth_draw_and_needs_no_more_memory(returns, monkeypatch):
-    sizes, paths = [], Record.paths
+    sizes = []
+    paths = Record.paths
 
     def measured(record):
         running = record.moments.running
@@ -111,7 +110,8 @@ def test_a_day_that_was_not_kept_has_the_same_covariance(kept):
 
 
 def test_the_summary_has_arvizs_diagnostics(kept):
-    summary, x = kept[1].summary(), kept[1].draws["phi"][..., 3].numpy()
+    summary = kept[1].summary()
+    x = kept[1].draws["phi"][..., 3].numpy()
     expected = [
         array_stats.ess(x),
         array_stats.ess(x, method="tail", prob=(0.05, 0.95)),
@@ -180,10 +180,8 @@ def test_chosen_series_have_a_constant_variance(returns, engine):
 
 def test_observed_factors_keep_their_names_and_units():
     truth = market(1000, 8, 2)
-    returns, observed = (
-        dated(truth.returns),
-        dated(50 * truth.factors[["factor_1"]]).set_axis(["Mkt"], axis=1),
-    )
+    returns = dated(truth.returns)
+    observed = dated(50 * truth.factors[["factor_1"]]).set_axis(["Mkt"], axis=1)
     posterior = sample(fsv.FactorSV(2), returns[5:], 400, 200, observed_factors=observed)
     assert posterior.loadings().columns.tolist() == ["Mkt", "factor_2"]
     np.testing.assert_allclose(
@@ -307,7 +305,8 @@ def test_alignment_makes_chains_agree_and_changes_no_covariance():
 
 def test_the_automatic_restriction_finds_the_pure_assets():
     loadings = np.full((8, 2), 0.7) * [1.5, 1]
-    loadings[5], loadings[2] = [2, 0], [0, 1.5]
+    loadings[5] = [2, 0]
+    loadings[2] = [0, 1.5]
     returns = market(1500, 8, loadings=loadings, factor_sigma=0.3).returns
     assert fsv.order_assets(returns, 2).tolist()[:3] == ["s5", "s2", "s0"]
     mask = fsv.find_restriction(returns, 2)

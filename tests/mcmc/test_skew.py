@@ -10,7 +10,9 @@ from torch import distributions as d
 import torchfsv as fsv
 
 STATES = ["mixture", "pgas-eis", "pg-eis", "pgas-bootstrap", "multi-move"]
-T, SKEW, SPARSE = fsv.SV("t"), fsv.SV("skew-t"), fsv.SV("skew-t", skew=fsv.SpikeSlab())
+T = fsv.SV("t")
+SKEW = fsv.SV("skew-t")
+SPARSE = fsv.SV("skew-t", skew=fsv.SpikeSlab())
 FULL = fsv.SV("skew-t", leverage=True, skew=fsv.SpikeSlab(), rho=fsv.SpikeSlab())
 
 
@@ -24,7 +26,8 @@ def test_every_sampler_fits_the_full_model_on_hard_data(returns, states):
 
 @pytest.mark.parametrize("states", STATES[1:])
 def test_threads_and_checkpoints_change_no_draw(returns, tmp_path, states):
-    model, before = fsv.FactorSV(1, FULL, FULL), torch.get_num_threads()
+    model = fsv.FactorSV(1, FULL, FULL)
+    before = torch.get_num_threads()
     expected = sample(model, returns, 5, 25, states=states, checkpoint=tmp_path / "run").draws
     try:
         torch.set_num_threads(3)
@@ -91,8 +94,10 @@ def test_forecasts_are_skewed_and_carry_the_last_return():
     error = 5 * float(h.mean(1).std()) / 32**0.5 + 0.005
     assert float(h.mean()) == pytest.approx(float(ahead.log_variance[-1]), abs=error)
 
-    forecast, x = posterior.forecast(2), torch.linspace(-80, 0, 4001, dtype=torch.float64)
-    loss, sd = forecast.value_at_risk(), (h.flatten()[::24, None] / 2).exp()
+    forecast = posterior.forecast(2)
+    x = torch.linspace(-80, 0, 4001, dtype=torch.float64)
+    loss = forecast.value_at_risk()
+    sd = (h.flatten()[::24, None] / 2).exp()
     first = posterior.forecast().value_at_risk()
     cdf = torch.cumulative_trapezoid(fsv.SkewT(7.0, -1.0).log_prob(x).exp(), x)
     assert np.interp(-first / sd, x[1:], cdf).mean() == pytest.approx(
@@ -135,7 +140,8 @@ def test_marginal_loadings_mix_where_an_asset_has_no_noise_of_its_own():
 def test_comovement_is_that_of_the_kept_draws(returns):
     posterior = sample(fsv.FactorSV(2, SKEW, T), returns, 20, keep="all")
     day = returns.index[123]
-    covariance, own = posterior.covariance_draws(day), posterior.draws["h"][:, :, 123].exp()
+    covariance = posterior.covariance_draws(day)
+    own = posterior.draws["h"][:, :, 123].exp()
     variance = covariance.diagonal(dim1=2, dim2=3)
     correlation = covariance / (variance[..., None] * variance[..., None, :]).sqrt()
     found = posterior.moments("comovement").mean
@@ -149,7 +155,8 @@ def test_comovement_is_that_of_the_kept_draws(returns):
 
 def test_degenerate_particles_are_reported():
     y = dated(market(600, 1, 0).returns)
-    y.loc["2020-06-01"], model = 15, fsv.SV(phi=0.98, sigma=0.1)
+    y.loc["2020-06-01"] = 15
+    model = fsv.SV(phi=0.98, sigma=0.1)
     with pytest.warns(fsv.DegeneracyWarning, match="'s0' on 2020.*redrawn in [01].*pgas-eis"):
         sample(model, y, 100, 30, 4, states="pgas-bootstrap", particles=8)
     assert_usable(sample(model, y, 100, 30, 4, states="pgas-eis"))
