@@ -85,8 +85,8 @@ class Stepper:
         self._approximation = approximation_of(family)
         self._network_rate = network_rate
 
-        own = {}
-        of_network = {}
+        own: dict[str, Tensor] = {}
+        of_network: dict[str, Tensor] = {}
         for name, parameter in family.named_parameters():
             if parameter.requires_grad and parameter.numel():
                 owner = of_network if name.startswith(NETWORK_KEY) else own

@@ -201,9 +201,9 @@ class StructuredApproximation(Approximation):
 
     def _parameter_noise_shapes(self, count: int, blocks: Any) -> list[tuple[int, ...]]:
         """Return the shapes for the processes' parameters, the coefficients, and each block."""
-        shapes = [self.joint.coordinates.free.shape]
-        shapes.append((0,) if self.means is None else self.means.start.shape)
-        shapes += [block.noise_shape for block in blocks]
+        of_processes = self.joint.coordinates.free.shape
+        of_coefficients = (0,) if self.means is None else self.means.start.shape
+        shapes = [of_processes, of_coefficients, *(block.noise_shape for block in blocks)]
         return [(count, *shape) for shape in shapes]
 
     def _draw_parameters(self, noise: list[Tensor]) -> ParameterBatch:
