@@ -98,9 +98,10 @@ class Transitions(NamedTuple):
         """
         mean = self.mu
         variance = self._first_sd().square()
-        for day, hint in enumerate(hints.unbind(1)):
-            keep = (1 + variance * precision[day]).reciprocal()
-            mean = keep * (mean + variance * shift[day])
+        days = zip(shift, precision, hints.unbind(1), strict=True)
+        for day, (site_shift, site_precision, hint) in enumerate(days):
+            keep = (1 + variance * site_precision).reciprocal()
+            mean = keep * (mean + variance * site_shift)
             variance = keep * variance
             drift, persistence, shock_sd = self._step(Hints(*hint))
             if day + 1 < len(shift):
