@@ -136,10 +136,10 @@ def test_every_type_that_is_returned_can_be_imported():
     assert {fsv.Estimate, fsv.Moments, fsv.Posterior} <= kinds <= set(exported)
 
 
-def test_the_inner_packages_export_nothing_more():
-    packages = {x.parent.name for x in Path(fsv.__file__).parent.glob("*/__init__.py")}
-    for package in packages - {"ops", "plot", "cli"}:
-        assert set(import_module(f"torchfsv.{package}").__all__) <= set(fsv.__all__), package
+def test_the_public_packages_hold_nothing_but_their_exports():
+    for package in (fsv.ops, fsv.plot):
+        names = {name for name, x in vars(package).items() if not inspect.ismodule(x)}
+        assert {name for name in names if name[0] != "_"} == set(package.__all__)
 
 
 def test_calling_posterior_says_where_one_comes_from():

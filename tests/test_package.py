@@ -1,8 +1,13 @@
-"""The version, and the order of imports that docs/architecture.md gives."""
+"""The version, and the boundaries between packages that docs/architecture.md gives."""
 
 import ast
+import graphlib
 import importlib.metadata
 import re
+import subprocess
+import sys
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -11,61 +16,102 @@ import torchfsv as fsv
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "torchfsv"
-PARTS = {x.stem for x in PACKAGE.glob("*.py")} | {
-    x.parent.name for x in PACKAGE.glob("*/__init__.py")
-}
+PACKAGES = {x.parent.name for x in PACKAGE.glob("*/__init__.py")}
+SOURCES = {x.relative_to(PACKAGE): x.read_text() for x in sorted(PACKAGE.rglob("*.py"))}
+# The modules whose `__all__` other packages may import from.
+DOORS = {f"torchfsv.{name}" for name in PACKAGES} | {"torchfsv.ops.internal"}
+PUBLIC_DOORS = {"torchfsv.ops", "torchfsv.plot", "torchfsv.cli"}
+# Other libraries' attributes: those of named tuples, of torch and of sys.
+FOREIGN = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
+FOREIGN |= {"_standard_gamma", "_validate_args", "_getframe"}
 
 
+@cache
 def layers():
-    """Each part's row. Modules that the table leaves out are helpers, below all of it."""
+    """Each package's row in the manual's table, and the ranks of what lies outside packages."""
     section = (ROOT / "docs" / "architecture.md").read_text().split("## Layers")[1].split("\n#")[0]
     rows = [re.findall(r"`(\w+)`", x.split("|")[1]) for x in section.splitlines() if x[:3] == "| `"]
-    return {name: rank for rank, row in enumerate(rows) for name in row}
+    ranks = {name: rank for rank, row in enumerate(rows) for name in row}
+    return ranks | {
+        "_C": ranks["ops"] - 0.5,
+        "__init__": ranks["cli"] - 0.5,
+        "__main__": ranks["cli"] + 1,
+    }
 
 
-def imports(source, package):
-    """The full name of all that is imported anywhere in it, and whether only for annotations."""
-    tree = ast.parse(source)
-    guards = (x for x in ast.walk(tree) if isinstance(x, ast.If))
-    guarded = (x for x in guards if ast.unparse(x.test) == "TYPE_CHECKING")
-    typing = {node for guard in guarded for x in guard.body for node in ast.walk(x)}
-    for node in ast.walk(tree):
+def module_of(path):
+    return ".".join(["torchfsv", *path.with_suffix("").parts]).removesuffix(".__init__")
+
+
+def owner(path):
+    return Path(path.parts[0]).stem
+
+
+def imports(path, source):
+    """Each module and name that is imported, even in a function or for annotations alone."""
+    package = ("torchfsv", *path.parts[:-1])
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from ((x.name, node in typing) for x in node.names)
+            yield from ((x.name, None) for x in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = package[: len(package) + 1 - node.level] if node.level else ()
             module = ".".join(filter(None, [*base, node.module]))
-            yield from ((f"{module}.{x.name}", node in typing) for x in node.names)
+            yield from ((module, x.name) for x in node.names)
 
 
-def violations(path, source):
-    """`path` is that of a file inside the package."""
-    ranks = layers() | {"_C": layers()["ops"] - 0.5}
-    ranks |= {"__init__": ranks["cli"] - 0.5, "__main__": ranks["cli"] + 1}
-    own = Path(path.parts[0]).stem
-    for name, typing in imports(source, ("torchfsv", *path.parts[:-1])):
-        library, part, *_ = *name.split("."), None
+def wrong_imports(path, source):
+    """The imports that point up the layers, or that go round another package's door."""
+    own = owner(path)
+    for module, name in imports(path, source):
+        if module == "torchfsv" and name in PACKAGES:
+            module, name = f"torchfsv.{name}", None
+        library, part, *_ = *module.split("."), "__init__"
         if library == "torch" and own == "data":
-            yield name
+            yield module
         if library != "torchfsv" or part == own:
             continue
-        # Figures of a backtest name its type, and a backtest's log has figures.
-        if typing and own in ("plot", "_board") and name == "torchfsv.evaluation.Backtest":
-            continue
-        rank = ranks.get(part, -1) if part in {*PARTS, "_C"} else ranks["__init__"]
-        if rank >= max(ranks.get(own, -1), 0):
-            yield name
+        if layers()[part] >= layers()[own]:
+            yield f"{module} is not below {own}"
+        elif part in PACKAGES and module not in DOORS:
+            yield f"{module} is private"
+        elif name is not None and name not in import_module(module).__all__:
+            yield f"{module} does not export {name}"
+
+
+def private_reads(source):
+    """The uses of `other._name`, unless a class in the same file has that attribute."""
+    tree = ast.parse(source)
+    attributes = [x for x in ast.walk(tree) if isinstance(x, ast.Attribute)]
+    of_self = {x for x in attributes if ast.unparse(x.value) in ("self", "cls", "super()")}
+    defined = {x.attr for x in of_self if isinstance(x.ctx, ast.Store)}
+    for kind in (x for x in ast.walk(tree) if isinstance(x, ast.ClassDef)):
+        defined |= {x.name for x in kind.body if isinstance(x, ast.FunctionDef)}
+        defined |= {x.target.id for x in kind.body if isinstance(x, ast.AnnAssign)}
+    private = (x for x in attributes if re.fullmatch("_[^_].*", x.attr) and x not in of_self)
+    return [ast.unparse(x) for x in private if x.attr not in defined | FOREIGN]
+
+
+def check_no_circles(sources):
+    modules = set(map(module_of, sources))
+    graph = {}
+    for path, source in sources.items():
+        targets = (
+            f"{module}.{name}" if f"{module}.{name}" in modules else module
+            for module, name in imports(path, source)
+        )
+        graph[module_of(path)] = set(targets) & modules
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_table_of_layers_has_every_package():
-    assert {x for x in PARTS if x[0] != "_"} <= layers().keys() <= PARTS
+    loose = {x.stem for x in PACKAGE.glob("*.py")}
+    assert loose == {"__init__", "__main__"}
+    assert layers().keys() == PACKAGES | loose | {"_C"}
 
 
-def test_imports_point_down_the_layers():
-    files = (x.relative_to(PACKAGE) for x in PACKAGE.rglob("*.py"))
-    assert [
-        f"{x}: {name}" for x in files for name in violations(x, (PACKAGE / x).read_text())
-    ] == []
+def test_imports_point_down_the_layers_and_through_the_doors():
+    found = [f"{path}: {x}" for path, text in SOURCES.items() for x in wrong_imports(path, text)]
+    assert found == []
 
 
 @pytest.mark.parametrize(
@@ -76,16 +122,69 @@ def test_imports_point_down_the_layers():
         ("models/_a.py", "from torchfsv import fit"),
         ("models/_a.py", "from torchfsv import plot"),
         ("models/_a.py", "if TYPE_CHECKING:\n  from torchfsv.posterior import Posterior"),
-        ("mcmc/_pmmh/_a.py", "from ...posterior import load"),
+        ("data/_reading/_a.py", "from ...posterior import load"),
         ("mcmc/_a.py", "from torchfsv.variational import VB"),
-        ("posterior/_a.py", "def f():\n  from torchfsv._fit import fit"),
-        ("plot/_a.py", "from torchfsv.evaluation import Backtest"),
-        ("_checks.py", "from torchfsv.data import log_returns"),
+        ("mcmc/_a.py", "from torchfsv.pmmh import PMMH"),
+        ("posterior/_a.py", "def f():\n  from torchfsv.fitting import fit"),
+        ("plot/_a.py", "if TYPE_CHECKING:\n  from torchfsv.evaluation import backtest"),
+        ("_utils/_a.py", "from torchfsv.data import log_returns"),
         ("data/_reading/_a.py", "import torch"),
+        ("mcmc/_a.py", "from torchfsv.models._sv import SV"),
+        ("mcmc/_a.py", "import torchfsv.models._sv"),
+        ("mcmc/_a.py", "from torchfsv.models import _sv"),
+        ("mcmc/_a.py", "from torchfsv.ops import internal"),
     ],
 )
 def test_a_wrong_import_is_caught(path, source):
-    assert len(list(violations(Path(path), source))) == 1
+    assert len(list(wrong_imports(Path(path), source))) == 1
+
+
+@pytest.mark.parametrize("door", sorted(DOORS - PUBLIC_DOORS))
+def test_a_package_exports_only_what_another_uses(door):
+    used = {
+        name
+        for path, source in SOURCES.items()
+        for module, name in imports(path, source)
+        if module == door and owner(path) != door.split(".")[1]
+    }
+    assert set(import_module(door).__all__) == used
+
+
+def test_no_imports_form_a_circle():
+    check_no_circles(SOURCES)
+
+
+def test_a_circle_is_caught():
+    sources = {
+        Path("cli/_a.py"): "from torchfsv.cli._b import b",
+        Path("cli/_b.py"): "def b():\n  from torchfsv.cli import _a",
+    }
+    with pytest.raises(graphlib.CycleError):
+        check_no_circles(sources)
+
+
+def test_no_module_reads_the_private_attributes_of_another_s_objects():
+    assert [f"{path}: {x}" for path, text in SOURCES.items() for x in private_reads(text)] == []
+
+
+def test_a_private_read_is_caught():
+    own = "class A:\n  def f(self, other):\n    self._x = other._x\n"
+    assert private_reads(own) == []
+    assert private_reads(own + "    return other.part._y") == ["other.part._y"]
+
+
+def test_reading_data_and_the_command_s_help_do_not_import_torch():
+    program = """
+import contextlib, sys
+from torchfsv import log_returns, read_returns
+from torchfsv.cli import main
+with contextlib.suppress(SystemExit):
+    main(["fit", "--help"])
+assert "torch" not in sys.modules
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "--factors" in result.stdout
 
 
 def test_the_version_is_the_distribution_s():

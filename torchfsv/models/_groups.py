@@ -179,6 +179,6 @@ class ProcessGroups:
         """Refuse a role or a law that `user`, such as "MCMC", has no kernel for."""
         for group in self:
             if group.role not in roles:
-                raise ValueError(f"{user} does not support a {group.role.name} process")
+                raise ValueError(f"{user} does not support the {group.role.name} process")
             if group.law not in laws:
                 raise ValueError(f"{user} does not support {group.law.name} tails")
