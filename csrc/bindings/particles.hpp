@@ -65,11 +65,14 @@ void particle_filter(Call<T>& call) {
 template <class T>
 void panic_filter(Call<T>& call) {
   PanicFilter<T> f{};
-  f.days = call.extent("returns", 0), f.assets = call.extent("returns", 1),
+  f.days = call.extent("returns", 0);
+  f.assets = call.extent("returns", 1);
   f.factors = call.extent("process", 2) / 2;
-  f.regimes = call.extent("members", 0), f.largest = call.extent("members", 1),
+  f.regimes = call.extent("members", 0);
+  f.largest = call.extent("members", 1);
   f.sets = call.extent("rows", 0);
-  f.particles = checked_particles(call.extent("cloud", 2)), f.threshold = call.number("threshold");
+  f.particles = checked_particles(call.extent("cloud", 2));
+  f.threshold = call.number("threshold");
   f.key = key_input(call);
   if (f.days < 1 || f.factors < 1 || f.regimes < 2) {
     throw std::invalid_argument("the filter needs a day, a factor and two regimes");

@@ -17,12 +17,12 @@
 //   gram                (width (width + 3) / 2, lanes): the regressions' weighted sums
 //   coefficients *      (chains, components, width): the loadings, then the means' coefficients
 //   design              (chains, components, width): `coefficients` in the type of the rest
-//   free *              (components, width): 1 where a coefficient is drawn, and 0 where it is
-//   fixed prior_precision *   (assets, means, means): of the means' coefficients prior_shift *
-//   (assets, width): the prior precision times the prior mean loading_precision * (chains, assets,
-//   factors): each loading's prior precision unit *              (assets, factors): times a
-//   loading, what the shrinkage is on work *              (chains, (components + 2 width + 1)
-//   width): working memory
+//   free *              (components, width): 1 for a coefficient that is drawn, and 0 if fixed
+//   prior_precision *   (assets, means, means): of the means' coefficients
+//   prior_shift *       (assets, width): the prior precision times the prior mean
+//   loading_precision * (chains, assets, factors): each loading's prior precision
+//   unit *              (assets, factors): the shrinkage prior is on a loading times this
+//   work *              (chains, (components + 2 width + 1) width): working memory
 //
 // The components' processes (core/mcmc/processes.hpp, priors.hpp and walk.hpp)
 //   parameters          (kParameters, lanes): mu, phi, sigma, nu, rho and skew

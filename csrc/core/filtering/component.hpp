@@ -98,23 +98,30 @@ struct Component {
         if (leverage) {
           const V low = day.epsilon(day.omega(splat<V>(-1)));
           const V high = day.epsilon(day.omega(splat<V>(1)));
-          epsilon = T(0.5) * (high + low), spread = T(0.5) * push * (high - low);
+          epsilon = T(0.5) * (high + low);
+          spread = T(0.5) * push * (high - low);
         }
       }
       const V w = rough_exp(at_most(usable_log_weight(log_weight[j] + density), splat<V>(60)));
       s.total += w;
       if (Slopes) {
         k = at_most(k, splat<V>(1e4f));
-        s.k += w * k, s.k_squared += w * k * k;
+        s.k += w * k;
+        s.k_squared += w * k * k;
         continue;
       }
-      s.u += w * u, s.u_squared += w * u * u;
+      s.u += w * u;
+      s.u_squared += w * u * u;
       if (leverage) {
         const V ahead = bounded(phi * sd * u + push * epsilon);
-        s.ahead += w * ahead, s.ahead_squared += w * (ahead * ahead + square(bounded(spread)));
+        s.ahead += w * ahead;
+        s.ahead_squared += w * (ahead * ahead + square(bounded(spread)));
       }
     }
-    if (!leverage) s.ahead = phi * sd * s.u, s.ahead_squared = square(phi * sd) * s.u_squared;
+    if (!leverage) {
+      s.ahead = phi * sd * s.u;
+      s.ahead_squared = square(phi * sd) * s.u_squared;
+    }
     return s;
   }
 };

@@ -152,9 +152,11 @@ class FastUpdate {
       for (Index k = 0; k < K; ++k) {
         V sum{};
         for (Index l = 0; l <= k; ++l) sum += f.root[f.at(k, l)] * augmented_loadings[i * K + l];
-        variance += sum * sum, z -= augmented_loadings[i * K + k] * f.mean[k];
+        variance += sum * sum;
+        z -= augmented_loadings[i * K + k] * f.mean[k];
       }
-      residual[i] = z, spread[i] = variance;
+      residual[i] = z;
+      spread[i] = variance;
     }
   }
 
@@ -183,7 +185,8 @@ class FastUpdate {
           doubt = sum.k_squared / sum.total * (T(1) + T(2) / (c.nu + T(1))) - k * k;
           bend = at_least(k - doubt, T(0.1) * at_most(k, splat<V>(1)));
         }
-        slope += shared(i, k - T(0.5)), curvature += shared(i, bend);
+        slope += shared(i, k - T(0.5));
+        curvature += shared(i, bend);
         weight[i] = T(2) * k / s + T(1e-30f);
         // The last weights are the curvature in z, which is less for the doubt about the variance.
         if (round + 1 == kRough + kFine) {
@@ -227,7 +230,9 @@ class FastUpdate {
       const V higher = at_least(peak, log_weight);
       const V old = peak - higher > T(-80) ? exp(peak - higher) : V{}, w = exp(log_weight - higher);
       for (Index j = 0; j < entries; ++j) sums[j] = old * sums[j] + w * found[j];
-      total = old * total + w, squares = old * old * squares + w * w, peak = higher;
+      total = old * total + w;
+      squares = old * old * squares + w * w;
+      peak = higher;
     }
     for (Index j = 0; j < entries; ++j) sums[j] /= total;
     const V volume = f.log_determinant_of_root() + T(K * kLogTwoPi / 2) +
@@ -267,8 +272,10 @@ class FastUpdate {
       const Integrals<V> s =
           c.template integrate<false>(i < io.common_volatility_assets ? z * unit : z);
       const V inverse = T(1) / s.total;
-      out[kLastMean] = s.u * inverse, out[kLastVariance] = s.u_squared * inverse;
-      out[kNextMean] = s.ahead * inverse, out[kNextVariance] = s.ahead_squared * inverse;
+      out[kLastMean] = s.u * inverse;
+      out[kLastVariance] = s.u_squared * inverse;
+      out[kNextMean] = s.ahead * inverse;
+      out[kNextVariance] = s.ahead_squared * inverse;
       out[kValue] = z;
       sum.add(c.peak + log(s.total) - T(0.5) * shared(i, level));
     }

@@ -108,7 +108,8 @@ struct JointFilter : PanelDay<T>, TeamKernel {
       if (!seen(i, set)) continue;
       const V x =
           read<V>(h + i * P) + (i < this->common_volatility_assets ? read<V>(h + count * P) : V{});
-      y[i] = splat<V>(observed(i, set)), weight[i] = exp(-x);
+      y[i] = splat<V>(observed(i, set));
+      weight[i] = exp(-x);
       sum -= T(0.5) * x;
       const T nu = parameter(kNu, i, set);
       if (!has_heavy_tails(nu)) continue;

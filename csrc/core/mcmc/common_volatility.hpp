@@ -53,7 +53,8 @@ class CommonVolatilityUpdate {
     trade_paths();
     trade_level();
     draw_parameters();
-    own_[kPhi] = d_.phi, own_[kSigma] = d_.sigma;
+    own_[kPhi] = d_.phi;
+    own_[kSigma] = d_.sigma;
     for (Index t = 0; t < days_; ++t) {
       const Index row = t * stride_ + first_;
       const T unit = T(std::exp((io_.common_log_variance[row] - g_[t]) / 2));
@@ -85,11 +86,17 @@ class CommonVolatilityUpdate {
       double count = 0, squares = 0, cross = 0;
       for (Index i = row; i < row + io_.assets; ++i) {
         const double z = io_.residuals[i], w = io_.weight[i];
-        if (z == z) count += 1, squares += w * z * z, cross += w * z * io_.offset[i];
+        if (z == z) {
+          count += 1;
+          squares += w * z * z;
+          cross += w * z * io_.offset[i];
+        }
       }
       g_[t] = io_.common_log_variance[row];
       const double growth = std::exp(g_[t]);
-      count_[t] = count, squares_[t] = squares * growth * growth, cross_[t] = cross * growth;
+      count_[t] = count;
+      squares_[t] = squares * growth * growth;
+      cross_[t] = cross * growth;
     }
   }
 
@@ -104,8 +111,10 @@ class CommonVolatilityUpdate {
     for (Index t = 0; t < days_; ++t) {
       double precision = t ? inverse : 1 / d_.first_variance();
       double shift = t ? inverse * d_.phi * g_[t - 1] : 0;
-      if (t + 1 < days_)
-        precision += inverse * square(d_.phi), shift += inverse * d_.phi * g_[t + 1];
+      if (t + 1 < days_) {
+        precision += inverse * square(d_.phi);
+        shift += inverse * d_.phi * g_[t + 1];
+      }
       const double guess = std::log((squares_[t] + 1) / (count_[t] + 1));
       double mode = (shift + count_[t] / 2 * guess) / (precision + count_[t] / 2), bend = 0;
       for (int round = 0; round < 3; ++round) {
@@ -149,15 +158,18 @@ class CommonVolatilityUpdate {
     }
     // Adds the density of error - (x_{t+1} - phi x_t).
     const auto add = [&](Index t, double phi, double precision, double error) FSV_LAMBDA {
-      shift[t + 1] += precision * error, shift[t] -= precision * phi * error;
-      diagonal[t + 1] += precision, diagonal[t] += precision * phi * phi;
+      shift[t + 1] += precision * error;
+      shift[t] -= precision * phi * error;
+      diagonal[t + 1] += precision;
+      diagonal[t] += precision * phi * phi;
       below[t] -= precision * phi;
     };
     for (Index t = 0; t < days_; ++t) {
       shift[t] = diagonal[t] = below[t] = 0;
       spare_[t] = std::exp(io_.common_log_variance[t * stride_ + first_] - g_[t] / 2);
     }
-    diagonal[0] = 1 / d_.first_variance(), shift[0] = -g_[0] * diagonal[0];
+    diagonal[0] = 1 / d_.first_variance();
+    shift[0] = -g_[0] * diagonal[0];
     for (Index t = 0; t + 1 < days_; ++t) {
       add(t, d_.phi, 1 / square(d_.sigma), d_.phi * g_[t] - g_[t + 1]);
     }
@@ -168,7 +180,8 @@ class CommonVolatilityUpdate {
       const T* h = io_.log_variance + first_ + i;
       const double rest = 1 - d.rho * d.rho, precision = 1 / square(d.sigma);
       const double precision_given_return = precision / rest;
-      diagonal[0] += 1 / d.first_variance(), shift[0] += (h[0] - d.mu) / d.first_variance();
+      diagonal[0] += 1 / d.first_variance();
+      shift[0] += (h[0] - d.mu) / d.first_variance();
       for (Index t = 0; t + 1 < days_; ++t) {
         const Index cell = t * stride_ + first_ + i;
         const double shock = innovation<double>(h[t * stride_], h[(t + 1) * stride_], d.mu, d.phi);
@@ -184,7 +197,8 @@ class CommonVolatilityUpdate {
     }
     for (Index t = 1; t < days_; ++t) {
       const double gain = below[t - 1] / diagonal[t - 1];
-      diagonal[t] -= gain * below[t - 1], shift[t] -= gain * shift[t - 1];
+      diagonal[t] -= gain * below[t - 1];
+      shift[t] -= gain * shift[t - 1];
     }
     double x = 0;
     for (Index t = days_ - 1; t >= 0; --t) {
@@ -198,7 +212,8 @@ class CommonVolatilityUpdate {
     const double gain = (1 - d_.phi) / square(d_.sigma);
     double precision = 1 / d_.first_variance(), shift = -g_[0] * precision;
     for (Index t = 0; t + 1 < days_; ++t) {
-      precision += gain * (1 - d_.phi), shift -= gain * (g_[t + 1] - d_.phi * g_[t]);
+      precision += gain * (1 - d_.phi);
+      shift -= gain * (g_[t + 1] - d_.phi * g_[t]);
     }
     const double x = (shift + std::sqrt(precision) * random_.normal()) / precision;
     double log_ratio = 0;
@@ -218,7 +233,9 @@ class CommonVolatilityUpdate {
   FSV_CALLED void draw_parameters() {
     double before = 0, after = 0, cross = 0;
     for (Index t = 0; t + 1 < days_; ++t) {
-      before += square(g_[t]), after += square(g_[t + 1]), cross += g_[t] * g_[t + 1];
+      before += square(g_[t]);
+      after += square(g_[t + 1]);
+      cross += g_[t] * g_[t + 1];
     }
     const ScalarPrior<double> phi = prior(kPhi), sigma = prior(kSigma);
     const auto log_density = [&](const Dynamics<double>& d) FSV_LAMBDA {

@@ -103,7 +103,8 @@ class MarginalUpdate {
               y -= all[s.shared + lag - 1] * s.history[at - lag * s.lanes()];
             }
           }
-          y_[i * days_ + t] = y, weight_[i * days_ + t] = weight;
+          y_[i * days_ + t] = y;
+          weight_[i * days_ + t] = weight;
         }
       }
     }
@@ -171,7 +172,8 @@ class MarginalUpdate {
         for (Index l = 0; l <= k; ++l) sum += f.root[f.at(k, l)] * loadings[l];
         lean[k] = W{};
         for (Index l = 0; l <= k; ++l) lean[l] += f.root[f.at(k, l)] * sum;
-        variance += sum * sum, error -= loadings[k] * f.mean[k];
+        variance += sum * sum;
+        error -= loadings[k] * f.mean[k];
       }
       const W weight = cell(weight_, i, j), precision = weight / (1.0 + weight * variance);
       const W pull = precision * error;

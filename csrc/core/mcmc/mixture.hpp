@@ -117,10 +117,12 @@ struct Mixture : GaussianPart<V> {
       const auto flat = anchor[t] < T(0);
       mean = flat ? splat<V>(kFlatMean) : mean;
       p = flat ? splat<V>(kFlatPrecision) : p;
-      size = flat ? V{} : size, line = flat ? V{} : line;
+      size = flat ? V{} : size;
+      line = flat ? V{} : line;
       if (skewed) {
         const V move = T(0.5) * day.lean * line / p;
-        mean += move, size += T(0.5) * line * move;
+        mean += move;
+        size += T(0.5) * line * move;
       }
       anchor[t] = flat ? anchor[t] : centre;
       target[t] = log_square[t] - mean;
@@ -191,7 +193,8 @@ struct Mixture : GaussianPart<V> {
     h[days - 1] = d.mu + x;
     for (Index t = days - 2; t >= 0; --t) {
       const Transition next = transition(d, t);
-      m = filtered_mean[t], P = filtered_variance[t];
+      m = filtered_mean[t];
+      P = filtered_variance[t];
       const V share = P / (next.phi * next.phi * P + next.variance + T(1e-36));
       x = m + share * next.phi * (x - next.phi * m - next.drift) +
           sqrt(share * next.variance) * h[t];

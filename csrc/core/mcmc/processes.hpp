@@ -132,7 +132,9 @@ class ProcessUpdate {
     }
 
     const SkewT<V> skew_t(at.value[kWalkNu], at.value[kWalkSkew]);
-    nu = heavy_tails ? skew_t.nu : nu, skew = at.value[kWalkSkew], now.mu += rise;
+    nu = heavy_tails ? skew_t.nu : nu;
+    skew = at.value[kWalkSkew];
+    now.mu += rise;
     tails.find_omega(skew_t, rise, heavy_tails ? splat<V>(1) : V{}, omega);
     for (Index t = 0; t < days; ++t) {
       h[t] += rise;

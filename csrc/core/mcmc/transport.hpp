@@ -92,7 +92,8 @@ struct Transport : GaussianPart<V> {
       C[t] = c = precision[t] + gain * gain * c;
       if (t == span.first) break;
       const V keep = T(1) / (T(1) + square(width(t - 1)) * c);
-      b *= keep, c *= keep;
+      b *= keep;
+      c *= keep;
     }
 
     V ahead{}, w = sqrt(d.first_variance()), error{};
@@ -100,7 +101,8 @@ struct Transport : GaussianPart<V> {
     const auto observe = [&](Index t, V x) FSV_LAMBDA {
       const auto seen = u[t] == u[t];
       const V epsilon = u[t] * exp(T(-0.5) * (d.mu + x)) - this->shift(t);
-      ahead = d.phi * x, w = width(t);
+      ahead = d.phi * x;
+      w = width(t);
       if (Leverage) {
         ahead += push * line(t, x);
         error = seen ? excess * (line(t, x) - epsilon) : V{};

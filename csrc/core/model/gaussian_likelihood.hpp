@@ -69,15 +69,20 @@ struct GaussianBackward : Scores<T> {
     typename ScoreTile<V>::Cell cell[Count];
     V z[Count], variance[Count]{};
     FSV_UNROLL
-    for (int j = 0; j < Count; ++j) cell[j] = tile.read(first + j), z[j] = cell[j].y;
+    for (int j = 0; j < Count; ++j) {
+      cell[j] = tile.read(first + j);
+      z[j] = cell[j].y;
+    }
     tile.explain(z, mean);
     for (Index k = 0; k < rank; ++k) {
       V sum[Count]{};
       for (Index l = 0; l <= k; ++l) {
         for (int j = 0; j < Count; ++j) sum[j] += root[j * area + k * rank + l] * tile.row[l];
       }
-      for (int j = 0; j < Count; ++j)
-        rotated[k * Count + j] = sum[j], variance[j] += square(sum[j]);
+      for (int j = 0; j < Count; ++j) {
+        rotated[k * Count + j] = sum[j];
+        variance[j] += square(sum[j]);
+      }
     }
     for (Index l = 0; l < rank; ++l) {
       V moment[Count], total{};  // becomes E[z f_l]

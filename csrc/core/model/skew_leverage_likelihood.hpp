@@ -49,7 +49,8 @@ struct SkewLeverageDensity : Panel<T> {
         V term = -a * log1p(q * q * over_rest), stretch{}, p = splat<V>(1);
         if (b != 0) {
           const V root = sqrt(T(1) + r * bend);
-          stretch = T(0.5) * r * bend / (T(1) + root), p = T(1) / root;
+          stretch = T(0.5) * r * bend / (T(1) + root);
+          p = T(1) / root;
           term += a * (log1p(stretch) - T(2) * stretch) + T(0.5) * log(p) + q * b +
                   (p * (T(5) * p * p - T(3)) - T(2)) * (over_a / 24);
         }

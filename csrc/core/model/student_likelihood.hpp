@@ -72,7 +72,8 @@ struct StudentProposal : Panel<T> {
       for (Index l = 0; l < rank; ++l) {
         V offset{};
         for (Index k = l; k < rank; ++k) offset += f.root[f.at(k, l)] * x[k];
-        x[l] = f.mean[l] + offset, x[half + l] = f.mean[l] - offset;
+        x[l] = f.mean[l] + offset;
+        x[half + l] = f.mean[l] - offset;
       }
       const V gap = odds + T(0.5) * length * (1 - 1 / (wide * wide));
       density[m] = density[pairs + m] = constant - T(0.5) * length + softplus(gap);
@@ -173,7 +174,9 @@ struct StudentBackward : Scores<T> {
           const T p = share[t * draws + m + j];
           const V u = scale * z[j] * z[j], damp = T(1) / (T(1) + u);
           const V square = power * u * damp, weighted = p * square;
-          first += weighted, second += weighted * square, bend += weighted * damp;
+          first += weighted;
+          second += weighted * square;
+          bend += weighted * damp;
           logs += p * log1p(u);
           d_y -= pull[j] = p * power * scale * z[j] * damp;
         }

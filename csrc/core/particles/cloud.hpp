@@ -100,7 +100,8 @@ class Cloud {
         const typename SkewT<V>::template Day<Kind == kSkewedErrors> day(skew_t_, y * root);
         V u = read<V>(for_omega + i);
         if (held) u = iota<V>() == T(0) ? day.x(splat<V>(reference->omega)) : u;
-        omega = day.omega(u), epsilon = day.epsilon(omega);
+        omega = day.omega(u);
+        epsilon = day.epsilon(omega);
         change = day.log_density_of_e() + day.log_density_of_x(u) + T(0.5) * (u * u - x);
       } else if (observed) {
         epsilon = y * root;
@@ -134,7 +135,9 @@ class Cloud {
     weights.each([&](Index i)
                      FSV_LAMBDA { write(spare_ + i, means(i)), write(log_weight + i, V{}); });
     T* const old = ahead;
-    ahead = spare_, spare_ = old, peak = 0;
+    ahead = spare_;
+    spare_ = old;
+    peak = 0;
     weights.team.sync();
   }
 

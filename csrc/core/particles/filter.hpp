@@ -46,7 +46,8 @@ struct ParticleFilter : Particles<T> {
       V first{}, second{}, level{};
       weights.each([&](Index i) FSV_LAMBDA {
         const V w = read<V>(weights.values + i), gap = read<V>(xs + i) - centre;
-        first += w * gap, second += w * gap * gap;
+        first += w * gap;
+        second += w * gap * gap;
         level += w > T(0) ? w / square(read<V>(roots + i)) : V{};
       });
       const double mean = weights.team.sum(first) / totals.sum;
@@ -62,7 +63,8 @@ struct ParticleFilter : Particles<T> {
       for (int j = 0; j < kDailies && weights.team.rank == 0; ++j) {
         daily[(j * days + t) * this->count + series] = T(found[j]);
       }
-      centre = T(centre + mean), before = totals.sum;
+      centre = T(centre + mean);
+      before = totals.sum;
       if (t + 1 == days || !cloud.wants_resampling(totals)) continue;
       weights.accumulate();
       const T start = cloud.template uniforms<T>(t, 0).first;

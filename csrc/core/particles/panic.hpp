@@ -109,7 +109,10 @@ struct PanicFilter : TeamKernel {
         }
       });
       T* const old = state;
-      state = spare, spare = old, peak = 0, before = double(count);
+      state = spare;
+      spare = old;
+      peak = 0;
+      before = double(count);
     }
 
     team.sync();
@@ -169,7 +172,8 @@ struct PanicFilter : TeamKernel {
         M[k * K + l] = l < k ? x * M[l * K + l] : T(1) / sqrt(floor[k] + at_least(x, V{}));
       }
       for (Index l = 0; l < k; ++l) v[k] -= M[k * K + l] * v[l];
-      v[k] *= M[k * K + k], ratio *= M[k * K + k];
+      v[k] *= M[k * K + k];
+      ratio *= M[k * K + k];
     }
     return ratio;
   }
@@ -213,7 +217,8 @@ struct PanicFilter : TeamKernel {
       const V ratio = factorise(K, second, precision.from(K)) * panic_root;
       V exponent{};
       for (Index k = 0; k < K; ++k) exponent += T(0.5) * square(second[k]);
-      exponents[s] = exponent, top = at_least(top, exponent);
+      exponents[s] = exponent;
+      top = at_least(top, exponent);
       write(odds + s * P, (move + (stay_put - move) * read<V>(odds + s * P)) * ratio);
     }
     for (Index s = 0; s < S; ++s)

@@ -46,7 +46,8 @@ struct Weights {
     each([&](Index i) FSV_LAMBDA {
       const V gap = read<V>(logs + i) - peak, w = unpadded(i, gap > T(-40) ? exp(gap) : V{}, V{});
       write(out + i, w);
-      sum += w, squares += w * w;
+      sum += w;
+      squares += w * w;
     });
     const double total = team.sum(sum);
     // If even the best particle is impossible, the weights are equal but mean nothing.

@@ -27,7 +27,8 @@ struct PathEnd {
     V level[kVectors], decay[kVectors], shock[kVectors], m[kVectors]{}, v[kVectors];
     for (int j = 0; j < kVectors; ++j) {
       const Block<V> lanes(task % columns * kVectors + j, draws);
-      level[j] = lanes.load(mu + row), decay[j] = lanes.load(phi + row);
+      level[j] = lanes.load(mu + row);
+      decay[j] = lanes.load(phi + row);
       shock[j] = square(lanes.load(sigma + row));
       v[j] = shock[j] / ((T(1) - decay[j]) * (T(1) + decay[j]));
     }

@@ -33,7 +33,8 @@ struct SiteStep {
       const V reach = rate * v * at_least(abs(slope_gap), abs(curvature_gap));
       const V step = rate / at_least(reach, splat<V>(1));
       const V next = at_least(c + step * curvature_gap, V{});
-      b += step * slope_gap + (next - c) * m, c = next;
+      b += step * slope_gap + (next - c) * m;
+      c = next;
     }
     lanes.store(new_shift, b);
     lanes.store(new_precision, c);
