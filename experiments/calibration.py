@@ -56,7 +56,7 @@ def studies() -> dict[str, Study]:
     selecting = process("skew-t", True, rho=fsv.SpikeSlab(Beta(3, 5)), skew=fsv.SpikeSlab())
     common = fsv.SV(phi=Beta(20, 1.5), sigma=HalfNormal(0.3))
     panic = {"mu": Normal(-1, 0.5), "premium": Normal(0, 0.3), "stay": Beta(8, 2)}
-    chain = fsv.MCMC(DRAWS, 300, 1, 15)
+    chain = fsv.MCMC(draws=DRAWS, warmup=300, chains=1, thin=15)
     found = {"`mixture`: Gaussian SV": Study(plain, chain, 2000)}
     for states, sampler in STATE_SAMPLERS.items():
         particles = 32 if sampler.particles > 32 else None
@@ -64,7 +64,7 @@ def studies() -> dict[str, Study]:
         found[f"`{states}`: skew t, leverage"] = Study(
             full, method, 500 if sampler.particles else 1000
         )
-    chains = fsv.MCMC(DRAWS // 3, 300, 3, 15)
+    chains = fsv.MCMC(draws=DRAWS // 3, warmup=300, chains=3, thin=15)
     factors, wide = fsv.FactorSV(2, plain, plain, loadings), process(sigma=HalfNormal(0.8))
     return found | {
         "MCMC: 2 Gaussian factors": Study(factors, replace(chains, loadings="conditional"), 200),
@@ -75,11 +75,11 @@ def studies() -> dict[str, Study]:
             fsv.FactorSV(2, selecting, selecting, loadings, fsv.AR(1, Normal(0, 0.15))), chains, 200
         ),
         "PMMH: SV with t tails": Study(
-            process("t"), fsv.PMMH(DRAWS, 600, 32, chains=1, thin=25), 500
+            process("t"), fsv.PMMH(draws=DRAWS, warmup=600, particles=32, chains=1, thin=25), 500
         ),
         "PMMH: `PanicFSV`": Study(
             fsv.PanicFSV(1, 1, plain, plain, fsv.Loadings(Normal(1, 0.3)), **panic),
-            fsv.PMMH(DRAWS // 7, 600, 48, chains=7, thin=70),
+            fsv.PMMH(draws=DRAWS // 7, warmup=600, particles=48, chains=7, thin=70),
             100,
             assets=3,
         ),

@@ -56,7 +56,7 @@ def densities(posterior: fsv.Posterior, weights: np.ndarray) -> dict[str, np.nda
 
 
 def families(model: fsv.FactorSV, y: pd.DataFrame, figure: Path | None) -> None:
-    exact = common.fit(model, y, fsv.MCMC(2000, chains=2))
+    exact = common.fit(model, y, fsv.MCMC(draws=2000, chains=2))
     weights = exact.forecast().minimum_variance_weights().to_numpy()
     drawn, rows = {"MCMC": densities(exact, weights)}, {}
     for kind in FAMILIES:

@@ -12,7 +12,7 @@ from scipy import special, stats
 from torch.distributions import Beta, Normal
 
 import torchfsv as fsv
-from torchfsv.data._ecb import ecb_rates
+from torchfsv.data import ecb_rates
 
 REGRESSION = {  # mean, sd, median
     "mu": (-1.2554, 1.4048, -1.5371),
@@ -87,7 +87,9 @@ def predictions(rates: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     sv = fsv.SV(mu=Normal(0, 10), phi=Beta(10, 3))
     loadings = fsv.Loadings(fsv.NormalGamma(0.1, 1, 1, by="row"))
     model = fsv.FactorSV(2, sv, sv, loadings, fsv.Constant(Normal(0, 10_000)))
-    posterior = fsv.fit(model, returns, fsv.MCMC(5000, 1000, thin=5), seed=0, progress=False)
+    posterior = fsv.fit(
+        model, returns, fsv.MCMC(draws=5000, warmup=1000, thin=5), seed=0, progress=False
+    )
     forecast = posterior.forecast(2)
 
     covariance = forecast.covariance_draws(1)

@@ -60,7 +60,12 @@ def measure(
     model: fsv.SV | fsv.FactorSV, data: fsv.Simulation, states: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """A row for each free parameter, from one chain."""
-    method, start = fsv.MCMC(draws, 300, 1, 1, states, PARTICLES[states]), time.process_time()
+    method, start = (
+        fsv.MCMC(
+            draws=draws, warmup=300, chains=1, thin=1, states=states, particles=PARTICLES[states]
+        ),
+        time.process_time(),
+    )
     found = fsv.fit(model, data, method, seed=seed, progress=False).draws
     seconds = time.process_time() - start
     # Independent series that are fitted together share the time.

@@ -17,8 +17,7 @@ from benchmarks.common import fit, parser, read_returns, recommended_model
 from benchmarks.page import publish
 
 import torchfsv as fsv
-from torchfsv.data._ecb import ecb_rates
-from torchfsv.data._screens import fittable
+from torchfsv.data import ecb_rates, fittable
 from torchfsv.mcmc import STATE_SAMPLERS
 
 FACTORS, NEW_DAYS, HORIZON, WINDOWS = 4, 20, 10, (20, 60)
@@ -57,15 +56,22 @@ def runs(panel: str = "ecb") -> dict[str, Run]:
         found[family] = Run(plain, fsv.VB(family, STEPS[panel]), both)
     for states in STATE_SAMPLERS:
         particles = 32 if states == "pgas-bootstrap" else None
-        found[f"{states}, Gaussian"] = Run(plain, fsv.MCMC(100, 100, 2, 1, states, particles))
-    chains = fsv.MCMC(100, 100, 2)
+        found[f"{states}, Gaussian"] = Run(
+            plain,
+            fsv.MCMC(draws=100, warmup=100, chains=2, thin=1, states=states, particles=particles),
+        )
+    chains = fsv.MCMC(draws=100, warmup=100, chains=2)
     return found | {
         "mixture, recommended": Run(recommended, chains),
         "mixture, skew t and leverage": Run(full, chains),
-        "multi-move, skew t and leverage": Run(full, fsv.MCMC(100, 100, 2, 1, "multi-move")),
+        "multi-move, skew t and leverage": Run(
+            full, fsv.MCMC(draws=100, warmup=100, chains=2, thin=1, states="multi-move")
+        ),
         "mixture, SV": Run(fsv.SV(), chains),
-        "PMMH, SV": Run(fsv.SV("t"), fsv.PMMH(100, 100, 32, chains=2)),
-        "PMMH, PanicFSV": Run(fsv.PanicFSV(1, 1), fsv.PMMH(150, 150, 256, chains=2), few=True),
+        "PMMH, SV": Run(fsv.SV("t"), fsv.PMMH(draws=100, warmup=100, particles=32, chains=2)),
+        "PMMH, PanicFSV": Run(
+            fsv.PanicFSV(1, 1), fsv.PMMH(draws=150, warmup=150, particles=256, chains=2), few=True
+        ),
     }
 
 

@@ -15,7 +15,7 @@ import torch
 from torch.distributions import Beta, HalfNormal, Normal
 
 import torchfsv as fsv
-from torchfsv.data._ecb import ecb_rates
+from torchfsv.data import ecb_rates
 from torchfsv.variational._family import Family, approximation_of
 from torchfsv.variational._optimiser import Stepper
 from torchfsv.variational._schedule import Schedule

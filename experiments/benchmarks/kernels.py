@@ -183,7 +183,11 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
         "sweep": lambda: fit(model, past, fsv.MCMC(draws=100, warmup=50, chains=1)),
         "fit_proposal conditional_smc": conditional,
         "particle_filter": lambda: [fsv.particle_filter(y[:, :4], **series) for _ in range(5)],
-        "panic_filter": lambda: fit(fsv.PanicFSV(), past.iloc[:100, :9], fsv.PMMH(20, 0, 64, 8)),
+        "panic_filter": lambda: fit(
+            fsv.PanicFSV(),
+            past.iloc[:100, :9],
+            fsv.PMMH(draws=20, warmup=0, particles=64, filters=8),
+        ),
         "fast_filter": lambda: posterior.update(future[:15]),
         "joint_filter": lambda: posterior.update(future[:5], "exact", particles=256),
     }

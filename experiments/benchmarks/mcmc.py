@@ -12,7 +12,7 @@ from torch import Tensor
 import torchfsv as fsv
 from benchmarks import common, peers
 from benchmarks.common import Tables
-from torchfsv.inference._problem import make_problem
+from torchfsv.inference import make_problem
 from torchfsv.mcmc import Alignment, SweepInputs
 
 WARMUP, DRAWS, STOCHVOL_DRAWS = 500, 4000, 30_000
@@ -59,7 +59,7 @@ def panel_row(seconds: float, draws: dict[str, Tensor], alignment: Alignment) ->
 
 def panel(data: Path) -> pd.DataFrame:
     returns, model = common.benchmark_panel(data), common.benchmark_model()
-    method = fsv.MCMC(DRAWS, WARMUP, chains=1)
+    method = fsv.MCMC(draws=DRAWS, warmup=WARMUP, chains=1)
     runs = {"One thread": timed_fit(model, returns, method, 1)}
     if peers.r_version("factorstochvol"):
         runs["factorstochvol"] = peers.factorstochvol_draws(returns, DRAWS, WARMUP)

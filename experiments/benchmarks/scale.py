@@ -18,16 +18,16 @@ import torchfsv as fsv
 from benchmarks import common
 from benchmarks.common import Tables
 from benchmarks.page import cell
-from torchfsv._utils._monitor import Monitor
+from torchfsv._utils import Monitor
 
 ASSETS, DAYS, FACTORS = (100, 1000), (1000, 10_000), (4, 20)
 ITERATIONS = 6
 ENGINES: dict[str, fsv.VB | fsv.MCMC | fsv.PMMH] = {
     "VB": fsv.VB(steps=ITERATIONS),
     '`"q3"`': fsv.VB("q3", ITERATIONS),
-    "MCMC": fsv.MCMC(ITERATIONS, 0, 1),
-    '`"pgas-eis"`': fsv.MCMC(ITERATIONS, 0, 1, states="pgas-eis"),
-    "PMMH": fsv.PMMH(ITERATIONS, 0, 16, chains=1),
+    "MCMC": fsv.MCMC(draws=ITERATIONS, warmup=0, chains=1),
+    '`"pgas-eis"`': fsv.MCMC(draws=ITERATIONS, warmup=0, chains=1, states="pgas-eis"),
+    "PMMH": fsv.PMMH(draws=ITERATIONS, warmup=0, particles=16, chains=1),
 }
 
 

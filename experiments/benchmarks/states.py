@@ -40,7 +40,9 @@ def by_model(returns: pd.DataFrame) -> pd.DataFrame:
     for tails, leverage, states in product(("normal", "t", "skew-t"), (False, True), STATES[:2]):
         sv, method = (
             fsv.SV(tails, leverage),
-            fsv.MCMC(2 * DRAWS, 300, 1, 1, states, loadings="conditional"),
+            fsv.MCMC(
+                draws=2 * DRAWS, warmup=300, chains=1, thin=1, states=states, loadings="conditional"
+            ),
         )
         seconds, draws = timed_fit(fsv.FactorSV(2, sv, sv), returns, method, 1)
         speeds, column = ess(draws["sigma"]) / seconds, f"`{states}`" + ", leverage" * leverage
@@ -52,7 +54,9 @@ def full_model(returns: pd.DataFrame) -> pd.DataFrame:
     sv = fsv.SV("skew-t", leverage=True, skew=fsv.SpikeSlab(), rho=fsv.SpikeSlab())
     model, columns = fsv.FactorSV(common.FACTORS, sv, sv), {}
     for states in STATES:
-        seconds, draws = timed_fit(model, returns, fsv.MCMC(DRAWS, WARMUP, 1, 1, states), 2)
+        seconds, draws = timed_fit(
+            model, returns, fsv.MCMC(draws=DRAWS, warmup=WARMUP, chains=1, thin=1, states=states), 2
+        )
         sweep, theirs = seconds / (DRAWS + WARMUP), peers.factorstochvol_sweep(returns, 60)
         sizes = {name: np.nanmedian(ess(draws[name])) for name in ("mu", "phi", "sigma", "nu")}
         columns[f"`{states}`"] = {

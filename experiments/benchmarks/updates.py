@@ -14,7 +14,7 @@ DAYS = 20
 
 def tables(options: Namespace) -> Tables:
     past, future = common.period(options.data, "calm")
-    model, method, costs = common.benchmark_model(), fsv.MCMC(2000, chains=2), {}
+    model, method, costs = common.benchmark_model(), fsv.MCMC(draws=2000, chains=2), {}
     fits = {"VB": fit(model, past)}
     for seen in (1, 400):
         ours = common.seconds_a_day(fits["VB"].update(future[:seen]), future[seen : seen + 100])

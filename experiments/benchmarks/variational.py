@@ -42,7 +42,7 @@ def tables(options: Namespace) -> Tables:
     }
     rows = {}
     for name, (model, own, inputs) in cases.items():
-        exact = fit(model, y, fsv.MCMC(1500, chains=2), **inputs)
+        exact = fit(model, y, fsv.MCMC(draws=1500, chains=2), **inputs)
         pair = [
             common.gaps(fit(model, y, fsv.VB(refine=x), **inputs), exact) for x in (False, True)
         ]

@@ -1,5 +1,5 @@
 """`fit`: from a model and returns, through an engine, to a `Posterior`."""
 
-from torchfsv.fitting._fit import choose_engine, fit, settings_of
+from torchfsv.fitting._fit import choose_engine, fit
 
-__all__ = ["choose_engine", "fit", "settings_of"]
+__all__ = ["choose_engine", "fit"]

@@ -26,10 +26,6 @@ def choose_engine(method: object, model: object) -> Engine[Any]:
     return engine
 
 
-def settings_of(method: object, model: object) -> Method:  # legacy
-    return choose_engine(method, model).settings
-
-
 def fit(
     model: SV | FactorSV | PanicFSV,
     returns: Any,

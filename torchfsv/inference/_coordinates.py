@@ -97,10 +97,6 @@ class Coordinates(nn.Module):
         self.register_buffer("table", torch.stack(table), persistent=False)
         self.register_buffer("varies", self.free.double(), persistent=False)
 
-    @property
-    def _others(self) -> list[PlacedPrior]:  # legacy
-        return self.untabulated
-
     def forward(self, x: Tensor) -> Tensor:
         """Return the values at x."""
         return CoordinateTable(*self.table).value(x)

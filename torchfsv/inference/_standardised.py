@@ -114,6 +114,7 @@ class StandardisedRegression:
         return modelled
 
     def _set_regressors(self) -> None:
+        """Divide each regressor that the assets share by its typical size."""
         problem = self.problem
         structure = self.structure
         covariates = structure.terms.shared(problem.covariates)
@@ -131,6 +132,7 @@ class StandardisedRegression:
         self.known[self.observed : self.factors] = False
 
     def _set_priors(self) -> None:
+        """Give each asset's coefficients a Gaussian prior, or fixed values, in these units."""
         structure = self.structure
         self.free = torch.ones_like(self.unit, dtype=torch.bool)
         """(assets, width): the coefficients that are neither fixed nor restricted."""

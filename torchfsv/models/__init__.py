@@ -14,7 +14,6 @@ from torchfsv.models._groups import (
     ProcessGroups,
     Role,
 )
-from torchfsv.models._legacy import LABELS, PREFIXES, names_of, process_of, split_name
 from torchfsv.models._loadings import Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression, Terms, lags_of
 from torchfsv.models._model import (
@@ -54,10 +53,8 @@ __all__ = [
     "AR",
     "COMMON",
     "FACTOR",
-    "LABELS",
     "OFFSET_ROLES",
     "PANIC",
-    "PREFIXES",
     "RESIDUAL",
     "ROLES",
     "SELECTABLE",
@@ -70,7 +67,6 @@ __all__ = [
     "LabelledDraws",
     "Loadings",
     "Model",
-    "ModelTraits",
     "NormalGamma",
     "PanicFSV",
     "ParameterSpec",
@@ -82,7 +78,6 @@ __all__ = [
     "Simulation",
     "SpikeSlab",
     "Structure",
-    "Terms",
     "UnsavedNetwork",
     "Variable",
     "checked_prediction",
@@ -97,13 +92,10 @@ __all__ = [
     "latent_structure_of",
     "ledermann_bound",
     "members_of",
-    "names_of",
     "network_of",
     "next_regime",
     "predict",
     "predict_after",
-    "process_of",
-    "split_name",
     "structure_of",
     "traits_of",
     "weights_of",

@@ -151,6 +151,7 @@ def loadings_spec(loadings: Loadings, assets: pd.Index, size: Tensor) -> Paramet
 
 
 def _zeros_of_pattern(loadings: Loadings, assets: pd.Index, factors: int) -> Tensor:
+    """Return where `restrict` sets the loadings to 0, (assets, factors)."""
     shape = (len(assets), factors)
     if isinstance(loadings.restrict, Tensor):
         mask = by_name(loadings, "restrict", assets).cpu()

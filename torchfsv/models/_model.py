@@ -38,14 +38,17 @@ class Model(nn.Module):
     mean: nn.Module | None
 
     def _traits(self) -> ModelTraits:
+        """Answer `traits_of`."""
         raise NotImplementedError
 
     def _groups(self, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:
+        """Answer `groups_of`."""
         raise NotImplementedError
 
     def _latent_structure(
         self, assets: pd.Index, scale: Tensor, observed: pd.DataFrame
     ) -> Structure:
+        """Settle the prior and the shape of every parameter but those of the mean."""
         raise NotImplementedError
 
     def simulate(

@@ -177,6 +177,7 @@ class PanicFSV(Model):
         return structure
 
     def _check_regimes(self, assets: int) -> None:
+        """Raise unless the filter can list every set of at most `max_panic` assets."""
         if self.max_panic >= assets:
             raise ValueError(
                 f"a panic spares some assets, so max_panic must be below their number, {assets}, "

@@ -116,18 +116,6 @@ class Structure:
             draws = spec.reshape(self.shape(name)).expand_as(draws)
         return self.stored(name, draws)
 
-    @property
-    def legacy_groups(self) -> dict[str, slice]:
-        return {x.role.prefix: x.columns for x in self.groups if x.role.name != "panic"}
-
-    @property
-    def common(self) -> bool:  # legacy
-        return "common_mu" in self.specs
-
-    @property
-    def initial_variance(self) -> dict[str, float]:  # legacy
-        return {x.role.prefix: x.initial_variance for x in self.groups if x.initial_variance}
-
 
 def _fields_in_use(record: Any) -> set[str]:
     """Return the optional fields of a dataclass that differ from their defaults."""

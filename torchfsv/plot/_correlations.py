@@ -16,9 +16,8 @@ from torchfsv.plot._axes import (
     name_ticks,
     time_axis,
 )
-from torchfsv.plot._correlation_values import correlation_quantiles, pair_correlations
 from torchfsv.plot._subsets import MOST_CLOUD_DRAWS, evenly_spaced, positions_of
-from torchfsv.posterior import Posterior, results_of
+from torchfsv.posterior import Posterior, correlation_quantiles, pair_correlations, results_of
 
 _MOST_DATES = 400
 _MOST_PAIRED_ASSETS = 60

@@ -1,5 +1,6 @@
 """Results: what every engine's draws become, their forecasts, and their storage."""
 
+from torchfsv.posterior._correlations import correlation_quantiles, pair_correlations
 from torchfsv.posterior._forecast import Forecast, assets_of
 from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._matrices import DrawnParts
@@ -15,8 +16,8 @@ from torchfsv.posterior._risk import (
 )
 
 __all__ = [
-    "DrawnParts",
-    "FitResults",
+    "correlation_quantiles",
+    "pair_correlations",
     "Forecast",
     "Moments",
     "PanicProbability",

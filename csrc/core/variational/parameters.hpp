@@ -81,7 +81,7 @@ struct BlockGradient {
 template <class T>
 struct ProcessInputs {
   using Scalar = T;
-  // The rows of `table`. See `Table` in torchfsv/ops/_parameters.py.
+  // The rows of `table`. See `CoordinateTable` in torchfsv/ops/_parameters.py.
   enum { kBase, kLinear, kGrow, kSpan, kLimit, kCentre, kWidthOf, kWeights, kTerms = kWeights + 4 };
 
   Index draws, columns;

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchfsv.posterior import DrawnParts, FitResults
+from torchfsv.posterior._matrices import DrawnParts
+from torchfsv.posterior._results import FitResults
 
 
 def pair_correlations(
