@@ -143,7 +143,7 @@ void student_likelihood(Call<T>& call) {
 }
 
 template <class T>
-void shaped_density(Call<T>& call) {
+void skew_leverage_density(Call<T>& call) {
   const Panel<T> p = panel_inputs(call);
   const Index draws = call.extent("factor_draws", -2);
   call.run(SkewLeverageDensity<T>{
@@ -214,7 +214,7 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(gaussian_likelihood);
   FSV_DEFINE(student_proposal);
   FSV_DEFINE(student_likelihood);
-  FSV_DEFINE(shaped_density);
+  FSV_DEFINE(skew_leverage_density);
   FSV_DEFINE(site_step);
   FSV_DEFINE(recurrence);
   FSV_DEFINE(banded_forward);

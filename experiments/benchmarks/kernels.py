@@ -74,7 +74,9 @@ WORK = {
     "gaussian_likelihood": Work("Cell", "log_variance", 2 * EXP + 3 * _GRAM + K + 22),
     "student_proposal": Work("Cell", "log_variance", EXP + 5 * _GRAM + 2 * DIV + 8),
     "student_likelihood": Work("Cell", "log_variance", 2 * EXP + 16 * (2 * LOG + DIV + 3 * K + 16)),
-    "shaped_density": Work("Cell × draw", "log_variance", 4 * LOG + 7 * DIV + 40, _factor_draws),
+    "skew_leverage_density": Work(
+        "Cell × draw", "log_variance", 4 * LOG + 7 * DIV + 40, _factor_draws
+    ),
     "site_step": Work("Cell", "path", EXP + DIV + 20),
     "recurrence": Work("Cell", "b", 1),
     "banded_forward": Work("Cell", "noise", EXP + 17),
@@ -178,7 +180,7 @@ def jobs(past: pd.DataFrame, future: pd.DataFrame) -> dict[str, Callable[[], obj
         "path_backward gaussian_likelihood site_step": steps(model),
         "path_end": lambda: [fit(model, past, fsv.VB(steps=1)) for _ in range(3)],
         "student_proposal student_likelihood": steps(common.benchmark_model(tails="t")),
-        "shaped_density recurrence": steps(fsv.FactorSV(K, skewed, skewed)),
+        "skew_leverage_density recurrence": steps(fsv.FactorSV(K, skewed, skewed)),
         "banded_forward banded_backward ar1_forward ar1_backward yeo_johnson": steps(model, "q1"),
         "sweep": lambda: fit(model, past, fsv.MCMC(draws=100, warmup=50, chains=1)),
         "fit_proposal conditional_smc": conditional,

@@ -35,6 +35,7 @@ __all__ = [
     "cast_distribution",
     "process_domains",
     "skew_t_scaling",
+    "stable_student_log_constant",
     "standard_normal",
     "student_log_constant",
 ]

@@ -15,10 +15,9 @@ from torchfsv.models._groups import (
     Role,
 )
 from torchfsv.models._loadings import Loadings, NormalGamma
-from torchfsv.models._means import AR, Constant, Regression, Terms, lags_of
+from torchfsv.models._means import AR, Constant, Regression, lags_of
 from torchfsv.models._model import (
     Model,
-    ModelTraits,
     groups_of,
     is_model,
     latent_structure_of,

@@ -247,7 +247,7 @@ class _Examples:
         }
         grads = {"grad_path": cells, "grad_log_density": self.mu}
         return {
-            "shaped_density": skew_leverage,
+            "skew_leverage_density": skew_leverage,
             "recurrence": {"b": cells, "a": cells.sigmoid(), "c": cells.flip(0), "backward": True},
             "banded_forward": banded,
             "banded_backward": banded | grads | {"path": cells},

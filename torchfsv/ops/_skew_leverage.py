@@ -89,7 +89,7 @@ def _epsilon_moments(
 
 
 @torch.no_grad()
-def shaped_density(
+def skew_leverage_density(
     returns: Tensor,
     augmented_loadings: Tensor,
     log_variance: Tensor,
@@ -140,7 +140,7 @@ def _allocate(
 
 
 _operator = define(
-    "shaped_density(Tensor returns, Tensor augmented_loadings, Tensor log_variance, "
+    "skew_leverage_density(Tensor returns, Tensor augmented_loadings, Tensor log_variance, "
     "Tensor error_parameters, Tensor shock, Tensor factor_draws) -> Tensor[] log_density",
     _allocate,
     twin=_twin,

@@ -28,7 +28,11 @@ from torchfsv.ops._registry import empty, undispatched
 from torchfsv.ops._scores import empty_days, empty_scores
 from torchfsv.ops._self_check import largest_error
 from torchfsv.ops._sites import step_sites
-from torchfsv.ops._skew_leverage import SkewLeverageTerms, shaped_density, skew_leverage_terms
+from torchfsv.ops._skew_leverage import (
+    SkewLeverageTerms,
+    skew_leverage_density,
+    skew_leverage_terms,
+)
 from torchfsv.ops._student import student_likelihood, student_proposal
 from torchfsv.ops._yeo_johnson import copula_margins, yeo_johnson
 
@@ -74,7 +78,7 @@ __all__ = [
     "previous_day",
     "recur",
     "selectors_of",
-    "shaped_density",
+    "skew_leverage_density",
     "skew_leverage_terms",
     "standard_ar1",
     "step_sites",

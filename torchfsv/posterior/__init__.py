@@ -3,10 +3,8 @@
 from torchfsv.posterior._correlations import correlation_quantiles, pair_correlations
 from torchfsv.posterior._forecast import Forecast, assets_of
 from torchfsv.posterior._kinds import kind_of
-from torchfsv.posterior._matrices import DrawnParts
 from torchfsv.posterior._moments import Moments
 from torchfsv.posterior._posterior import PanicProbability, Posterior, load, results_of
-from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._risk import (
     as_level,
     as_target,
@@ -16,8 +14,6 @@ from torchfsv.posterior._risk import (
 )
 
 __all__ = [
-    "correlation_quantiles",
-    "pair_correlations",
     "Forecast",
     "Moments",
     "PanicProbability",
@@ -26,9 +22,11 @@ __all__ = [
     "as_target",
     "as_weights",
     "assets_of",
+    "correlation_quantiles",
     "kind_of",
     "load",
     "minimum_variance_portfolio",
+    "pair_correlations",
     "results_of",
     "target_return_portfolio",
 ]

@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv.distributions import skew_t_scaling
+from torchfsv.distributions import skew_t_scaling, stable_student_log_constant
 from torchfsv.ops.internal import (
     SkewLeverageTerms,
     augmented_loadings,
     components,
-    shaped_density,
+    skew_leverage_density,
     skew_leverage_terms,
     student_proposal,
 )
-from torchfsv.variational._student_likelihood import log_normaliser
 
 PICKS = 2
 """Gradients come from this many draws a day, resampled by their weights."""
@@ -102,7 +101,7 @@ def estimate_skew_leverage_likelihood(
     if sample is not None:
         # By Fisher's identity, the gradient is that of the density with the factors held fixed.
         total = sample.log_likelihood + (total - total.detach())
-    total = total + (observed_days * (log_normaliser(nu) - s.log())).sum()
+    total = total + (observed_days * (stable_student_log_constant(nu) - s.log())).sum()
 
     factor_mean = y.new_empty(len(y), 0) if sample is None else sample.factor_mean
     slope, curvature, shock_scores = _scores(e, q, terms, law, shock, seen)
@@ -166,7 +165,9 @@ def _sample_factors(
     factors += factor_centre[:, None]
 
     parameters = torch.stack([nu, rho, b])
-    log_density = shaped_density(y, augmented_loadings(loadings), h, parameters, shock, factors)
+    log_density = skew_leverage_density(
+        y, augmented_loadings(loadings), h, parameters, shock, factors
+    )
     log_weight = log_density - log_proposal
     weight = log_weight.softmax(1)
     uniform = torch.special.ndtr(noise[:, :PICKS, :1])

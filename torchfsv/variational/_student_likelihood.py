@@ -1,14 +1,11 @@
 """The likelihood under t tails, estimated by importance sampling each day's factors."""
 
-import math
 from typing import NamedTuple
 
 from torch import Tensor
 
+from torchfsv.distributions import stable_student_log_constant
 from torchfsv.ops.internal import student_likelihood, student_proposal
-
-# From this nu on the gamma functions cancel badly, and a series in 1 / nu is exact to 1e-9.
-_LARGE_NU = 50
 
 
 class StudentLikelihood(NamedTuple):
@@ -38,17 +35,5 @@ def estimate_student_likelihood(
         factors = y.new_empty(days, 1, 0)
         log_proposal = y.new_zeros(days, 1)
     result = student_likelihood(y, loadings, h, nu, factors, log_proposal)
-    total = result.total + (observed_days * log_normaliser(nu)).sum(-1)
+    total = result.total + (observed_days * stable_student_log_constant(nu)).sum(-1)
     return StudentLikelihood(total, result.factor_mean, result.slope, result.curvature)
-
-
-def log_normaliser(nu: Tensor) -> Tensor:
-    """Return the log density at 0 of a t with variance 1.
-
-    That is lgamma((nu + 1) / 2) - lgamma(nu / 2) - log(pi (nu - 2)) / 2.
-    """
-    small = nu.clamp(max=_LARGE_NU)
-    inverse = nu.clamp(min=_LARGE_NU).reciprocal()
-    exact = ((small + 1) / 2).lgamma() - (small / 2).lgamma() - ((small - 2) / 2).log() / 2
-    series = inverse * (inverse.square() / 24 - 0.25) - (-2 * inverse).log1p() / 2
-    return exact.where(nu < _LARGE_NU, series) - math.log(2 * math.pi) / 2
