@@ -24,10 +24,21 @@ from torchfsv.models._spike_slab import SpikeSlab
 from torchfsv.models._sv import SV
 
 # A file can name these classes and these libraries' distributions, and nothing else.
-_MODULES: dict[str, type] = {
-    kind.__name__: kind
-    for kind in (SV, FactorSV, PanicFSV, Loadings, NormalGamma, SpikeSlab, Constant, AR, Regression)
+# Beside each class is how many of its first arguments are always written. Any later one is left out
+# at its default, because checkpoints know their model by this JSON, and a new argument must not
+# make an old checkpoint's model look like another.
+_ALWAYS_WRITTEN: dict[type, int] = {
+    SV: 12,
+    FactorSV: 6,
+    PanicFSV: 8,
+    Loadings: 3,
+    NormalGamma: 4,
+    SpikeSlab: 2,
+    Constant: 1,
+    AR: 2,
+    Regression: 2,
 }
+_MODULES = {kind.__name__: kind for kind in _ALWAYS_WRITTEN}
 _LIBRARIES = {"torch": "torch.distributions", "pyro": "pyro.distributions"}
 _DTYPES = {"bool": torch.bool, "float32": torch.float32, "float64": torch.float64}
 
@@ -70,8 +81,11 @@ def _encode_module(module: Any) -> dict[str, Any]:
     """Each of the library's modules keeps its constructor's arguments under the same names."""
     kind = next(kind for kind in _MODULES.values() if isinstance(module, kind))
     arguments = {}
-    for name in inspect.signature(kind).parameters:
-        arguments[name] = encode_model(getattr(module, name))
+    for place, (name, parameter) in enumerate(inspect.signature(kind).parameters.items()):
+        encoded = encode_model(getattr(module, name))
+        if place >= _ALWAYS_WRITTEN[kind] and encoded == parameter.default:
+            continue
+        arguments[name] = encoded
         rows = rows_of(module, name)
         if rows is not None:
             arguments[name]["index"] = encode_labels(rows)
