@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
-from torchfsv import __version__
+import torchfsv as fsv
 from torchfsv.cli._engine_options import add_engine_options
 from torchfsv.cli._model_options import add_model_options
 from torchfsv.cli._options import SWITCH, names, numbers, whole_numbers
@@ -29,7 +29,7 @@ def parser() -> ArgumentParser:
         allow_abbrev=False,
         description="Factor stochastic volatility: fit, forecast and measure risk.",
     )
-    root.add_argument("--version", action="version", version=f"torchfsv {__version__}")
+    root.add_argument("--version", action="version", version=f"torchfsv {fsv.__version__}")
     subparsers = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> ArgumentParser:
