@@ -102,3 +102,11 @@ def test_the_pages_that_the_source_names_exist():
     named = {name for text in texts for name in re.findall(r"docs/([\w-]+\.md)", text)}
     assert named
     assert named <= {x.name for x in PAGES}
+
+
+@pytest.mark.parametrize("page", ["architecture.md", "contributing.md"])
+def test_the_source_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`(\w+/[\w/]+\.(?:py|hpp|cpp))`", (ROOT / "docs" / page).read_text())
+    folders = ROOT, ROOT / "torchfsv", ROOT / "csrc", ROOT / "csrc" / "core"
+    assert paths
+    assert [x for x in paths if not any((folder / x).exists() for folder in folders)] == []
