@@ -20,7 +20,7 @@ DRAWS = {"mu": noise(3, 2), "phi": noise(3, 2).tanh(), "sigma": noise(3, 2).exp(
 def test_a_role_that_the_kernels_lack_is_refused():
     role = Role("sector", "sector_", "sector", adds_to=RESIDUAL)
     groups = ProcessGroups([ProcessGroup(RESIDUAL, ASSETS), ProcessGroup(role, pd.Index(["all"]))])
-    with pytest.raises(ValueError, match="the filter does not support a sector process"):
+    with pytest.raises(ValueError, match="the filter does not support the sector process"):
         ParameterDraws(DRAWS, groups, observed=0)
 
 

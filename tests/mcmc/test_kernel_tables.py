@@ -51,7 +51,7 @@ def test_every_error_law_has_a_kernel():
     ("role", "law", "message"),
     [
         (FACTOR, UnknownErrors, "MCMC does not support unknown tails"),
-        (Role("new", "new_", "new", FACTOR), NormalErrors, "MCMC does not support a new process"),
+        (Role("new", "new_", "new", FACTOR), NormalErrors, "MCMC does not support the new process"),
     ],
 )
 def test_a_law_or_a_role_without_a_kernel_is_refused(returns, role, law, message):
