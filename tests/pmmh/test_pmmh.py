@@ -11,8 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import distributions as d
 
 import torchfsv as fsv
-from torchfsv.filtering import KernelScores, PanicDraws
+from torchfsv.filtering import PanicDraws
 from torchfsv.inference._mixing import diagnose
+from torchfsv.ops.internal import FilterScores
 from torchfsv.pmmh._chains import Chains
 
 
@@ -68,7 +69,7 @@ def test_on_a_panic_model_it_agrees_with_importance_sampling_from_the_prior():
         drawn |= {x + name: getattr(sv, name).sample((count, 1)) for x in ("factor_", "panic_")}
     parameters = PanicDraws({name: x.double() for name, x in drawn.items()}, 1)
     run = parameters.filter(torch.tensor(y.to_numpy()), 8, 0)
-    weights = KernelScores(*run.daily).log_density.sum(0).softmax(0)
+    weights = FilterScores(*run.daily).log_density.sum(0).softmax(0)
 
     posterior = pmmh(model, y, 1500, 500, particles=4, filters=2, chains=8)
     for name, x in (parameters.draws | parameters.last_states(run.path[-1], run.regime)).items():

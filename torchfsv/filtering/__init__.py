@@ -12,25 +12,21 @@ from torchfsv.filtering._panic_draws import (
     spaced_panic_draws,
 )
 from torchfsv.filtering._panic_history import PanicHistory, PanicState, dense_parts
-from torchfsv.filtering._rows import KernelScores, SeriesDaily
-from torchfsv.filtering._series import STATIONARY_START, Filtered, particle_filter
+from torchfsv.filtering._series import Filtered, particle_filter
 from torchfsv.filtering._start import FILTERED_DRAWS
 from torchfsv.filtering._state import FilterState
 
 __all__ = [
     "CLOUD_ROLES",
     "FILTERED_DRAWS",
-    "STATIONARY_START",
     "Estimate",
     "FactorHistory",
     "FilterHistory",
     "FilterState",
     "Filtered",
-    "KernelScores",
     "PanicDraws",
     "PanicHistory",
     "PanicState",
-    "SeriesDaily",
     "data_so_far",
     "dense_parts",
     "draw_regimes",

@@ -15,10 +15,11 @@ from torchfsv.filtering._panic_draws import (
     draw_regimes,
     spaced_panic_draws,
 )
-from torchfsv.filtering._rows import KernelScores, pack_day_scores
+from torchfsv.filtering._rows import pack_day_scores
 from torchfsv.filtering._state import day_key
-from torchfsv.inference import Solution
+from torchfsv.inference import Solution, spaced_places
 from torchfsv.models import RESIDUAL, PanicFSV
+from torchfsv.ops.internal import FilterScores
 
 _STATES_PER_DRAW = 16
 _BYTES_PER_CLOUD_ENTRY = 32
@@ -39,7 +40,7 @@ class PanicState:
         unseen_days = y.new_full((step - 1, len(y)), torch.nan)
         days = torch.cat([unseen_days, y[None]])
         run = self.parameters.filter(days, self.cloud, day_key(seed, self.day))
-        return KernelScores(*run.daily).log_density[-1]
+        return FilterScores(*run.daily).log_density[-1]
 
     def draws(self, seed: int) -> dict[str, Tensor]:
         """Return `Posterior.draws`: one chain, with several states for each parameter draw."""
@@ -105,7 +106,7 @@ class PanicHistory(FilterHistory[PanicState]):
         rows = []
         for day, y in enumerate(data["returns"], self.state.day):
             run = parameters.filter(y[None].to(device), cloud, day_key(solution.seed, day))
-            scores = KernelScores(*run.daily.squeeze(1).cpu())
+            scores = FilterScores(*run.daily.squeeze(1).cpu())
             cloud = run.cloud.cpu()
             h, regime_probs = parameters.unpack(cloud)
             row = parameters.day_row(
@@ -113,7 +114,7 @@ class PanicHistory(FilterHistory[PanicState]):
             )
             # No later day is known yet, so the smoothed probabilities are the filtered ones.
             row["panic_filtered"] = row["panic_smoothed"]
-            row["scores"] = pack_day_scores(scores.log_density, scores.effective_draws)
+            row["scores"] = pack_day_scores(scores.log_density, scores.effective_size)
             rows.append(row)
         return PanicState(parameters, cloud, self.state.day + len(rows)), rows
 
@@ -133,5 +134,4 @@ def _resize_cloud(cloud: Tensor, particles: int) -> Tensor:
         f"{particles:,} particles",
         "Use fewer",
     )
-    places = (2 * torch.arange(particles) + 1) * cloud.shape[2] // (2 * particles)
-    return cloud[..., places]
+    return cloud[..., spaced_places(particles, total=cloud.shape[2])]

@@ -28,7 +28,7 @@ class Clouds(NamedTuple):
 
 
 class FastFiltered(NamedTuple):
-    """The output `filtered` of csrc/core/filtering/fast.hpp. Build it with `split`."""
+    """The fast kernel's `FilteredRows`, with each belief left packed. Build it with `split`."""
 
     last: Tensor
     """A packed `GaussianBelief` about the day that was filtered."""
@@ -41,28 +41,6 @@ class FastFiltered(NamedTuple):
     def split(cls, filtered: Tensor, components: int) -> "FastFiltered":
         """Name the parts of the kernel's output, (5, processes, draws)."""
         return cls(last=filtered[:2], next=filtered[2:4], component_means=filtered[4, :components])
-
-
-class KernelScores(NamedTuple):
-    """The panel kernels' `scores`, whose rows are (draws), or the panic kernel's `daily`, whose
-    rows are (days, draws)."""
-
-    log_density: Tensor
-    effective_draws: Tensor
-
-
-class SeriesDaily(NamedTuple):
-    """The output `daily` of `filter_series`. The rows are (days, series), and x is h - mu.
-
-    With a proposal that looks ahead, only the effective draws and the sum of the log densities over
-    the days are of use.
-    """
-
-    log_density: Tensor
-    effective_draws: Tensor
-    mean_of_x: Tensor
-    variance_of_x: Tensor
-    mean_of_exp_x: Tensor
 
 
 class DayScores(NamedTuple):

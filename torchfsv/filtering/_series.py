@@ -21,21 +21,19 @@ from torchfsv._utils import (
 )
 from torchfsv.data import as_table, label
 from torchfsv.distributions import REAL, StudentErrors, process_domains
-from torchfsv.filtering._rows import SeriesDaily
 from torchfsv.models import fixed_values
 from torchfsv.ops.internal import (
     GAUSSIAN_NU,
     MOST_PARTICLES,
     PROCESS_PARAMETERS,
     PROCESS_ROW,
+    STATIONARY_START,
+    DailyRows,
     ProcessRows,
     concurrent_teams,
     filter_series,
     fit_proposal,
 )
-
-STATIONARY_START = -1
-"""The initial variance by which `filter_series` is told to start from the stationary law."""
 
 # A filter has degenerated below this many effective particles, or a tenth of them all if fewer.
 _FEWEST_EFFECTIVE = 5
@@ -127,7 +125,7 @@ def particle_filter(
 
     daily = filters.run(key, looks_ahead=looks_ahead, purpose="likelihood")
     log_likelihood = filters.log_likelihood(daily)
-    effective_draws = filters.by_parameter(daily.effective_draws)
+    effective_draws = filters.by_parameter(daily.effective_size)
     if not moments:
         return Filtered(
             log_likelihood,
@@ -194,19 +192,23 @@ class _SeriesFilters:
         self.seen = ~self._returns.isnan()
         """(days, filters)"""
 
-    def run(self, key: int, *, looks_ahead: bool, purpose: str) -> SeriesDaily:
-        """Filter all days, and warn if the `purpose`, "likelihood" or "moments", is not served."""
+    def run(self, key: int, *, looks_ahead: bool, purpose: str) -> DailyRows:
+        """Filter all days, and warn if the `purpose`, "likelihood" or "moments", is not served.
+
+        The rows are (days, filters). With a proposal that looks ahead, only the effective size and
+        the sum of the log densities over the days are of use.
+        """
         tilts = None
         if looks_ahead:
             tilts = fit_proposal(self._returns, self._parameters, self._initial_variance)
         packed, _ = filter_series(
             self._returns, self._parameters, self._initial_variance, tilts, self._particles, key
         )
-        daily = SeriesDaily(*packed)
-        self._warn_of_degeneracy(daily.effective_draws, looks_ahead, purpose)
+        daily = DailyRows(*packed)
+        self._warn_of_degeneracy(daily.effective_size, looks_ahead, purpose)
         return daily
 
-    def log_likelihood(self, daily: SeriesDaily) -> Tensor:
+    def log_likelihood(self, daily: DailyRows) -> Tensor:
         """Return the log-likelihood, (..., series), in the user's units and in float64."""
         in_kernel_units = daily.log_density.sum(0, dtype=torch.float64)
         return (in_kernel_units - self.seen.sum(0) * self.level / 2).view(self._shape)

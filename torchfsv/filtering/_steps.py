@@ -15,8 +15,8 @@ from torch.nn.functional import pad
 from torchfsv._utils import require_memory
 from torchfsv.distributions import standard_normal
 from torchfsv.filtering._parameter_draws import ParameterDraws
-from torchfsv.filtering._rows import Clouds, FastFiltered, GaussianBelief, KernelScores
-from torchfsv.ops.internal import fast_filter, joint_filter
+from torchfsv.filtering._rows import Clouds, FastFiltered, GaussianBelief
+from torchfsv.ops.internal import FilterScores, fast_filter, joint_filter
 
 PARTICLE_MULTIPLE = 16
 """The exact kernel takes a multiple of this many particles."""
@@ -75,11 +75,11 @@ def fast_step(
         samples,
     )
     filtered = FastFiltered.split(packed_filtered.cpu().double(), parameters.components)
-    scores = KernelScores(*packed_scores.cpu().double())
+    scores = FilterScores(*packed_scores.cpu().double())
 
     seen = ~y[:, :1].isnan().cpu()
     log_density = scores.log_density + (parameters.log_constant * seen).sum(0)
-    effective_draws = scores.effective_draws
+    effective_draws = scores.effective_size
     if samples == 1:
         effective_draws = effective_draws * math.inf
     return DayUpdate(
@@ -117,14 +117,14 @@ def exact_step(
         key,
     )
     particles = torch.stack(Clouds(last_cloud, next_cloud)).cpu()
-    scores = KernelScores(*packed_scores.cpu().double())
+    scores = FilterScores(*packed_scores.cpu().double())
     last_belief, next_belief = _moments_of(particles)
     return DayUpdate(
         last=last_belief,
         next=next_belief,
         particles=particles,
         log_density=scores.log_density - _log_jacobian(parameters, errors, observed),
-        effective_draws=scores.effective_draws,
+        effective_draws=scores.effective_size,
         component_means=component_means.cpu().double(),
     )
 

@@ -1,7 +1,7 @@
 """What all engines share: the problem that they take, their start, and the solution they give."""
 
 from torchfsv.inference._coordinates import Coordinates
-from torchfsv.inference._draws import spaced_parameters
+from torchfsv.inference._draws import spaced_parameters, spaced_places
 from torchfsv.inference._engine import Engine, RunOptions, problem_checksum
 from torchfsv.inference._factor_analysis import FactorAnalysis, analyse_factors
 from torchfsv.inference._identification import find_restriction, order_assets
@@ -31,4 +31,5 @@ __all__ = [
     "problem_checksum",
     "report_interrupt",
     "spaced_parameters",
+    "spaced_places",
 ]

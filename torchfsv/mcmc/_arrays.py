@@ -14,9 +14,8 @@ from torchfsv.mcmc._plan import Plan
 from torchfsv.mcmc._rows import PathMean, PriorTerm, Tuning
 from torchfsv.mcmc._support import OFFSET_KERNELS
 from torchfsv.models import Role
-from torchfsv.ops.internal import PROCESS_ROW
+from torchfsv.ops.internal import PROCESS_ROW, TiltRows
 
-_TILT_TERMS = 3
 _OFFSET_WORK_ARRAYS = 6
 
 
@@ -129,7 +128,7 @@ class _Builder:
         }
 
     def particles(self) -> dict[str, Tensor]:
-        terms = _TILT_TERMS if self._plan.tilted else 0
+        terms = len(TiltRows._fields) if self._plan.tilted else 0
         return {
             "tilts": self._zeros(terms, self._inputs.days, self._lanes),
             "renewals": self._by_day(used=self._plan.particles > 0),

@@ -18,7 +18,6 @@ _Terms = dict[PriorTerm, Any]
 
 _MU = PROCESS_ROW["mu"]
 _VAGUE_VARIANCE = 100
-_STATIONARY_START = -1
 
 
 def prior_table(coordinates: Coordinates) -> Tensor:
@@ -41,10 +40,7 @@ def settings_table(groups: ProcessGroups, coordinates: Coordinates, unit: Tensor
     table = unit.new_zeros(len(Setting), len(unit))
     table[Setting.UNIT] = unit
     table[Setting.MU_CENTRE], table[Setting.MU_VARIANCE] = _gaussian_for_mu(coordinates, unit)
-    table[Setting.INITIAL_VARIANCE] = _STATIONARY_START
-    for group in groups:
-        if group.initial_variance is not None:
-            table[Setting.INITIAL_VARIANCE, group.columns] = group.initial_variance
+    table[Setting.INITIAL_VARIANCE] = groups.initial_variances()
     return table
 
 

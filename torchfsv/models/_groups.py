@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfsv.distributions import ErrorLaw, NormalErrors, Process
-from torchfsv.ops.internal import ABSENT_VALUES, PROCESS_PARAMETERS
+from torchfsv.ops.internal import ABSENT_VALUES, PROCESS_PARAMETERS, STATIONARY_START
 
 
 @dataclass(frozen=True)
@@ -172,6 +172,14 @@ class ProcessGroups:
     def scatter(self, quantity: str, values: Tensor) -> dict[str, Tensor]:
         """Split (..., processes) into each group's `quantity`, by its public name."""
         return {group.key(quantity): values[..., group.columns] for group in self}
+
+    def initial_variances(self) -> Tensor:
+        """Return each process's `initial_variance`, or `STATIONARY_START`, in float64."""
+        variances = torch.full((self.size,), STATIONARY_START, dtype=torch.float64, device="cpu")
+        for group in self:
+            if group.initial_variance is not None:
+                variances[group.columns] = group.initial_variance
+        return variances
 
     def require_supported(
         self, user: str, roles: Collection[Role], laws: Collection[type[ErrorLaw]]

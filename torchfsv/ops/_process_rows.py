@@ -7,6 +7,9 @@ from torch import Tensor
 GAUSSIAN_NU = 1e16
 """The degrees of freedom that stand for normal errors."""
 
+STATIONARY_START = -1.0
+"""The initial variance that stands for a start from the stationary distribution."""
+
 
 class ProcessRows(NamedTuple):
     """The rows of that table by name, as in `ProcessRows(*table)`. Its last axis is the processes.

@@ -8,6 +8,7 @@ from torchfsv.ops._backend import built_with_cuda, has_kernel, launch, uses_torc
 from torchfsv.ops._banded import banded_log_density, bands, draw_banded
 from torchfsv.ops._examples import examples
 from torchfsv.ops._factors import augmented_loadings, components
+from torchfsv.ops._filter_rows import DailyRows, FilterScores, TiltRows
 from torchfsv.ops._filters import fast_filter, joint_filter
 from torchfsv.ops._gig import log_gig
 from torchfsv.ops._normal import counter_normal, key_words
@@ -20,6 +21,7 @@ from torchfsv.ops._process_rows import (
     GAUSSIAN_NU,
     PROCESS_PARAMETERS,
     PROCESS_ROW,
+    STATIONARY_START,
     ProcessRows,
 )
 from torchfsv.ops._recurrence import previous_day, recur
@@ -42,11 +44,15 @@ __all__ = [
     "MOST_PARTICLES",
     "PROCESS_PARAMETERS",
     "PROCESS_ROW",
+    "STATIONARY_START",
     "CoordinateTable",
+    "DailyRows",
+    "FilterScores",
     "GaussianBlock",
     "PanicRun",
     "ProcessRows",
     "SkewLeverageTerms",
+    "TiltRows",
     "augmented_loadings",
     "banded_log_density",
     "bands",

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchfsv._utils import random_stream, require_memory, stream_key
 from torchfsv.distributions import NormalErrors
-from torchfsv.filtering import CLOUD_ROLES, KernelScores, PanicDraws, spaced_panic_draws
+from torchfsv.filtering import CLOUD_ROLES, PanicDraws, spaced_panic_draws
 from torchfsv.inference import Problem, analyse_factors
 from torchfsv.models import FACTOR, PANIC, RESIDUAL, PanicFSV, members_of
-from torchfsv.ops.internal import panic_filter, predict_regimes
+from torchfsv.ops.internal import FilterScores, panic_filter, predict_regimes
 from torchfsv.pmmh._space import Guess, Values
 from torchfsv.pmmh._target import Target
 
@@ -96,7 +96,7 @@ class PanicTarget(Target):
             scaled[role.key("mu")] = values[role.key("mu")] - log_unit
 
         run = PanicDraws(scaled, self._max_panic).filter(self._kernel_returns, particles, key)
-        log_likelihood = KernelScores(*run.daily).log_density.sum(0, dtype=torch.float64)
+        log_likelihood = FilterScores(*run.daily).log_density.sum(0, dtype=torch.float64)
         h = run.path.cpu() + log_unit.repeat(len(CLOUD_ROLES)).float()
         trajectories = torch.cat([h.transpose(0, 1).flatten(1), run.regime.cpu()[:, None]], 1)
         return log_likelihood.cpu()[:, None], trajectories.float()[:, None]

@@ -5,12 +5,13 @@ from torch import Tensor
 
 from torchfsv._utils import require_memory
 from torchfsv.distributions import NormalErrors, SkewTErrors, StudentErrors
-from torchfsv.filtering import STATIONARY_START, SeriesDaily
 from torchfsv.inference import Problem, StandardisedRegression, cap_variance_draws
 from torchfsv.models import RESIDUAL
 from torchfsv.ops.internal import (
     ABSENT_VALUES,
     PROCESS_PARAMETERS,
+    STATIONARY_START,
+    DailyRows,
     concurrent_teams,
     filter_series,
     fit_proposal,
@@ -77,7 +78,7 @@ class SeriesTarget(Target):
         daily, path = filter_series(
             y, parameters, initial_variance, tilts, particles, key, traced=True
         )
-        scaled_total = SeriesDaily(*daily).log_density.sum(0, dtype=torch.float64)
+        scaled_total = DailyRows(*daily).log_density.sum(0, dtype=torch.float64)
         log_likelihood = scaled_total.cpu().view_as(mu) - self._days_seen * mu / 2
         return log_likelihood, path.T.cpu().unflatten(0, mu.shape)
 

@@ -16,7 +16,6 @@ from torchfsv.variational._likelihood import LikelihoodInputs, choose_kernel
 from torchfsv.variational._linear import LoadingsMap
 from torchfsv.variational._priors import weight_prior
 from torchfsv.variational._start import Start
-from torchfsv.variational._transitions import STATIONARY
 
 # Keeps the first guess of a coefficient's mean square away from 0.
 _SMALLEST_SQUARE = 1e-3
@@ -34,7 +33,7 @@ class StandardisedData(nn.Module):
         scale: (assets): the unit of each asset's returns.
         observed_days: (components): on how many days each is not missing.
         log_unit: (processes): the log of each one's unit of variance, which is 0 for an offset.
-        initial_variance: (processes): of h on the day before the first, or `STATIONARY`.
+        initial_variance: (processes): of h on the day before the first, or `STATIONARY_START`.
     """
 
     y: Tensor
@@ -58,10 +57,6 @@ class StandardisedData(nn.Module):
         log_unit = pad(unit.square().log(), (0, groups.size - groups.component_count))
         seen = pad(~start.y.isnan(), (0, len(latent_unit)), value=True)
         is_data = regression.known[: regression.regressors.shape[1]]
-        initial_variance = torch.full_like(log_unit, STATIONARY)
-        for group in groups:
-            if group.initial_variance is not None:
-                initial_variance[group.columns] = group.initial_variance
 
         buffers = {
             "y": start.y,
@@ -72,7 +67,7 @@ class StandardisedData(nn.Module):
             "scale": problem.scale,
             "observed_days": seen.double().sum(0),
             "log_unit": log_unit,
-            "initial_variance": initial_variance,
+            "initial_variance": groups.initial_variances(),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous(), persistent=False)

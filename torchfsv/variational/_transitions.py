@@ -15,9 +15,6 @@ from torchfsv.ops import PathDraw
 from torchfsv.ops.internal import previous_day, recur
 from torchfsv.variational._skew_leverage_likelihood import ShockScores
 
-STATIONARY = -1.0
-"""The `initial_variance` of a process that starts from its stationary distribution."""
-
 
 class Hints(NamedTuple):
     """q takes a day's epsilon to be N(intercept + slope h, 1 - explained).
@@ -46,7 +43,7 @@ class Transitions(NamedTuple):
     sigma: Tensor
     rho: Tensor
     initial_variance: Tensor
-    """The variance of h on the day before the first, or `STATIONARY`."""
+    """The variance of h on the day before the first, or `STATIONARY_START`."""
 
     def draw(
         self, shift: Tensor, precision: Tensor, hints: Tensor, noise: Tensor
