@@ -5,7 +5,7 @@ from torchfsv.inference._draws import spaced_parameters, spaced_places
 from torchfsv.inference._engine import Engine, RunOptions, problem_checksum
 from torchfsv.inference._factor_analysis import FactorAnalysis, analyse_factors
 from torchfsv.inference._identification import find_restriction, order_assets
-from torchfsv.inference._mixing import check_values, diagnose, report_interrupt
+from torchfsv.inference._mixing import check_chains, diagnose, report_interrupt
 from torchfsv.inference._problem import Problem, Solution, VariationalState, make_problem
 from torchfsv.inference._standardised import StandardisedRegression, forward_fill
 from torchfsv.inference._variance_cap import LARGEST_VARIANCE, cap_variance_draws
@@ -22,7 +22,7 @@ __all__ = [
     "VariationalState",
     "analyse_factors",
     "cap_variance_draws",
-    "check_values",
+    "check_chains",
     "diagnose",
     "find_restriction",
     "forward_fill",

@@ -63,29 +63,30 @@ class Coordinates(nn.Module):
     varies: Tensor
     """`free`, as numbers on the module's device."""
 
-    def __init__(self, structure: Structure, offset: Tensor, levels: Tensor) -> None:
+    def __init__(self, structure: Structure, log_unit: Tensor, carries_scale: Tensor) -> None:
         """Build the map.
 
         Args:
             structure: gives the priors and the fixed values.
-            offset: (processes). It is added to an unbounded mu, so that x has no units.
-            levels: a boolean for each column after the residuals'. It marks the factors whose mu is
-                fixed in the model, but whose entry a family uses for the scale of their loadings.
+            log_unit: (processes). It is added to an unbounded mu, so that x has no units.
+            carries_scale: a boolean for each column after the residuals'. It marks the factors
+                whose mu is fixed in the model, but whose entry a family uses as a level: the scale
+                of their loadings.
         """
         super().__init__()
         self.priors = _placed_priors(structure)
         self.names = _needed_rows(structure)
-        self.lower, self.upper = _bounds(structure, offset)
+        self.lower, self.upper = _bounds(structure, log_unit)
         """The model's own bounds, with a row for every parameter. They meet where it is fixed."""
 
         lower = self.lower[: len(self.names)].clone()
         upper = self.upper[: len(self.names)].clone()
         after_residuals = slice(structure.groups[RESIDUAL].size, None)
-        lower[_MU, after_residuals][levels] = -math.inf
-        upper[_MU, after_residuals][levels] = math.inf
+        lower[_MU, after_residuals][carries_scale] = -math.inf
+        upper[_MU, after_residuals][carries_scale] = math.inf
         self.free = lower < upper
 
-        table = _table_of_bounds(lower, upper, offset)
+        table = _table_of_bounds(lower, upper, log_unit)
         self.constant = float(table.span[table.span > 0].log().sum())
         """The part of the log prior of x that `log_prior` leaves out."""
         self.untabulated: list[PlacedPrior] = []
@@ -123,7 +124,8 @@ class Coordinates(nn.Module):
 
         Args:
             log_variance: (processes), in the user's units.
-            level_precision: how tightly the loadings' prior holds each of `levels`.
+            level_precision: how tightly the loadings' prior holds each level. It has the entries
+                of `carries_scale`.
 
         Returns:
             x, and a factor of at most 1 for the size of steps from there. The factor is small where
@@ -242,7 +244,7 @@ def _bounds(structure: Structure, like: Tensor) -> tuple[Tensor, Tensor]:
     return lower, upper
 
 
-def _table_of_bounds(lower: Tensor, upper: Tensor, offset: Tensor) -> CoordinateTable:
+def _table_of_bounds(lower: Tensor, upper: Tensor, log_unit: Tensor) -> CoordinateTable:
     """Return the map onto these bounds. Its log prior is so far the Jacobian's alone.
 
     The log Jacobian is x with one bound, and x - 2 softplus(x) + log span with two.
@@ -251,7 +253,7 @@ def _table_of_bounds(lower: Tensor, upper: Tensor, offset: Tensor) -> Coordinate
     has_upper = upper.isfinite()
     bounded = has_lower | has_upper
     origin = torch.zeros_like(lower)
-    origin[_MU] = offset
+    origin[_MU] = log_unit
     span = (upper - lower).where(has_lower & has_upper, 0)
     # Floats are dense near 0, so a lower bound there loses no digits.
     loses_digits = bounded & ((lower != 0) | has_upper)

@@ -43,7 +43,7 @@ def report_interrupt(checkpoint: PathLike | None, count: int, wanted: int) -> No
     warn(f"interrupted: each chain has {count:,} of {wanted:,} draws", ConvergenceWarning)
 
 
-def check_values(values: Tensor, names: list[str]) -> bool:
+def check_chains(values: Tensor, names: list[str]) -> bool:
     """Return whether the draws, (chain, draw, names), mix well. Warn if not."""
     chains, count, _ = values.shape
     if count < _FEWEST_DRAWS:

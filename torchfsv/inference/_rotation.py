@@ -133,7 +133,8 @@ def likeliest_unit_lower(
         return rotated * diagonal.detach().sign(), cost + errors.square().sum((1, 2, 3))
 
     def cost_of(errors: Tensor) -> Tensor:
-        return rotate(errors)[1]
+        _, cost = rotate(errors)
+        return cost
 
     # A wide search is followed by a narrow one around its best ends.
     errors = loadings.new_zeros(_STARTS, 2, factors, factors)

@@ -43,14 +43,14 @@ class Checkpoint:
     """The file of one run. Opening it raises a `ValueError` if it belongs to another."""
 
     def __init__(
-        self, inputs: SweepInputs, method: MCMC, chains: int, kept_days: Tensor, seed: int | None
+        self, inputs: SweepInputs, settings: MCMC, chains: int, kept_days: Tensor, seed: int | None
     ) -> None:
-        assert method.checkpoint is not None
-        identity: dict[str, Any] = {name: getattr(method, name) for name in _IDENTIFYING_SETTINGS}
+        assert settings.checkpoint is not None
+        identity: dict[str, Any] = {name: getattr(settings, name) for name in _IDENTIFYING_SETTINGS}
         identity["chains"] = chains
         identity["keep"] = kept_days.tolist()
         identity["data or model"] = _posterior_checksum(inputs)
-        self._file = RunFile(method.checkpoint, "checkpoint", FORMAT_VERSION, identity, seed)
+        self._file = RunFile(settings.checkpoint, "checkpoint", FORMAT_VERSION, identity, seed)
         self.seed = self._file.seed
 
     def save(self, sampler: Sampler, record: Record) -> None:

@@ -39,17 +39,17 @@ def default_start(inputs: SweepInputs, chains: int, seed: int) -> Start:
     with _one_thread():
         regression = inputs.least_squares()
         collinear = _nearly_collinear(inputs, regression.products)
-        static = analyse_factors(regression.residuals, inputs.structure, inputs.problem.scale)
-        inputs.settle(static)
+        analysis = analyse_factors(regression.residuals, inputs.structure, inputs.problem.scale)
+        inputs.settle(analysis)
 
-        loadings, factor_levels = _anchored(static.loadings, inputs)
+        loadings, factor_levels = _anchored(analysis.loadings, inputs)
         coefficients = regression.coefficients
         coefficients[:, inputs.observed : inputs.factors] = loadings
-        levels = torch.cat([static.variance.log(), factor_levels])
+        levels = torch.cat([analysis.variance.log(), factor_levels])
         levels = pad(levels, (0, inputs.groups.size - inputs.components))
 
         generator = random_stream(seed, "start")
-        coefficients = _scattered_coefficients(inputs, coefficients, static, chains, generator)
+        coefficients = _scattered_coefficients(inputs, coefficients, analysis, chains, generator)
         parameters = _scattered_parameters(inputs, levels, chains, generator)
         h = _smoothed_paths(inputs, regression.residuals, levels, parameters)
     return Start(parameters, coefficients, h, needs_double=collinear)
@@ -92,11 +92,11 @@ def _anchored(loadings: Tensor, inputs: SweepInputs) -> tuple[Tensor, Tensor]:
 
 
 def _scattered_coefficients(
-    inputs: SweepInputs, centre: Tensor, static: FactorAnalysis, chains: int, generator: Generator
+    inputs: SweepInputs, centre: Tensor, analysis: FactorAnalysis, chains: int, generator: Generator
 ) -> Tensor:
     """Return (chains, assets, width), with the latent loadings spread by their standard errors."""
     noise = standard_normal(centre.expand(chains, -1, -1), generator)
-    sd = pad(static.sd, (inputs.observed, len(inputs.known) - inputs.factors))
+    sd = pad(analysis.sd, (inputs.observed, len(inputs.known) - inputs.factors))
     return (centre + sd * noise).where(inputs.free, inputs.fixed)
 
 
@@ -108,7 +108,7 @@ def _scattered_parameters(
     `levels`, (processes), is the log of each one's variance, in standardised units.
     """
     coordinates = inputs.coordinates
-    x, step = coordinates.start(inputs.process_unit + levels)
+    x, step = coordinates.start(inputs.process_log_unit + levels)
     if "skew" in coordinates.names:
         # A path that is drawn under a large skew comes to favour it, and can hold it for long.
         step[PROCESS_ROW["skew"]] *= 0.1
@@ -116,7 +116,7 @@ def _scattered_parameters(
     # The bounds hold the values of the rows that no process has.
     parameters = coordinates.lower.repeat(chains, 1, 1)
     parameters[:, : len(coordinates.names)] = coordinates(x)
-    parameters[:, PROCESS_ROW["mu"]] -= inputs.process_unit
+    parameters[:, PROCESS_ROW["mu"]] -= inputs.process_log_unit
     return parameters
 
 

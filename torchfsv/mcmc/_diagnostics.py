@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfsv._utils import DegeneracyWarning, Monitor, warn
 from torchfsv.data import label
-from torchfsv.inference import check_values
+from torchfsv.inference import check_chains
 from torchfsv.mcmc._rows import Tuning
 from torchfsv.mcmc._sampler import Sampler
 from torchfsv.models import (
@@ -50,7 +50,7 @@ def log_state(sampler: Sampler, monitor: Monitor) -> None:
         for name in group.parameters:
             values = parameters[:, PROCESS_ROW[name]]
             if name == "mu":
-                values = values + sampler.inputs.process_unit[group.columns]
+                values = values + sampler.inputs.process_log_unit[group.columns]
             histograms[group.key(name)] = values
     monitor.log(sampler.sweeps, scalars, histograms)
 
@@ -90,7 +90,7 @@ def check_mixing(
         log_variance = _last_log_variance(draws, structure.groups)
         watched.append(LabelledDraws("the last variance", labels["assets"], log_variance))
     titles = [f"{vector.title} of {label(item)}" for vector in watched for item in vector.labels]
-    return check_values(torch.cat([vector.values for vector in watched], 2), titles)
+    return check_chains(torch.cat([vector.values for vector in watched], 2), titles)
 
 
 def _last_log_variance(draws: dict[str, Tensor], groups: ProcessGroups) -> Tensor:

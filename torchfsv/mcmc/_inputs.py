@@ -30,21 +30,21 @@ class SweepInputs(StandardisedRegression):
         self.leaders: tuple[int, ...] = ()
         """For each of the first factors, the asset whose loading on it is made positive."""
 
-    def settle(self, static: FactorAnalysis) -> None:
+    def settle(self, analysis: FactorAnalysis) -> None:
         """Take the restrictions that `restrict="auto"` left to the data."""
-        self.free[:, self.observed : self.factors] &= ~static.zeros
-        self.leaders = static.leaders
+        self.free[:, self.observed : self.factors] &= ~analysis.zeros
+        self.leaders = analysis.leaders
 
     def columns_of(self, role: Role) -> slice:
         """Return a role's columns among the processes. There are none if the model lacks it."""
         return self.groups[role].columns if role in self.groups else slice(0, 0)
 
     def offset_tables(self, role: Role) -> dict[str, Tensor]:
-        """Return an offset's columns of `priors` and `settings`, by their names in the sweep."""
+        """Return an offset's columns of `priors` and `process_settings`, by their names in the sweep."""
         columns = self.columns_of(role)
         return {
             role.key("priors"): self.priors[..., columns],
-            role.key("settings"): self.settings[:, columns],
+            role.key("settings"): self.process_settings[:, columns],
         }
 
     def component_tables(self) -> dict[str, Tensor]:
@@ -52,19 +52,19 @@ class SweepInputs(StandardisedRegression):
         return {
             "priors": self.priors[..., : self.components],
             "selection": self.selection,
-            "settings": self.settings[:, : self.components],
+            "settings": self.process_settings[:, : self.components],
         }
 
     def _set_process_tables(self) -> None:
         self.log_unit = 2 * self.size.log()
         """(components): added to a log-variance or to mu, it gives the user's units."""
-        self.process_unit = pad(self.log_unit, (0, self.groups.size - self.components))
+        self.process_log_unit = pad(self.log_unit, (0, self.groups.size - self.components))
         """(processes): `log_unit`, then 0 for each offset."""
-        no_levels = torch.zeros(self.groups.size - self.assets, dtype=torch.bool)
-        self.coordinates = Coordinates(self.structure, self.process_unit, no_levels)
+        none_carries_scale = torch.zeros(self.groups.size - self.assets, dtype=torch.bool)
+        self.coordinates = Coordinates(self.structure, self.process_log_unit, none_carries_scale)
         self.priors = prior_table(self.coordinates)
         """(parameters, `PriorTerm`, processes)"""
-        self.settings = settings_table(self.groups, self.coordinates, self.process_unit)
+        self.process_settings = settings_table(self.groups, self.coordinates, self.process_log_unit)
         """(`Setting`, processes)"""
         self.selection = selection_table(self.structure)
         """(`SELECTABLE`, `SelectionRow`, components)"""

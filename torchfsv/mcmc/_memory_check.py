@@ -10,7 +10,12 @@ from torchfsv.ops.internal import concurrent_teams
 
 
 def require_room(
-    inputs: SweepInputs, method: MCMC, plan: Plan, chains: int, kept_days: int, device: torch.device
+    inputs: SweepInputs,
+    settings: MCMC,
+    plan: Plan,
+    chains: int,
+    kept_days: int,
+    device: torch.device,
 ) -> None:
     """Check rough sizes in bytes: of the chains' state, and of that with each large addition."""
     days = inputs.days
@@ -26,12 +31,12 @@ def require_room(
 
     numbers_per_draw = inputs.components * (8 + 2 * kept_days) + inputs.unit.numel()
     require_memory(
-        state + 32 * method.draws * chains * numbers_per_draw,
-        f"Keeping {method.draws:,} draws from each of {chains:,} chains",
+        state + 32 * settings.draws * chains * numbers_per_draw,
+        f"Keeping {settings.draws:,} draws from each of {chains:,} chains",
         "Lower MCMC(draws=...) and raise thin" + (", or keep fewer days" if kept_days else ""),
     )
 
-    if method.matrices:
+    if settings.matrices:
         require_memory(
             state + 80 * days * inputs.assets**2,
             f"Moments of {days:,} covariance and correlation matrices",

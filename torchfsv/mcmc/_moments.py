@@ -12,6 +12,10 @@ from torchfsv.mcmc._snapshots import factors_of
 from torchfsv.models import FACTOR, RESIDUAL, Role
 from torchfsv.ops.internal import ProcessRows
 
+# The rows of each of `RunningSums.sums`.
+_DEVIATIONS = 0
+_SQUARES = 1
+
 
 class RunningSums:
     """Sums of each quantity's deviations from its first value, so that no digits cancel."""
@@ -29,17 +33,17 @@ class RunningSums:
             self.sums[name] = x.new_zeros(powers, *x.shape[1:], dtype=torch.float64)
         deviation = x - self.origins[name]
         sums = self.sums[name]
-        sums[0] += deviation.sum(0)
+        sums[_DEVIATIONS] += deviation.sum(0)
         if with_sd:
-            sums[1] += deviation.square_().sum(0)
+            sums[_SQUARES] += deviation.square_().sum(0)
 
     def mean_and_sd(self, name: str, count: int) -> tuple[Tensor, Tensor | None]:
         """Return the mean of the `count` values so far, and their sd if it was wanted."""
-        mean_deviation, *mean_square = self.sums[name].cpu() / count
-        mean = self.origins[name].cpu() + mean_deviation
-        if not mean_square:
+        averages = self.sums[name].cpu() / count
+        mean = self.origins[name].cpu() + averages[_DEVIATIONS]
+        if len(averages) == 1:
             return mean, None
-        return mean, (mean_square[0] - mean_deviation**2).clamp(min=0).sqrt()
+        return mean, (averages[_SQUARES] - averages[_DEVIATIONS] ** 2).clamp(min=0).sqrt()
 
 
 class PathMoments:

@@ -32,14 +32,14 @@ def prior_table(coordinates: Coordinates) -> Tensor:
     return table
 
 
-def settings_table(groups: ProcessGroups, coordinates: Coordinates, unit: Tensor) -> Tensor:
+def settings_table(groups: ProcessGroups, coordinates: Coordinates, log_unit: Tensor) -> Tensor:
     """Return the kernels' `settings`: (`Setting`, processes).
 
-    `unit`, (processes), is what turns a standardised mu into the user's when it is added.
+    `log_unit`, (processes), is what turns a standardised mu into the user's when it is added.
     """
-    table = unit.new_zeros(len(Setting), len(unit))
-    table[Setting.UNIT] = unit
-    table[Setting.MU_CENTRE], table[Setting.MU_VARIANCE] = _gaussian_for_mu(coordinates, unit)
+    table = log_unit.new_zeros(len(Setting), len(log_unit))
+    table[Setting.UNIT] = log_unit
+    table[Setting.MU_CENTRE], table[Setting.MU_VARIANCE] = _gaussian_for_mu(coordinates, log_unit)
     table[Setting.INITIAL_VARIANCE] = groups.initial_variances()
     return table
 
@@ -141,18 +141,20 @@ def _terms_of_root(terms: _Terms) -> _Terms | None:
     }
 
 
-def _gaussian_for_mu(coordinates: Coordinates, unit: Tensor) -> tuple[Tensor, Tensor]:
+def _gaussian_for_mu(coordinates: Coordinates, log_unit: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and variance of a Gaussian like the prior of each standardised mu.
 
     Any Gaussian would do, since the sampler corrects for it.
     """
-    centre = torch.zeros_like(unit)
-    variance = torch.full_like(unit, _VAGUE_VARIANCE)
+    centre = torch.zeros_like(log_unit)
+    variance = torch.full_like(log_unit, _VAGUE_VARIANCE)
     for row, columns, prior in coordinates.priors:
         if row == _MU:
             mean, sd = prior.rough_moments()
             # Warm-up adapts the variance under a t prior, which may have no moments.
-            centre[columns] = _terms_of_parameter(prior).get(PriorTerm.CENTRE, mean) - unit[columns]
+            centre[columns] = (
+                _terms_of_parameter(prior).get(PriorTerm.CENTRE, mean) - log_unit[columns]
+            )
             variance[columns] = sd.square().where(sd.isfinite(), _VAGUE_VARIANCE)
     free = coordinates.lower[_MU] < coordinates.upper[_MU]
     return centre, variance.where(free, 0)

@@ -48,21 +48,21 @@ class CovarianceSample:
 class Record:
     """Takes the kept sweeps one by one. It holds them in standardised units."""
 
-    def __init__(self, inputs: SweepInputs, method: MCMC, chains: int, stride: int) -> None:
+    def __init__(self, inputs: SweepInputs, settings: MCMC, chains: int, stride: int) -> None:
         """Start an empty record, in which one draw in `stride` will come with its paths."""
         self._inputs = inputs
-        self._capacity = method.draws
+        self._capacity = settings.draws
         self._chains = chains
         self._stride = stride
-        self._alignment = Alignment(inputs, method.align)
+        self._alignment = Alignment(inputs, settings.align)
         self.count = 0
         """How many draws each chain has."""
         self.raw_draws: dict[str, Tensor] = {}
         """Each is (draw, chain, ...), with room for the whole run."""
         self.reference: Tensor | None = None
         """The loadings that all draws are aligned with, which the first draw gives."""
-        self.moments = PathMoments(inputs, method.matrices)
-        self.covariance_sample = CovarianceSample(chains, math.ceil(method.draws / stride))
+        self.moments = PathMoments(inputs, settings.matrices)
+        self.covariance_sample = CovarianceSample(chains, math.ceil(settings.draws / stride))
 
     def add(self, snapshot: SweepSnapshot) -> None:
         """Copy in one kept sweep."""

@@ -28,7 +28,7 @@ def refine_by_mcmc(
     """Replace a variational fit's draws by as many from MCMC. It keeps its ELBO and its state."""
     count = start.draws["mu"].shape[1]
     chains = _CHAINS if count % _CHAINS == 0 else 1
-    method = MCMC(draws=count // chains, warmup=_WARMUP, chains=chains, start=start, n_jobs=1)
+    settings = MCMC(draws=count // chains, warmup=_WARMUP, chains=chains, start=start, n_jobs=1)
     with collecting_warnings():  # the chains are short by design
-        found = run_mcmc(problem, method, RunOptions(start.seed, device, progress))
+        found = run_mcmc(problem, settings, RunOptions(start.seed, device, progress))
     return replace(start, method=found.method, draws=found.draws, paths=found.paths)

@@ -27,9 +27,9 @@ _FEWEST_DEFAULT_CHAINS = 4
 _CHEAP_LANES = 32
 
 
-def run_mcmc(problem: Problem, method: MCMC, options: RunOptions) -> Solution:
+def run_mcmc(problem: Problem, settings: MCMC, options: RunOptions) -> Solution:
     """Run the chains, from the checkpoint if there is one, and return their draws."""
-    run = _Run(SweepInputs(problem), method, options)
+    run = _Run(SweepInputs(problem), settings, options)
     finished = run.sample()
     return run.solution(finished)
 
@@ -37,38 +37,38 @@ def run_mcmc(problem: Problem, method: MCMC, options: RunOptions) -> Solution:
 class _Run:
     """A sampler, with the record and the checkpoint that its sweeps go to."""
 
-    def __init__(self, inputs: SweepInputs, method: MCMC, options: RunOptions) -> None:
-        self._method = method
+    def __init__(self, inputs: SweepInputs, settings: MCMC, options: RunOptions) -> None:
+        self._settings = settings
         self._options = options
-        self._total = method.warmup + method.draws * method.thin
+        self._total = settings.warmup + settings.draws * settings.thin
 
         # Settle the size of the run, and refuse one that is too large.
-        kept_days = _kept_days(inputs.problem, method)
-        chains = method.chains or max(_FEWEST_DEFAULT_CHAINS, _CHEAP_LANES // inputs.components)
-        plan = plan_sweep(inputs, method.states, method.particles, method.loadings)
-        require_room(inputs, method, plan, chains, len(kept_days), options.device)
+        kept_days = _kept_days(inputs.problem, settings)
+        chains = settings.chains or max(_FEWEST_DEFAULT_CHAINS, _CHEAP_LANES // inputs.components)
+        plan = plan_sweep(inputs, settings.states, settings.particles, settings.loadings)
+        require_room(inputs, settings, plan, chains, len(kept_days), options.device)
 
         # A checkpoint may hold the seed, which the start needs.
         self._checkpoint = None
-        if method.checkpoint is not None:
-            self._checkpoint = Checkpoint(inputs, method, chains, kept_days, options.seed)
+        if settings.checkpoint is not None:
+            self._checkpoint = Checkpoint(inputs, settings, chains, kept_days, options.seed)
         self._seed = self._checkpoint.seed if self._checkpoint else resolve_seed(options.seed)
 
         # The start settles the restrictions on the loadings, which the sampler and the record need.
-        start = starting_point(inputs, chains, self._seed, method.start)
-        self._sampler = Sampler(inputs, plan, start, self._seed, method.warmup, options.device)
-        self._selector = DrawSelector(method, chains, kept_days)
-        self._workers = min(chains, worker_count(method.n_jobs))
-        self._record = Record(inputs, method, chains, self._selector.stride)
+        start = starting_point(inputs, chains, self._seed, settings.start)
+        self._sampler = Sampler(inputs, plan, start, self._seed, settings.warmup, options.device)
+        self._selector = DrawSelector(settings, chains, kept_days)
+        self._workers = min(chains, worker_count(settings.n_jobs))
+        self._record = Record(inputs, settings, chains, self._selector.stride)
         if self._checkpoint:
             self._checkpoint.restore(self._sampler, self._record)
 
     def sample(self) -> bool:
         """Sweep to the end, and return `True`. After Ctrl-C, raise or else return `False`."""
-        method = self._method
+        settings = self._settings
         sampler = self._sampler
         checkpoint = self._checkpoint
-        last_save = time.monotonic()
+        saved_at = time.monotonic()
         monitor = Monitor(
             "Sampling", "sweep", self._options.progress, self._options.log_dir, sampler.sweeps
         )
@@ -77,13 +77,13 @@ class _Run:
                 before = sampler.sweeps
                 self._advance()
                 self._report(monitor, sampler.sweeps - before)
-                if checkpoint and time.monotonic() - last_save > method.checkpoint_every:
+                if checkpoint and time.monotonic() - saved_at > settings.checkpoint_every:
                     checkpoint.save(sampler, self._record)
-                    last_save = time.monotonic()
+                    saved_at = time.monotonic()
             if checkpoint:
                 checkpoint.save(sampler, self._record)
         if interrupt.is_set():
-            report_interrupt(method.checkpoint, self._record.count, method.draws)
+            report_interrupt(settings.checkpoint, self._record.count, settings.draws)
         return not interrupt.is_set()
 
     def solution(self, finished: bool) -> Solution:
@@ -128,10 +128,10 @@ class _Run:
                 log_state(self._sampler, monitor)
 
 
-def _kept_days(problem: Problem, method: MCMC) -> Tensor:
+def _kept_days(problem: Problem, settings: MCMC) -> Tensor:
     """Return the positions, in order, of the days that `MCMC(keep=...)` asks for."""
     dates = problem.panel.dates
-    if isinstance(method.keep, str):
-        return torch.arange(len(dates) if method.keep == "all" else 0)
-    positions = {date_position(dates, date) for date in method.keep}
+    if isinstance(settings.keep, str):
+        return torch.arange(len(dates) if settings.keep == "all" else 0)
+    positions = {date_position(dates, date) for date in settings.keep}
     return torch.tensor(sorted(positions), dtype=torch.long)

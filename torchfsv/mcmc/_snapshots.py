@@ -47,12 +47,12 @@ class SweepSnapshot(NamedTuple):
 class DrawSelector:
     """Decides which sweeps are kept, and takes views of them."""
 
-    def __init__(self, method: MCMC, chains: int, kept_days: Tensor) -> None:
-        self.warmup = method.warmup
-        self.thin = method.thin
+    def __init__(self, settings: MCMC, chains: int, kept_days: Tensor) -> None:
+        self.warmup = settings.warmup
+        self.thin = settings.thin
         self.kept_days = kept_days
-        wanted = math.ceil(_SWEEPS_PER_MOMENT / method.thin)
-        longest = method.draws * chains // _FEWEST_MOMENTS
+        wanted = math.ceil(_SWEEPS_PER_MOMENT / settings.thin)
+        longest = settings.draws * chains // _FEWEST_MOMENTS
         self.stride = max(1, min(wanted, longest))
         """The number of kept draws from one set of paths to the next."""
 

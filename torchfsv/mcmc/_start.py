@@ -116,7 +116,7 @@ class _ChainStart:
 
         value = value.where(free, lower)
         if variable.quantity == "mu":
-            value = value - inputs.process_unit[columns]
+            value = value - inputs.process_log_unit[columns]
             self._h[:, columns] += value - self._parameters[row, columns]
         self._parameters[row, columns] = value
 
@@ -128,4 +128,4 @@ class _ChainStart:
         shape = (self._inputs.days, group.size)
         if path.shape not in ((), shape):
             raise ValueError(f"the start of {name} must have shape {shape}")
-        self._h[:, group.columns] = path - self._inputs.process_unit[group.columns]
+        self._h[:, group.columns] = path - self._inputs.process_log_unit[group.columns]

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfsv._utils import DegeneracyWarning, MixingWarning, warn
 from torchfsv.data import label
-from torchfsv.inference import Problem, check_values
+from torchfsv.inference import Problem, check_chains
 from torchfsv.models import VARIABLES
 from torchfsv.pmmh._chains import ChainState
 
@@ -56,4 +56,4 @@ def _check_mixing(problem: Problem, draws: dict[str, Tensor]) -> bool:
         axes = VARIABLES[name].axes
         rows = labels[axes[0]] if axes else pd.Index(["all"])
         names += [f"{name} of {label(row)}" for row in rows.repeat(entries.shape[2] // len(rows))]
-    return not columns or check_values(torch.cat(columns, 2), names)
+    return not columns or check_chains(torch.cat(columns, 2), names)

@@ -31,7 +31,7 @@ def train(
     monitor = Monitor("Fitting", "step", progress, log_dir, len(run.trace))
     saved_at = time.monotonic()
     with closing(monitor), deferred_interrupt() as interrupt:
-        while not run.is_finished and not interrupt.is_set():
+        while not run.finished and not interrupt.is_set():
             run.step(monitor)
             if checkpoint and time.monotonic() - saved_at > settings.checkpoint_every:
                 checkpoint.save(run.stepper, run.schedule, run.trace)
@@ -65,7 +65,7 @@ class _Run:
             self.stepper, self.trace = restored
 
     @property
-    def is_finished(self) -> bool:
+    def finished(self) -> bool:
         return len(self.trace) == self.schedule.total
 
     def step(self, monitor: Monitor) -> None:
