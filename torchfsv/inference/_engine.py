@@ -37,6 +37,7 @@ class Engine(ABC, Generic[Settings]):
     title: ClassVar[str]
     """What reports call it."""
     settings_type: ClassVar[type[Any]]
+    """A dataclass with a default for every field. One of them is `checkpoint`."""
     has_chains: ClassVar[bool]
     """Whether its draws come from Markov chains, and so have an ESS and an R-hat."""
     has_elbo: ClassVar[bool]

@@ -24,6 +24,8 @@ def find_restriction(returns: Any, factors: int) -> pd.DataFrame:
 
     Raises:
         DataError: if the returns cannot be used.
+        TypeError: if `factors` is not a whole number.
+        ValueError: if `factors` is negative.
     """
     mask, _ = _analyse(returns, factors)
     return mask
@@ -41,6 +43,8 @@ def order_assets(returns: Any, factors: int) -> pd.Index:
 
     Raises:
         DataError: if the returns cannot be used.
+        TypeError: if `factors` is not a whole number.
+        ValueError: if `factors` is negative.
     """
     mask, leaders = _analyse(returns, factors)
     others = [row for row in range(len(mask)) if row not in leaders]

@@ -34,7 +34,7 @@ class Problem:
     panel: Panel
     structure: Structure
     scale: Tensor
-    """(assets): each series' sd. Engines divide by it, so that units cannot matter."""
+    """(assets): each series' sd. VB and MCMC divide by it, so that units cannot matter."""
     covariates: Tensor
     """(days, covariates)"""
     observed: Tensor
@@ -83,9 +83,8 @@ class Solution:
     paths: dict[str, Tensor]
     """Posterior moments by day. docs/file-format.md lists them.
 
-    `variance` is that of the residuals. The rest of a day's covariance is the mean, over the
-    first axis, of `snapshot_loadings` scaled by `snapshot_variance`; or, under VB, of the draws of
-    the loadings scaled by `factor_variance`."""
+    `variance` is that of the residuals. posterior/_fitted_days.py reads each of the forms that the
+    rest of a day's covariance may take."""
     seed: int
     """Makes forecasts repeatable."""
     converged: bool | None

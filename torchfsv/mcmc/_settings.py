@@ -38,8 +38,8 @@ class MCMC:
             `joblib.parallel_config`, and without that the chains share torch's threads.
 
     Raises:
-        TypeError: If a count is not a whole number, or `matrices` or `align` is not a boolean.
-        ValueError: If a number is out of range, a name is not among the choices, or `particles` is
+        TypeError: if a count is not a whole number, or `matrices` or `align` is not a boolean.
+        ValueError: if a number is out of range, a name is not among the choices, or `particles` is
             given for `states` that use none.
     """
 

@@ -82,6 +82,7 @@ class Constant(Mean):
             normal around 0 whose sd is the series' root mean square.
 
     Raises:
+        TypeError: if `prior` is neither a prior nor numbers.
         ValueError: if the prior is not a continuous distribution of one number.
     """
 

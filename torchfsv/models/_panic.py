@@ -99,10 +99,24 @@ class PanicFSV(Model):
         covariates: Any = None,
         **given: Any,
     ) -> Simulation:
-        """Draw returns from the model. The arguments and the errors are those of `SV.simulate`.
+        """Draw returns from the model. Default priors take a scale of 1.
+
+        Args:
+            days: how many rows to draw.
+            assets: a count above `max_panic`, or a list of that many names.
+            seed: makes the draw repeatable, and leaves torch's global generator alone.
+            covariates: must be `None`, since the model has no regression.
+            **given: parameters by their names in `Posterior.draws`, as in `stay=0.9`. The rest are
+                fixed by the model or drawn from its priors.
 
         Returns:
             The returns and the truth behind them, with `panics` and `panic_log_variance`.
+
+        Raises:
+            TypeError: if the model has no parameter of a given name.
+            ValueError: if there are too few assets, or a given value has the wrong shape or lies
+                outside its valid range.
+            TooLargeError: if there are too many regimes, or the result would not fit in memory.
         """
         seed = resolve_seed(seed)
         calm = super().simulate(days, assets, seed=seed, covariates=covariates, **given)

@@ -8,6 +8,8 @@ from torchfsv.pmmh._settings import PMMH
 
 
 class PMMHEngine(Engine[PMMH]):
+    """Metropolis-Hastings on the parameters, with a particle filter's likelihood."""
+
     name = "pmmh"
     title = "PMMH"
     settings_type = PMMH

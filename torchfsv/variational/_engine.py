@@ -20,6 +20,8 @@ from torchfsv.variational._train import train
 
 
 class VariationalEngine(Engine[VB]):
+    """Stochastic gradient ascent on the ELBO of a family."""
+
     name = "vb"
     title = "variational Bayes"
     settings_type = VB

@@ -55,6 +55,7 @@ class Family(nn.Module):
             A scalar to maximise. Each call uses new noise.
 
         Raises:
+            TypeError: if `draws` is not a whole number.
             ValueError: if `draws` is below 1.
         """
         approximation = self._approximation
@@ -74,6 +75,7 @@ class Family(nn.Module):
             The estimate, with every constant included.
 
         Raises:
+            TypeError: if `draws` is not a whole number.
             ValueError: if `draws` is below 1.
         """
         count = whole_number("draws", draws, 1)
