@@ -40,7 +40,7 @@ class SweepInputs(StandardisedRegression):
         return self.groups[role].columns if role in self.groups else slice(0, 0)
 
     def offset_tables(self, role: Role) -> dict[str, Tensor]:
-        """Return an offset's columns of `priors` and `process_settings`, by their names in the sweep."""
+        """Return an offset's columns of the tables, by their names in the sweep."""
         columns = self.columns_of(role)
         return {
             role.key("priors"): self.priors[..., columns],

@@ -152,9 +152,8 @@ def _gaussian_for_mu(coordinates: Coordinates, log_unit: Tensor) -> tuple[Tensor
         if row == _MU:
             mean, sd = prior.rough_moments()
             # Warm-up adapts the variance under a t prior, which may have no moments.
-            centre[columns] = (
-                _terms_of_parameter(prior).get(PriorTerm.CENTRE, mean) - log_unit[columns]
-            )
+            location = _terms_of_parameter(prior).get(PriorTerm.CENTRE, mean)
+            centre[columns] = location - log_unit[columns]
             variance[columns] = sd.square().where(sd.isfinite(), _VAGUE_VARIANCE)
     free = coordinates.lower[_MU] < coordinates.upper[_MU]
     return centre, variance.where(free, 0)
