@@ -14,7 +14,8 @@ from torch.distributions import ExpTransform, Normal, TransformedDistribution, U
 
 import torchfsv as fsv
 
-LAST_FITTED, LEVEL = "2007-11-23", 0.05
+LAST_FITTED = "2007-11-23"
+LEVEL = 0.05
 # Table 1: the estimate, and the ends of the 95% interval.
 TABLE = {
     "beta2": (0.87824, 0.59667, 1.17427),
@@ -55,7 +56,8 @@ def papers_model() -> fsv.PanicFSV:
     """The paper gives no prior for p, and bounds its premium in decimals, not in percent."""
     sv = fsv.SV(mu=Normal(0, 1), phi=Uniform(0.4, 0.9), sigma2=InverseGamma(1.0, 1.0))
     log_variance = TransformedDistribution(InverseGamma(0.001, 0.001), ExpTransform().inv)
-    loadings, premium = fsv.Loadings(Normal(1, 0.125**0.5)), Uniform(1.5e-4, 0.002708178)
+    loadings = fsv.Loadings(Normal(1, 0.125**0.5))
+    premium = Uniform(1.5e-4, 0.002708178)
     return fsv.PanicFSV(1, 2, sv, sv, loadings, mu=log_variance, premium=premium)
 
 
@@ -85,12 +87,14 @@ def forecasts(posterior: fsv.Posterior, future: pd.DataFrame) -> pd.DataFrame:
         risks = {"normal": -normal.inv_cdf(LEVEL), "own": forecast.value_at_risk(w, LEVEL)}
         rows.append({"minimum variance": week @ w, "equal weights": week.mean()} | risks)
         posterior = posterior.update(week)
-    scores, panic = posterior.log_scores()["log_score"], posterior.panic_probability().any
+    scores = posterior.log_scores()["log_score"]
+    panic = posterior.panic_probability().any
     return pd.DataFrame(rows, future.index).assign(panic=panic, score=scores)
 
 
 def plot(weeks: pd.DataFrame) -> Figure:
-    figure, gains = Figure((12, 6), layout="constrained"), weeks["minimum variance"]
+    figure = Figure((12, 6), layout="constrained")
+    gains = weeks["minimum variance"]
     axes = figure.subplot_mosaic("ad;bd;ce", sharex=True)
     for name in ("minimum variance", "equal weights"):
         axes["a"].plot(np.cumprod(1 + weeks[name] / 100), label=name)
@@ -102,7 +106,9 @@ def plot(weeks: pd.DataFrame) -> Figure:
     titles = ("Wealth", "Probability of a panic", "Log score", "Returns (%)", "Exceedances")
     for name, title in zip("abcde", titles, strict=True):
         axes[name].set_title(title, loc="left")
-    axes["a"].legend(), axes["d"].legend(), axes["e"].set_yticks([])
+    axes["a"].legend()
+    axes["d"].legend()
+    axes["e"].set_yticks([])
     return figure
 
 
@@ -112,10 +118,12 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("brown.png"))
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    returns, start = read(arguments.data), time.perf_counter()
+    returns = read(arguments.data)
+    start = time.perf_counter()
     past = returns.loc[:LAST_FITTED]
     posterior = fsv.fit(papers_model(), past, "mcmc", seed=arguments.seed, progress=False)
-    seconds, least = time.perf_counter() - start, posterior.summary()["ess_bulk"].min()
+    seconds = time.perf_counter() - start
+    least = posterior.summary()["ess_bulk"].min()
     print(f"{seconds:.0f} s; least ESS {least:.0f}\n{table_1(posterior).round(3).to_string()}")
 
     weeks = forecasts(posterior, returns[len(past) :])

@@ -25,7 +25,9 @@ from torch.distributions import Beta, Gamma, HalfNormal, Normal
 import torchfsv as fsv
 from torchfsv.mcmc import STATE_SAMPLERS
 
-DAYS, DRAWS, BINS = 100, 63, 8
+DAYS = 100
+DRAWS = 63
+BINS = 8
 # The chance that a right engine fails one study.
 LEVEL = 0.002
 
@@ -52,7 +54,9 @@ def process(tails: str = "normal", leverage: bool = False, **other: Any) -> fsv.
 
 
 def studies() -> dict[str, Study]:
-    full, plain, loadings = process("skew-t", True), process(), fsv.Loadings(Normal(0, 1))
+    full = process("skew-t", True)
+    plain = process()
+    loadings = fsv.Loadings(Normal(0, 1))
     selecting = process("skew-t", True, rho=fsv.SpikeSlab(Beta(3, 5)), skew=fsv.SpikeSlab())
     common = fsv.SV(phi=Beta(20, 1.5), sigma=HalfNormal(0.3))
     panic = {"mu": Normal(-1, 0.5), "premium": Normal(0, 0.3), "stay": Beta(8, 2)}
@@ -65,7 +69,8 @@ def studies() -> dict[str, Study]:
             full, method, 500 if sampler.particles else 1000
         )
     chains = fsv.MCMC(draws=DRAWS // 3, warmup=300, chains=3, thin=15)
-    factors, wide = fsv.FactorSV(2, plain, plain, loadings), process(sigma=HalfNormal(0.8))
+    factors = fsv.FactorSV(2, plain, plain, loadings)
+    wide = process(sigma=HalfNormal(0.8))
     return found | {
         "MCMC: 2 Gaussian factors": Study(factors, replace(chains, loadings="conditional"), 200),
         "MCMC: 2 factors, t residuals, common volatility": Study(
@@ -96,7 +101,7 @@ def studies() -> dict[str, Study]:
 
 
 def quantities(values: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Of a factor model's draws, each (draws,). None depends on the factors' order or signs."""
+    """Return functions of the draws, each (draws,), that ignore the factors' order and signs."""
     loadings = values["loadings"]
     own = (values["h_last"] + values.get("common_h_last", torch.zeros(1, 1))).exp()
     columns = loadings * (values["factor_h_last"][:, None] / 2).exp()
@@ -130,7 +135,9 @@ def replications(study: Study, seed: int) -> Iterator[dict[str, Tensor]]:
 
 def ranks(study: Study, seed: int = 0) -> pd.DataFrame:
     """replications × quantities, from 0 to `DRAWS`. Ties, as at a spike, are broken at random."""
-    fits, rng, found = list(replications(study, seed)), np.random.default_rng(seed), {}
+    fits = list(replications(study, seed))
+    rng = np.random.default_rng(seed)
+    found = {}
     for name in fits[0]:
         x = torch.cat([values[name] for values in fits], 1).numpy()
         if (x != x[0, 0]).any():
@@ -142,7 +149,8 @@ def p_values(found: pd.DataFrame) -> pd.Series:
     """For each quantity, the least of three tests: of the ranks' mean, of their spread, and of
     equal bins. It is multiplied by the number of all the tests (Bonferroni)."""
     counts = [np.bincount(found[x] * BINS // (DRAWS + 1), minlength=BINS) for x in found]
-    tests, centred = [stats.chisquare(counts, axis=1).pvalue], np.arange(DRAWS + 1) - DRAWS / 2
+    tests = [stats.chisquare(counts, axis=1).pvalue]
+    centred = np.arange(DRAWS + 1) - DRAWS / 2
     for score in (centred, centred**2):
         z = stats.zscore(score)[found.to_numpy()].sum(0) / len(found) ** 0.5
         tests.append(2 * stats.norm.sf(abs(z)))
@@ -151,8 +159,10 @@ def p_values(found: pd.DataFrame) -> pd.Series:
 
 def figure(results: dict[str, pd.DataFrame]) -> Figure:
     """Each line is a quantity's distribution of ranks less the uniform."""
-    result, grid = Figure((12, 8), layout="constrained"), np.arange(-1, DRAWS + 1)
-    axes, uniform = result.subplots(-(-len(results) // 4), 4).ravel(), (grid + 1) / (DRAWS + 1)
+    result = Figure((12, 8), layout="constrained")
+    grid = np.arange(-1, DRAWS + 1)
+    axes = result.subplots(-(-len(results) // 4), 4).ravel()
+    uniform = (grid + 1) / (DRAWS + 1)
     for ax, (name, found) in zip(axes, results.items(), strict=False):
         band = 2.576 * np.sqrt(uniform * (1 - uniform) / len(found))
         ax.fill_between(uniform, -band, band, color="0.87")
@@ -173,7 +183,9 @@ def main() -> None:
     arguments = parser.parse_args()
     # R-hat and ESS cannot pass on so few draws. The ranks are the check here.
     warnings.simplefilter("ignore", fsv.FSVWarning)
-    results, rows, failed = {}, {}, False
+    results = {}
+    rows = {}
+    failed = False
     for name, study in studies().items():
         if arguments.only not in name:
             continue
@@ -192,7 +204,7 @@ def main() -> None:
     publish("calibration.md", "calibration", pd.DataFrame(rows).T, arguments.write, partial)
     if arguments.write and not partial:
         figure(results).savefig(DOCS / "calibration.png", dpi=80)
-    sys.exit(int(failed))
+    sys.exit(1 if failed else 0)
 
 
 if __name__ == "__main__":

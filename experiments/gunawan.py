@@ -16,7 +16,9 @@ from torch.distributions import Normal
 import torchfsv as fsv
 
 FAMILIES = ("sites", "q1", "q2", "q3", "mean-field")
-HORIZON, LAST_DAYS, EVERY = 10, 100, 5
+HORIZON = 10
+LAST_DAYS = 100
+EVERY = 5
 
 
 def model_of(factors: int, simulated: bool) -> fsv.FactorSV:
@@ -34,7 +36,8 @@ def simulate(days: int) -> pd.DataFrame:
 def step_times() -> None:
     rows = {}
     for days in (500, 1000, 2000, 5000):
-        y, model = simulate(days), model_of(common.FACTORS, True)
+        y = simulate(days)
+        model = model_of(common.FACTORS, True)
         steps = {kind: common.stepper(common.family_of(model, y, kind)) for kind in FAMILIES}
         rows[days] = {
             kind: 1e3 * min(common.seconds_each(step, 10) for _ in range(3))
@@ -58,7 +61,8 @@ def densities(posterior: fsv.Posterior, weights: np.ndarray) -> dict[str, np.nda
 def families(model: fsv.FactorSV, y: pd.DataFrame, figure: Path | None) -> None:
     exact = common.fit(model, y, fsv.MCMC(draws=2000, chains=2))
     weights = exact.forecast().minimum_variance_weights().to_numpy()
-    drawn, rows = {"MCMC": densities(exact, weights)}, {}
+    drawn = {"MCMC": densities(exact, weights)}
+    rows = {}
     for kind in FAMILIES:
         start = time.process_time()
         found = common.fit(model, y, fsv.VB(kind))

@@ -21,7 +21,9 @@ from torch.distributions import Beta, Gamma, Normal
 
 import torchfsv as fsv
 
-DAYS, ASSETS, FACTORS = 2000, 50, 8
+DAYS = 2000
+ASSETS = 50
+FACTORS = 8
 TRUTH = {"phi": 0.95, "sigma": 0.15, "rho": -0.5, "mu": -9.0, "skew": -0.5, "nu": 20.0}
 PARTICLES = {
     "pgas-eis": 10,
@@ -43,7 +45,8 @@ Tables = Iterator[pd.DataFrame]
 
 
 def process(select: bool = False) -> fsv.SV:
-    rho, skew = Beta(1, 1), Normal(0, 1)
+    rho = Beta(1, 1)
+    skew = Normal(0, 1)
     return fsv.SV(
         "skew-t",
         leverage=True,
@@ -60,12 +63,10 @@ def measure(
     model: fsv.SV | fsv.FactorSV, data: fsv.Simulation, states: str, draws: int, seed: int
 ) -> pd.DataFrame:
     """A row for each free parameter, from one chain."""
-    method, start = (
-        fsv.MCMC(
-            draws=draws, warmup=300, chains=1, thin=1, states=states, particles=PARTICLES[states]
-        ),
-        time.process_time(),
+    method = fsv.MCMC(
+        draws=draws, warmup=300, chains=1, thin=1, states=states, particles=PARTICLES[states]
     )
+    start = time.process_time()
     found = fsv.fit(model, data, method, seed=seed, progress=False).draws
     seconds = time.process_time() - start
     # Independent series that are fitted together share the time.
@@ -175,7 +176,8 @@ def main() -> None:
     warnings.simplefilter("ignore", fsv.FSVWarning)
 
     settings = 60 * arguments.minutes, arguments.draws, arguments.states
-    single, table = arguments.study == "univariate", pd.DataFrame()
+    single = arguments.study == "univariate"
+    table = pd.DataFrame()
     for rows in univariate(*settings) if single else factor(*settings, arguments.wide_prior):
         table = pd.concat([table, rows])
         if arguments.csv:

@@ -10,7 +10,8 @@ from scipy.stats import skew as skewness
 
 import torchfsv as fsv
 
-DAYS, SETS = 1000, 1000
+DAYS = 1000
+SETS = 1000
 # The skew of three residuals, then of two factors.
 CASES = {
     "(i) residuals": (-1, -1, -1, 0, 0),
@@ -23,7 +24,8 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 def simulate(skews: tuple[int, ...]) -> np.ndarray:
     """(sets, 3): each series' sample skewness."""
-    nu, skew = 8, np.array(skews)
+    nu = 8
+    skew = np.array(skews)
     # The paper's errors are not standardised, which only shifts mu.
     variance = nu / (nu - 2) + skew**2 * 2 * nu**2 / ((nu - 2) ** 2 * (nu - 4))
     mu = np.array([-11, -11, -11, -10, -10]) + np.log(variance)
@@ -38,7 +40,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path, default=Path("nakajima.png"))
     output = parser.parse_args().output
-    figure, names = Figure(figsize=(9, 2.8), layout="constrained"), ["Y1", "Y2", "Y3"]
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    names = ["Y1", "Y2", "Y3"]
     panels = figure.subplots(1, len(CASES), sharey=True)
     for axes, (title, skews) in zip(panels, CASES.items(), strict=True):
         bands = np.quantile(simulate(skews), LEVELS, axis=0)

@@ -20,9 +20,13 @@ import torchfsv as fsv
 from torchfsv.data import ecb_rates, fittable
 from torchfsv.mcmc import STATE_SAMPLERS
 
-FACTORS, NEW_DAYS, HORIZON, WINDOWS = 4, 20, 10, (20, 60)
+FACTORS = 4
+NEW_DAYS = 20
+HORIZON = 10
+WINDOWS = (20, 60)
 # How many times higher or lower than the recent realised figure a forecast may be.
-VOLATILITY_FACTOR, RISK_FACTOR = 3, 2
+VOLATILITY_FACTOR = 3
+RISK_FACTOR = 2
 # The same for a series' volatility on days without it, against its own peak. This is looser, since
 # the series may load on a factor that was wild before it began.
 UNSEEN_FACTOR = 10
@@ -42,8 +46,10 @@ class Run:
 
 def runs(panel: str = "ecb") -> dict[str, Run]:
     full_sv = fsv.SV("skew-t", leverage=True)
-    plain, full = fsv.FactorSV(FACTORS), fsv.FactorSV(FACTORS, full_sv, full_sv)
-    recommended, both = recommended_model(FACTORS), ("filter", "vb")
+    plain = fsv.FactorSV(FACTORS)
+    full = fsv.FactorSV(FACTORS, full_sv, full_sv)
+    recommended = recommended_model(FACTORS)
+    both = ("filter", "vb")
     found = {
         "sites, Gaussian": Run(plain, fsv.VB(), both),
         "sites, recommended": Run(recommended, fsv.VB(), both),
@@ -93,7 +99,8 @@ def stuck(posterior: fsv.Posterior, run: Run) -> Iterator[str]:
 
 def faults(posterior: fsv.Posterior, returns: pd.DataFrame) -> tuple[list[str], np.ndarray]:
     """What is wrong; and the largest factors, of a live series' forecast and on unseen days."""
-    forecast, recent = posterior.forecast(HORIZON), returns[-max(WINDOWS) :].dropna(axis=1)
+    forecast = posterior.forecast(HORIZON)
+    recent = returns[-max(WINDOWS) :].dropna(axis=1)
     volatility = forecast.volatility()
     numbers = [*posterior.draws.values(), posterior.volatility(), volatility, forecast.sample(100)]
     if not all(np.isfinite(np.asarray(x)).all() for x in [*numbers, posterior.elbo or 0]):
@@ -124,7 +131,8 @@ def faults(posterior: fsv.Posterior, returns: pd.DataFrame) -> tuple[list[str], 
 
 
 def examine(run: Run, returns: pd.DataFrame) -> tuple[list[str], np.ndarray]:
-    past, new = returns[:-NEW_DAYS], returns[-NEW_DAYS:]
+    past = returns[:-NEW_DAYS]
+    new = returns[-NEW_DAYS:]
     posterior = fit(run.model, past, run.method)
     found, worst = faults(posterior, past)
     found += stuck(posterior, run)
@@ -133,7 +141,8 @@ def examine(run: Run, returns: pd.DataFrame) -> tuple[list[str], np.ndarray]:
         more, off = faults(later, returns)
         if kind != "vb" and not np.isfinite(later.log_scores()["log_score"]).all():
             more.append("a log score is not finite")
-        found, worst = found + [f"{kind}: {x}" for x in more], np.maximum(worst, off)
+        found += [f"{kind}: {x}" for x in more]
+        worst = np.maximum(worst, off)
     return found, worst
 
 
@@ -147,7 +156,8 @@ def main() -> None:
     options.add_argument("--runs", nargs="+", default=list(runs()), choices=runs())
     options.add_argument("--write", action="store_true", help="into docs/calibration.md")
     arguments = options.parse_args()
-    tables, failed = panels(arguments.data), False
+    tables = panels(arguments.data)
+    failed = False
     for panel in arguments.panels:
         rows = {}
         for name in arguments.runs:
@@ -158,7 +168,8 @@ def main() -> None:
                 try:
                     found, worst = examine(run, returns)
                 except (FloatingPointError, torch.linalg.LinAlgError) as error:
-                    found, worst = [repr(error)], np.full(2, np.nan)
+                    found = [repr(error)]
+                    worst = np.full(2, np.nan)
             kinds = sorted({x.category.__name__.removesuffix("Warning") for x in caught})
             rows[name] = {
                 "Forecast": float(worst[0]),
@@ -170,7 +181,7 @@ def main() -> None:
             failed |= bool(found)
         partial = len(rows) < len(runs())
         publish("calibration.md", panel, pd.DataFrame(rows).T, arguments.write, partial)
-    sys.exit(int(failed))
+    sys.exit(1 if failed else 0)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ UNTIMED = ("accuracy", "variational", "forecasts", "backtests")
 
 
 def main() -> None:
-    parser, every = common.parser(__doc__), [*TIMED, *UNTIMED]
+    parser = common.parser(__doc__)
+    every = [*TIMED, *UNTIMED]
     parser.add_argument("--parts", nargs="+", default=every, choices=[*every, "choice"])
     parser.add_argument("--reference", type=Path, help="the directory of the R packages' results")
     parser.add_argument("--python", default=sys.executable, help="one that has `particles`")

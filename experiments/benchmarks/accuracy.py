@@ -33,10 +33,11 @@ def panel_errors(posterior: fsv.Posterior, reference: Path) -> dict[str, float |
     }
     summary = posterior.summary()
     for name in ("mu", "phi", "sigma"):
-        ours, spread = summary.loc[name], parameters[f"{name}_sd"]
-        z = (ours["mean"] - parameters[f"{name}_mean"]) / spread
+        ours = summary.loc[name]
+        their_sd = parameters[f"{name}_sd"]
+        z = (ours["mean"] - parameters[f"{name}_mean"]) / their_sd
         errors[f"`{name}`: median error, in posterior sds"] = z.abs().median()
-        errors[f"`{name}`: median sd over theirs"] = (ours["sd"] / spread).median()
+        errors[f"`{name}`: median sd over theirs"] = (ours["sd"] / their_sd).median()
     return errors
 
 
@@ -60,12 +61,15 @@ def univariate_errors(
 def tables(options: Namespace) -> Tables:
     if options.reference is None:
         return
-    returns, model = common.benchmark_panel(options.data), common.benchmark_model()
-    panel, series = {}, {}
+    returns = common.benchmark_panel(options.data)
+    model = common.benchmark_model()
+    panel = {}
+    series = {}
     for name, (method, seeds) in METHODS.items():
         fits = (fit(model, returns, method, seed) for seed in range(seeds))
         errors = pd.DataFrame([panel_errors(x, options.reference) for x in fits], dtype=float)
-        panel[f"{name}, {seeds} seed{'s' * (seeds > 1)}"] = errors.apply(spread)
+        noun = "seed" if seeds == 1 else "seeds"
+        panel[f"{name}, {seeds} {noun}"] = errors.apply(spread)
         worst = univariate_errors(options.data, options.reference, method, seeds)
         series[name] = worst.apply(lambda x: f"{x['mean']:.2f}, {x['sd']:.0%}", axis=1)
     yield "accuracy", pd.DataFrame(panel)

@@ -9,7 +9,10 @@ from benchmarks import common, peers
 from benchmarks.common import Tables
 from benchmarks.forecasts import BASELINES, DCC, risk
 
-START, END, WINDOW, REFIT_EVERY = "2004", "2023", 1000, 250
+START = "2004"
+END = "2023"
+WINDOW = 1000
+REFIT_EVERY = 250
 OURS = "The recommended model"
 
 

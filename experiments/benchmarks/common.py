@@ -145,10 +145,11 @@ def fit(model: Any, returns: Any, method: Any = "vb", seed: int = 0, **more: Any
 
 
 def seconds_a_day(posterior: fsv.Posterior, future: pd.DataFrame) -> float:
-    """Of a forecast's score and covariance, and then the update."""
+    """Time a day's work: a forecast's score and covariance, and then the update."""
     start = time.perf_counter()
     for day in range(len(future)):
-        forecast, row = posterior.forecast(), future.iloc[day : day + 1]
+        forecast = posterior.forecast()
+        row = future.iloc[day : day + 1]
         forecast.log_prob(row)
         forecast.covariance()
         posterior = posterior.update(row)

@@ -25,9 +25,12 @@ def risk(returns: pd.Series) -> float:
 
 def measure(model: fsv.FactorSV, past: pd.DataFrame, future: pd.DataFrame) -> dict[str, float]:
     """The log score; and the risk, alone and with Ledoit-Wolf's covariance added."""
-    posterior, history, rows = common.fit(model, past), pd.concat([past, future]), []
+    posterior = common.fit(model, past)
+    history = pd.concat([past, future])
+    rows = []
     for day in range(len(past), len(history)):
-        covariance, today = posterior.forecast().covariance(), history.iloc[day]
+        covariance = posterior.forecast().covariance()
+        today = history.iloc[day]
         shrunk = fsv.LedoitWolf().covariance(history.iloc[day - 500 : day])
         matrices = {"risk": covariance, "blended": covariance + shrunk}
         weights = {name: np.linalg.solve(x, np.ones(len(x))) for name, x in matrices.items()}

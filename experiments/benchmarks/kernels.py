@@ -27,7 +27,10 @@ from torchfsv.ops.internal import ABSENT_VALUES, PROCESS_PARAMETERS
 
 # Operations in one lane, counted roughly from csrc/core. A multiply-add is 1, and a division or a
 # root is 6.
-EXP, LOG, DIV, NORMAL = 14, 24, 6, 67
+EXP = 14
+LOG = 24
+DIV = 6
+NORMAL = 67
 _GRAM = K * (K + 1) / 2 + 2 * K
 
 

@@ -15,12 +15,14 @@ from benchmarks.common import Tables
 from torchfsv.inference import make_problem
 from torchfsv.mcmc import Alignment, SweepInputs
 
-WARMUP, DRAWS, STOCHVOL_DRAWS = 500, 4000, 30_000
+WARMUP = 500
+DRAWS = 4000
+STOCHVOL_DRAWS = 30_000
 _TITLES = ("Plain", "t", "Leverage", "Both")
 
 
 def ess(x: Tensor) -> np.ndarray:
-    """Bulk, of each parameter in (chain, draw, ...)."""
+    """Return the bulk ESS of each parameter in (chain, draw, ...)."""
     return array_stats.ess(x.flatten(2).permute(2, 0, 1).contiguous().numpy())
 
 
@@ -58,13 +60,14 @@ def panel_row(seconds: float, draws: dict[str, Tensor], alignment: Alignment) ->
 
 
 def panel(data: Path) -> pd.DataFrame:
-    returns, model = common.benchmark_panel(data), common.benchmark_model()
+    returns = common.benchmark_panel(data)
+    model = common.benchmark_model()
     method = fsv.MCMC(draws=DRAWS, warmup=WARMUP, chains=1)
     runs = {"One thread": timed_fit(model, returns, method, 1)}
     if peers.r_version("factorstochvol"):
         runs["factorstochvol"] = peers.factorstochvol_draws(returns, DRAWS, WARMUP)
     runs["Two threads"] = timed_fit(model, returns, method, 2)
-    alignment = Alignment(SweepInputs(make_problem(model, returns)), True)
+    alignment = Alignment(SweepInputs(make_problem(model, returns)), enabled=True)
     table = pd.DataFrame({name: panel_row(*run, alignment) for name, run in runs.items()})
     table = table.reindex(columns=["One thread", "Two threads", "factorstochvol"])
     for name in ("phi", "sigma"):
@@ -74,7 +77,8 @@ def panel(data: Path) -> pd.DataFrame:
 
 
 def series(data: Path) -> pd.DataFrame:
-    y, rows = common.single_series(data)["usd"], {}
+    y = common.single_series(data)["usd"]
+    rows = {}
     for title, (sampler, sv) in zip(_TITLES, common.stochvol_models().items(), strict=True):
         seconds, draws = timed_fit(sv, y, fsv.MCMC(), 2)
         worst = min(ess(x).min() for name, x in draws.items() if not name.startswith("h_"))

@@ -45,7 +45,8 @@ def publish(
     text = content if isinstance(content, str) else markdown(content)
     print(f"\n{name}\n{text}", flush=True)
     if write:
-        path, block = DOCS / page, re.compile(f"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
+        path = DOCS / page
+        block = re.compile(f"(<!-- {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
         changed, count = block.subn(
             lambda x: f"{x[1]}{merged(x[2], text) if partial else text}\n{x[3]}",
             path.read_text("utf-8"),

@@ -122,7 +122,8 @@ for _ in range(4):
     print(time.perf_counter() - start, run.logLt)"""
     if not python_version("particles", python):
         return np.nan, np.nan
-    text, options = "\n".join(map(str, y)), os.environ | {"OMP_NUM_THREADS": "1"}
+    text = "\n".join(map(str, y))
+    options = os.environ | {"OMP_NUM_THREADS": "1"}
     # -I keeps this directory's modules from hiding the package.
     output = subprocess.check_output([python, "-I", "-c", code], input=text, text=True, env=options)
     seconds, likelihoods = np.loadtxt(output.splitlines())[1:].T  # the first run compiles
@@ -136,7 +137,8 @@ def dcc_scores(
     import multiarch
 
     model = multiarch.DCC(past, vol="gjr", dist="t", mean="zero")
-    fitted, days = model.fit(se=None), len(future)
+    fitted = model.fit(se=None)
+    days = len(future)
     whole = fitted.apply(pd.concat([past, future]), sigma2_0=fitted.sigma2_0)
     equal = np.full(past.shape[1], 1 / past.shape[1])
     covariances = np.asarray(whole.conditional_covariance)[-days:]

@@ -19,11 +19,13 @@ def compare(path: Path, **options: str) -> dict[str, float]:
 
 
 def tables(options: Namespace) -> Tables:
-    rng, dates = np.random.default_rng(0), pd.bdate_range("2000", periods=5000, name="date")
+    rng = np.random.default_rng(0)
+    dates = pd.bdate_range("2000", periods=5000, name="date")
     values = 50 * np.exp(rng.normal(0, 0.01, (5000, 1000)).cumsum(0))
     prices = pd.DataFrame(values, dates).add_prefix("s").mask(rng.random(values.shape) < 0.01)
     with tempfile.TemporaryDirectory() as directory:
-        path, rows = Path(directory, "prices.csv"), {}
+        path = Path(directory, "prices.csv")
+        rows = {}
         for digits in (2, 15):
             prices.round(digits).to_csv(path)
             rows[f"Prices with {digits} decimals"] = compare(path)

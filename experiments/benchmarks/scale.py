@@ -20,7 +20,9 @@ from benchmarks.common import Tables
 from benchmarks.page import cell
 from torchfsv._utils import Monitor
 
-ASSETS, DAYS, FACTORS = (100, 1000), (1000, 10_000), (4, 20)
+ASSETS = (100, 1000)
+DAYS = (1000, 10_000)
+FACTORS = (4, 20)
 ITERATIONS = 6
 ENGINES: dict[str, fsv.VB | fsv.MCMC | fsv.PMMH] = {
     "VB": fsv.VB(steps=ITERATIONS),
@@ -41,7 +43,8 @@ def measure(engine: str, returns: pd.DataFrame, factors: int) -> dict[str, float
     warnings.simplefilter("ignore", fsv.FSVWarning)
     torch.set_num_threads(2)
     model = fsv.SV() if engine == "PMMH" else common.benchmark_model(factors)
-    times, start = [], time.perf_counter()
+    times = []
+    start = time.perf_counter()
     with patch.object(Monitor, "advance", lambda *_: times.append(time.perf_counter())):
         posterior = common.fit(model, returns[:-ITERATIONS], ENGINES[engine])
     posterior.forecast().covariance()
@@ -69,6 +72,7 @@ def tables(options: Namespace) -> Tables:
             with ProcessPoolExecutor(1, context) as pool:
                 x = pool.submit(measure, engine, returns, factors).result()
             row[engine] = " / ".join(map(cell, (1e3 * x["each"], x["rest"], x["peak"] / 1e9)))
-            row |= {"A new day": cell(1e3 * x["day"])} if "day" in x else {}
+            if "day" in x:
+                row["A new day"] = cell(1e3 * x["day"])
         print(assets, days, factors, row, file=sys.stderr, flush=True)
     yield "scale", pd.DataFrame(rows).T.rename_axis("Assets × days × factors")

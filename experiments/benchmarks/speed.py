@@ -10,13 +10,16 @@ from benchmarks import common, peers
 from benchmarks.common import Tables, fit, timed
 from benchmarks.page import spread
 
-SEEDS, PYRO_STEPS, NEW_DAYS = 9, 2000, 5
+SEEDS = 9
+PYRO_STEPS = 2000
+NEW_DAYS = 5
 
 
 def fits(returns: pd.DataFrame) -> pd.DataFrame:
     """Seconds, by seed. Everything takes turns, so that a change in the machine's speed touches
     all. The first fit is the first in its process, with nothing warmed up."""
-    model, rows = common.benchmark_model(), []
+    model = common.benchmark_model()
+    rows = []
     for seed in range(SEEDS):
         row = {"The default fit": timed(fit, model, returns, seed=seed)[1]}
         row["sweep"] = peers.factorstochvol_sweep(returns, 60)
@@ -24,12 +27,11 @@ def fits(returns: pd.DataFrame) -> pd.DataFrame:
             old = fit(model, returns[:-NEW_DAYS], seed=seed)
             step = common.stepper(common.family_of(model, returns, "q3"))
             common.seconds_each(step, 20)
+            recommended = common.recommended_model()
             row |= {
                 "`VB(refine=True)`": timed(fit, model, returns, fsv.VB(refine=True), seed)[1],
                 '`update(five_days, "vb")`': timed(old.update, returns[-NEW_DAYS:], "vb")[1],
-                "The recommended model": timed(fit, common.recommended_model(), returns, seed=seed)[
-                    1
-                ],
+                "The recommended model": timed(fit, recommended, returns, seed=seed)[1],
                 'One step of `"q3"`': common.seconds_each(step, 100),
             }
         rows.append(row)
@@ -50,7 +52,8 @@ def backends(returns: pd.DataFrame) -> pd.DataFrame:
 def tables(options: Namespace) -> Tables:
     returns = common.benchmark_panel(options.data)
     seconds = fits(returns)
-    sweep, seconds = seconds["sweep"], seconds.drop(columns="sweep")
+    sweep = seconds["sweep"]
+    seconds = seconds.drop(columns="sweep")
     elbo, pyro = timed(peers.pyro_autonormal, returns, PYRO_STEPS)
     seconds.loc[SEEDS - 1, f"Pyro's `AutoNormal`, {PYRO_STEPS:,} steps, ELBO {elbo:,.0f}"] = pyro
     table = {

@@ -13,7 +13,8 @@ from benchmarks.common import Tables
 from benchmarks.mcmc import WARMUP, ess, timed_fit
 from benchmarks.page import cell
 
-STATES, DRAWS = ("mixture", "multi-move", "pgas-eis", "pg-eis"), 1000
+STATES = ("mixture", "multi-move", "pgas-eis", "pg-eis")
+DRAWS = 1000
 
 
 def filters(python: str, days: int = 2000, particles: int = 1000) -> pd.DataFrame:
@@ -38,26 +39,27 @@ def by_model(returns: pd.DataFrame) -> pd.DataFrame:
     """The two quickest samplers, with each kind of errors."""
     rows: dict[str, dict[str, str]] = {}
     for tails, leverage, states in product(("normal", "t", "skew-t"), (False, True), STATES[:2]):
-        sv, method = (
-            fsv.SV(tails, leverage),
-            fsv.MCMC(
-                draws=2 * DRAWS, warmup=300, chains=1, thin=1, states=states, loadings="conditional"
-            ),
+        sv = fsv.SV(tails, leverage)
+        method = fsv.MCMC(
+            draws=2 * DRAWS, warmup=300, chains=1, thin=1, states=states, loadings="conditional"
         )
         seconds, draws = timed_fit(fsv.FactorSV(2, sv, sv), returns, method, 1)
-        speeds, column = ess(draws["sigma"]) / seconds, f"`{states}`" + ", leverage" * leverage
+        speeds = ess(draws["sigma"]) / seconds
+        column = f"`{states}`, leverage" if leverage else f"`{states}`"
         rows.setdefault(tails, {})[column] = f"{cell(np.median(speeds))}, {cell(speeds.min())}"
     return pd.DataFrame(rows).T.rename_axis("Tails")
 
 
 def full_model(returns: pd.DataFrame) -> pd.DataFrame:
     sv = fsv.SV("skew-t", leverage=True, skew=fsv.SpikeSlab(), rho=fsv.SpikeSlab())
-    model, columns = fsv.FactorSV(common.FACTORS, sv, sv), {}
+    model = fsv.FactorSV(common.FACTORS, sv, sv)
+    columns = {}
     for states in STATES:
         seconds, draws = timed_fit(
             model, returns, fsv.MCMC(draws=DRAWS, warmup=WARMUP, chains=1, thin=1, states=states), 2
         )
-        sweep, theirs = seconds / (DRAWS + WARMUP), peers.factorstochvol_sweep(returns, 60)
+        sweep = seconds / (DRAWS + WARMUP)
+        theirs = peers.factorstochvol_sweep(returns, 60)
         sizes = {name: np.nanmedian(ess(draws[name])) for name in ("mu", "phi", "sigma", "nu")}
         columns[f"`{states}`"] = {
             "Milliseconds a sweep": 1e3 * sweep,

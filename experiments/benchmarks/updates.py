@@ -14,7 +14,9 @@ DAYS = 20
 
 def tables(options: Namespace) -> Tables:
     past, future = common.period(options.data, "calm")
-    model, method, costs = common.benchmark_model(), fsv.MCMC(draws=2000, chains=2), {}
+    model = common.benchmark_model()
+    method = fsv.MCMC(draws=2000, chains=2)
+    costs = {}
     fits = {"VB": fit(model, past)}
     for seen in (1, 400):
         ours = common.seconds_a_day(fits["VB"].update(future[:seen]), future[seen : seen + 100])
@@ -24,7 +26,8 @@ def tables(options: Namespace) -> Tables:
         }
     yield "updates", pd.DataFrame(costs).T.rename_axis("Days since the fit")
 
-    fits["MCMC"], rows = fit(model, past, method), {}
+    fits["MCMC"] = fit(model, past, method)
+    rows = {}
     refit = fit(model, pd.concat([past, future[:DAYS]]), method, 1).volatility().iloc[-1]
     updated = {f"{name}, then the fast filter": x.update(future[:DAYS]) for name, x in fits.items()}
     for name, posterior in (updated | {"MCMC, with no update": fits["MCMC"]}).items():

@@ -19,10 +19,13 @@ COLUMNS = {
 
 
 def tables(options: Namespace) -> Tables:
-    data, count = options.data, 3
+    data = options.data
+    count = 3
     y = common.period(data, "crisis")[0]
     french = pd.read_csv(data / "ff3.csv.gz", index_col=0, parse_dates=True)[["Mkt-RF", "SMB"]]
-    t, leverage, skewed = fsv.SV("t"), fsv.SV(leverage=True), fsv.SV("skew-t", leverage=True)
+    t = fsv.SV("t")
+    leverage = fsv.SV(leverage=True)
+    skewed = fsv.SV("skew-t", leverage=True)
     shrunk = fsv.Loadings(fsv.NormalGamma())
     # With the parameter that is the model's own, and the arguments of `fit`.
     cases: dict[str, tuple[fsv.FactorSV, str, dict]] = {
@@ -46,7 +49,8 @@ def tables(options: Namespace) -> Tables:
         pair = [
             common.gaps(fit(model, y, fsv.VB(refine=x), **inputs), exact) for x in (False, True)
         ]
-        rows[name + f" (`{own}`)" * bool(own)] = {
+        row_name = f"{name} (`{own}`)" if own else name
+        rows[row_name] = {
             title: ", ".join(f"{x[key.format(own)]:.2f}" for x in pair if key.format(own) in x)
             for key, title in COLUMNS.items()
         }
