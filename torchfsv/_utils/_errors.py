@@ -6,7 +6,7 @@ class DataError(ValueError):
 
 
 class FormatError(ValueError):
-    """A file is not a whole fit that this release can open."""
+    """A file is not a whole fit or checkpoint that this release can open."""
 
 
 class TooLargeError(MemoryError, ValueError):

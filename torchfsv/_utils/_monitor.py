@@ -1,4 +1,4 @@
-"""The progress bar and the TensorBoard log of a fit."""
+"""The progress bar and the TensorBoard log of a long run."""
 
 import os
 from pathlib import Path

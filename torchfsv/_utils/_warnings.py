@@ -12,7 +12,7 @@ _PACKAGE_PREFIX = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class FSVWarning(UserWarning):
-    """The base of every warning that torchfsv raises."""
+    """The base of every warning that torchfsv gives."""
 
 
 class DataWarning(FSVWarning):

@@ -9,6 +9,7 @@ import pandas as pd
 import torchfsv as fsv
 from torchfsv.cli._input import last_date, read_regressors, read_weights
 from torchfsv.cli._tables import as_text, print_tables
+from torchfsv.scoring import risk_column
 
 RISK_MEASURES = ("value_at_risk", "expected_shortfall")
 """The methods of `Forecast` that each level of `--level` gets a column for."""
@@ -46,11 +47,6 @@ def forecast_of(posterior: fsv.Posterior, arguments: Namespace) -> fsv.Forecast:
                 f"and have {len(covariates)}"
             )
     return posterior.forecast(horizon, covariates=covariates)
-
-
-def risk_column(measure: str, level: float) -> str:
-    """Return the name of a risk measure's column, such as "value_at_risk_0.01"."""
-    return f"{measure}_{level:g}"
 
 
 def risk_tables(forecast: fsv.Forecast, arguments: Namespace) -> RiskTables:

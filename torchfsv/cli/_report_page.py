@@ -11,13 +11,14 @@ import pandas as pd
 import torchfsv as fsv
 from torchfsv._utils import DataWarning, Notice
 from torchfsv.cli._fit import parameter_overview
-from torchfsv.cli._forecast import RISK_MEASURES, forecast_of, risk_column, risk_tables
+from torchfsv.cli._forecast import RISK_MEASURES, forecast_of, risk_tables
 from torchfsv.cli._html import Drawing, details, figures, page, table, tag
 from torchfsv.cli._inspect import asset_statistics
 from torchfsv.cli._output import one_line
 from torchfsv.cli._tables import as_text
 from torchfsv.models import VARIABLES, inclusion_key
 from torchfsv.posterior import kind_of, results_of
+from torchfsv.scoring import risk_column
 
 _MOST_FILES_NAMED = 3
 _MOST_FACTORS_DRAWN = 3

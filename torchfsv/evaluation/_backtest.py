@@ -91,6 +91,7 @@ def backtest(
         DataError: if the data cannot be used, as a whole or in one window.
         TypeError: if `model` is neither a model nor a baseline.
         ValueError: if an argument is out of range, or the checkpoint belongs to another run.
+        FormatError: if the checkpoint is damaged.
         TooLargeError: if the portfolios or a fit would need more memory than is free.
     """
     data = as_dataset(returns, covariates, observed_factors)

@@ -25,11 +25,11 @@ from torchfsv.fitting import choose_engine, fit
 from torchfsv.inference import Problem, make_problem
 from torchfsv.mcmc import MCMC, SweepInputs
 from torchfsv.models import SV, FactorSV, Shrinkage, is_model, traits_of
+from torchfsv.posterior import MOST_EXACT_PARTICLES
 from torchfsv.variational import VB
 
 # The kinds of model whose likelihood `exact_log_likelihood` gives.
 _KINDS = ("sv", "factor")
-_MOST_PARTICLES = 2**20
 _FEWEST_FITTED_DRAWS = 10
 _FEWEST_EFFECTIVE_DRAWS = 20
 
@@ -75,6 +75,7 @@ def marginal_likelihood(
 
     Raises:
         DataError: if the returns or the regressors cannot be used.
+        TypeError: if `model` is not a model.
         ValueError: if the model has a feature that the estimate does not cover, or the method
             cannot fit it. docs/engines.md lists these.
     """
@@ -84,7 +85,7 @@ def marginal_likelihood(
         )
     draws = whole_number("draws", draws, 2)
     seed = resolve_seed(seed)
-    particles = whole_number("particles", particles, 1, _MOST_PARTICLES)
+    particles = whole_number("particles", particles, 1, MOST_EXACT_PARTICLES)
     settings = choose_engine(method, model).settings
     if settings.draws:
         whole_number("the method's draws", settings.draws, _FEWEST_FITTED_DRAWS)

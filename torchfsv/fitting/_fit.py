@@ -59,7 +59,9 @@ def fit(
 
     Raises:
         DataError: if the returns or the regressors cannot be used. The message says where and why.
+        TypeError: if `model` is not a model, or `returns` is not a table.
         ValueError: if the method cannot fit this model, or a checkpoint belongs to another run.
+        FormatError: if a checkpoint is damaged.
         TooLargeError: if the fit would need more memory than is free.
         FloatingPointError: if the fit overflows, as under a prior that is far from the data.
     """

@@ -27,6 +27,7 @@ def pyro_model(
 
     Raises:
         DataError: if the returns or the regressors cannot be used.
+        TypeError: if `model` is not a model.
         ValueError: if the model is a `PanicFSV`, or has a `SpikeSlab` prior.
     """
     from torchfsv.integrations._program import Program  # Pyro is slow to import

@@ -46,9 +46,9 @@ def panic_filter(
     starts_stationary = len(cloud) == 0
     if starts_stationary:
         h = mu.expand(-1, count, -1)
-        odds = stay.new_full((sets, count, len(members)), 1 / len(members))
+        regime_probs = stay.new_full((sets, count, len(members)), 1 / len(members))
     else:
-        h, odds = cloud.mT.tensor_split([mu.shape[2]], 2)
+        h, regime_probs = cloud.mT.tensor_split([mu.shape[2]], 2)
     log_weight = stay.new_full((sets, count), -math.log(count))
     themselves = torch.arange(count, device=stay.device).expand(sets, count)
 
@@ -61,9 +61,9 @@ def panic_filter(
 
         # Weigh each particle, with the regime summed out.
         by_regime, _ = condition_factors(y, selectors, rows[:, None, None], h[:, :, None])
-        joint = predict_regimes(odds, stay[:, None, None]).log() + by_regime
+        joint = predict_regimes(regime_probs, stay[:, None, None]).log() + by_regime
         log_weight = log_weight + joint.logsumexp(2)
-        odds = joint.softmax(2)
+        regime_probs = joint.softmax(2)
         log_density = log_weight.logsumexp(1)
         log_weight = log_weight.log_softmax(1)
         effective_size = 1 / (2 * log_weight).exp().sum(1)
@@ -75,14 +75,14 @@ def panic_filter(
         parents = find_particles(log_weight.detach(), places).where(is_due, themselves)
         history.append((h, parents))
         h = h.take_along_dim(parents[..., None], 1)
-        odds = odds.take_along_dim(parents[..., None], 1)
+        regime_probs = regime_probs.take_along_dim(parents[..., None], 1)
         log_weight = log_weight.masked_fill(is_due, -math.log(count))
 
     chosen = (noise.for_particle * count).long().clamp(max=count - 1)
-    chosen_odds = odds.take_along_dim(chosen[..., None], 1)[:, 0]
-    regime = (chosen_odds[:, :-1].cumsum(1) < noise.for_regime).count_nonzero(1)
+    chosen_probs = regime_probs.take_along_dim(chosen[..., None], 1)[:, 0]
+    regime = (chosen_probs[:, :-1].cumsum(1) < noise.for_regime).count_nonzero(1)
     path = _trace_back(history, chosen)
-    last = torch.cat([h, odds], 2).mT
+    last = torch.cat([h, regime_probs], 2).mT
     return torch.stack(daily, 1), last, path, regime.to(stay)
 
 

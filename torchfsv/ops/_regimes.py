@@ -26,15 +26,15 @@ def selectors_of(members: Tensor, assets: int) -> Tensor:
     return one_hot(members.long(), assets + 1)[..., :assets].sum(1).to(members)
 
 
-def predict_regimes(odds: Tensor, stay: Tensor, steps: int = 1) -> Tensor:
-    """Return the regimes' probabilities `steps` days after they are `odds`, (..., regimes).
+def predict_regimes(regime_probs: Tensor, stay: Tensor, steps: int = 1) -> Tensor:
+    """Move the regimes' probabilities, (..., regimes), on by `steps` days.
 
     The chain keeps its regime with the probability `stay`, and otherwise moves to any other alike.
     So the gap to the uniform law shrinks by the same factor every day.
     """
-    count = odds.shape[-1]
+    count = regime_probs.shape[-1]
     persistence = (stay * count - 1) / (count - 1)
-    return 1 / count + persistence**steps * (odds - 1 / count)
+    return 1 / count + persistence**steps * (regime_probs - 1 / count)
 
 
 def condition_factors(y: Tensor, selectors: Tensor, rows: Tensor, h: Tensor) -> Outputs:

@@ -14,6 +14,7 @@ from torchfsv.ops import _factors
 from torchfsv.ops._backend import has_kernel
 from torchfsv.ops._registry import Outputs, define
 from torchfsv.ops._scores import empty_days
+from torchfsv.ops._twin_math import inverse_square_scale
 
 
 class SkewLeverageTerms(NamedTuple):
@@ -121,7 +122,7 @@ def _twin(
     """Add up `skew_leverage_terms`, in tensors that are (draws, days, components)."""
     y, precision, seen = _factors.components(returns, log_variance)
     nu, rho, b = error_parameters
-    inverse_scale = (precision * (1 + 2 * b**2 / (nu - 4).where(b != 0, 1))).sqrt()
+    inverse_scale = (precision * inverse_square_scale(nu, b)).sqrt()
     z = y - factor_draws.transpose(0, 1) @ augmented_loadings.T
     terms = skew_leverage_terms(z * inverse_scale + b, nu, rho, b, shock)
     log_density = seen * (terms.log_density - log_variance / 2)

@@ -1,6 +1,6 @@
 """What the library's other packages may use of `ops`. None of it is promised to users.
 
-Other packages say this in their `__init__`. That of `ops` is the public interface.
+Any other package has such a list in its `__init__`, but that of `ops` is the public interface.
 """
 
 from torchfsv.ops._ar1 import standard_ar1

@@ -12,8 +12,10 @@ from torchfsv.posterior._risk import (
     minimum_variance_portfolio,
     target_return_portfolio,
 )
+from torchfsv.posterior._update import MOST_EXACT_PARTICLES
 
 __all__ = [
+    "MOST_EXACT_PARTICLES",
     "Forecast",
     "Moments",
     "PanicProbability",

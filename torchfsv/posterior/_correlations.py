@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfsv.posterior._matrices import DrawnParts
+from torchfsv.posterior._matrices import DrawnParts, systematic_covariance
 from torchfsv.posterior._results import FitResults
 
 
@@ -18,8 +18,7 @@ def pair_correlations(
     correlations = []
     for day in days:
         columns, diagonal = results.covariance_parts(int(day))
-        side_by_side = columns[:, used].transpose(0, 1).flatten(1)
-        systematic = side_by_side @ side_by_side.T / len(columns)
+        systematic = systematic_covariance(columns[:, used])
         covariance = (systematic + diagonal[used].diag()).numpy()
         correlations.append(covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j]))
     return np.array(correlations)

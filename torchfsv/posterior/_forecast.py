@@ -136,6 +136,7 @@ class Forecast:
 
         Raises:
             DataError: if the rows are not numbers, or have a column that was not fitted.
+            TypeError: if `standard_error` is not a boolean.
             ValueError: if there are more rows than steps.
         """
         table = as_rows(observed, self._assets, "observed returns")
@@ -157,6 +158,9 @@ class Forecast:
         Returns:
             A distribution of vectors, (assets). It samples in float64 from torch's global
             generator. Its `log_prob` is differentiable in the value, and integrates out any NaN.
+
+        Raises:
+            ValueError: if `step` is outside the horizon.
         """
         from torchfsv.posterior._predictive import Predictive  # Pyro is slow to import
 
@@ -173,6 +177,9 @@ class Forecast:
 
         Returns:
             A weight for each asset. They sum to 1.
+
+        Raises:
+            TooLargeError: if the covariance matrix would not fit in memory.
         """
         weights = _risk.minimum_variance_portfolio(self.covariance(step).to_numpy(), long_only)
         return pd.Series(weights, index=self._assets, name="weight")
@@ -194,6 +201,8 @@ class Forecast:
         Raises:
             ValueError: if `target` is not a finite number, an asset has no expected return, or all
                 assets have the same.
+            DataError: if `expected` is not numbers, or names an asset that was not fitted.
+            TooLargeError: if the covariance matrix would not fit in memory.
         """
         steps = self._predictor.steps(step)
         if expected is None:

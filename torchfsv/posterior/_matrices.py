@@ -33,9 +33,14 @@ def covariance(parts: CovarianceParts) -> Tensor:
         f"A covariance matrix of {len(diagonal):,} assets",
         "Use the loadings and variances in `draws` instead",
     )
-    side_by_side = columns.transpose(0, 1).flatten(1)
-    systematic = side_by_side @ side_by_side.T / len(columns)
+    systematic = systematic_covariance(columns)
     return (systematic + systematic.T) / 2 + torch.diag(diagonal)
+
+
+def systematic_covariance(columns: Tensor) -> Tensor:
+    """Return the mean of C C', (assets, assets), over draws of C, (draws, assets, rank)."""
+    side_by_side = columns.transpose(0, 1).flatten(1)
+    return side_by_side @ side_by_side.T / len(columns)
 
 
 def variances(parts: CovarianceParts) -> Tensor:

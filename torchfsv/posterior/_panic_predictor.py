@@ -34,7 +34,7 @@ class PanicPredictor(Predictor):
         super().__init__(last_day, settings)
         self._state: PanicState = last_day.filter.state
         self._parameters = self._state.parameters
-        self._h, self._odds = self._parameters.unpack(self._state.cloud)
+        self._h, self._regime_probs = self._parameters.unpack(self._state.cloud)
 
     def mean(self, steps: range) -> Tensor:
         return (len(steps) * self._parameters.mean).mean(0)
@@ -46,8 +46,8 @@ class PanicPredictor(Predictor):
         total = deviations.T @ deviations / parameters.count
         for step in steps:
             variance = parameters.process.expected_variance(self._h, step)
-            odds = predict_regimes(self._odds, parameters.stay[:, None, None], step)
-            total = total + parameters.covariance(variance, odds)
+            regime_probs = predict_regimes(self._regime_probs, parameters.stay[:, None, None], step)
+            total = total + parameters.covariance(variance, regime_probs)
         return dense_parts(total)
 
     def _log_densities(self, y: Tensor, step: int) -> Tensor:
@@ -79,7 +79,7 @@ class PanicPredictor(Predictor):
 
     def _draw_starts(self, count: int, generator: Generator) -> _Starts:
         """Take the particles of all draws in a random order, and again if they are too few."""
-        draws, particles, _ = self._odds.shape
+        draws, particles, _ = self._regime_probs.shape
         order = torch.randperm(draws * particles, generator=generator)
         places = order[torch.arange(count) % len(order)]
         return _Starts(draw=places // particles, particle=places % particles)
@@ -96,10 +96,10 @@ class PanicPredictor(Predictor):
         loadings = parameters.loadings[starts.draw]
         stay = parameters.stay[starts.draw]
         residual_variance = parameters.residual_variance[starts.draw]
-        regimes = self._odds.shape[2]
+        regimes = self._regime_probs.shape[2]
 
         h = self._h[starts.draw, starts.particle]
-        regime = draw_regimes(self._odds, generator)[starts.draw, starts.particle]
+        regime = draw_regimes(self._regime_probs, generator)[starts.draw, starts.particle]
         for _ in self.steps():
             h = process.advance(h, standard_normal(h, generator))
             regime = next_regime(regime, stay, regimes, generator)

@@ -22,12 +22,11 @@ from torchfsv.posterior._predictor import ForecastSettings
 from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._storage import read_fit, write_fit
 from torchfsv.posterior._summary import inclusion_table, summary_table
-from torchfsv.posterior._update import LaterDays, continue_fit, filter_days
+from torchfsv.posterior._update import MOST_EXACT_PARTICLES, LaterDays, continue_fit, filter_days
 from torchfsv.variational import Family, solution_of_family
 
 _LONGEST_HORIZON = 100_000
 _DEFAULT_PARTICLES = 1024
-_MOST_PARTICLES = 2**20
 
 
 class PanicProbability(NamedTuple):
@@ -109,7 +108,7 @@ class Posterior:
     def elbo(self) -> float | None:
         """A Monte Carlo estimate of the evidence lower bound, with every constant included.
 
-        It is `None` after MCMC. With t tails and factors, the likelihood inside it is an
+        It is `None` after MCMC or PMMH. With t tails and factors, the likelihood inside it is an
         importance-sampling estimate. The bound is then still valid, and a little looser.
         """
         return self._results.solution.elbo
@@ -228,6 +227,7 @@ class Posterior:
             By date, the probability of `any` panic, and that each of the `assets` is in one.
 
         Raises:
+            TypeError: if `smoothed` is not a boolean.
             ValueError: if the model has no panics.
         """
         if PANIC not in self._results.solution.groups:
@@ -311,7 +311,7 @@ class Posterior:
         one_of("method", method, ("filter", "exact", "vb"))
         if method == "exact":
             particles = _DEFAULT_PARTICLES if particles is None else particles
-            particles = whole_number("particles", particles, 1, _MOST_PARTICLES)
+            particles = whole_number("particles", particles, 1, MOST_EXACT_PARTICLES)
         elif particles is not None:
             raise ValueError("only method='exact' uses particles")
         later = LaterDays(new_returns, covariates, observed_factors)

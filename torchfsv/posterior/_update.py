@@ -10,6 +10,9 @@ from torchfsv.inference import Solution
 from torchfsv.posterior._results import FitResults, join_dates
 from torchfsv.variational import update_by_vb
 
+MOST_EXACT_PARTICLES = 2**20
+"""The most particles that a user may ask of the exact filter, for each parameter set."""
+
 
 class LaterDays(NamedTuple):
     """The data that a user gives to `Posterior.update`, not yet checked."""

@@ -22,7 +22,7 @@ from torchfsv.data._reading._values import read_values
 from torchfsv.data._reading._words import CLOSES, RETURNS, keyword
 from torchfsv.data._returns import log_changes
 from torchfsv.data._screens import warn_of_prices
-from torchfsv.data._table import require_finite
+from torchfsv.data._table import first_cell, require_finite
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 # Kenneth French's library marks a missing return so.
@@ -222,7 +222,7 @@ def _screen_returns(table: pd.DataFrame) -> pd.DataFrame:
     """Return a copy with NaN for the codes of missing returns. Warn if it looks like prices."""
     coded = np.isin(table.to_numpy(), _MISSING_RETURNS)
     if coded.any():
-        row, column = np.argwhere(coded)[0]
+        row, column = first_cell(coded)
         warn(
             f"{coded.sum():,} returns of -99.99 or -999 are read as missing, the first for "
             f"{label(table.columns[column])} on {label(table.index[row])}",
