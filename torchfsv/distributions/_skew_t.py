@@ -73,15 +73,28 @@ class SkewT(Distribution):
             raise ValueError("nu must be above 4 where skew is not 0, or the variance is infinite")
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SkewT":
+        """Return the same distribution with a larger batch shape.
+
+        Args:
+            batch_shape: the new shape, to which the present one must broadcast.
+
+        Returns:
+            A `SkewT` whose parameters are views of these.
+
+        Raises:
+            RuntimeError: if the present shape does not broadcast to the new one.
+        """
         nu = self.nu.expand(batch_shape)
         return SkewT(nu, self.skew, self.loc, self.scale, self._validate_args)
 
     @property
     def mean(self) -> Tensor:
+        """The mean, which is `loc` whatever the skew."""
         return self.loc
 
     @property
     def variance(self) -> Tensor:
+        """The variance, which is `scale` squared whatever the tails."""
         return self.scale**2
 
     @property
@@ -106,6 +119,14 @@ class SkewT(Distribution):
         return (fourth - 3).where(nu > torch.where(b != 0, 8, 4), math.inf)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
+        """Draw from torch's global generator, with gradients to the parameters.
+
+        Args:
+            sample_shape: the shape of the independent draws.
+
+        Returns:
+            The draws, (*sample_shape, *batch_shape).
+        """
         s, b = skew_t_scaling(self.nu, self.skew)
         shape = self._extended_shape(sample_shape)
         omega = Gamma(self.nu / 2, self.nu / 2 - 1, validate_args=False).rsample(sample_shape)
@@ -113,6 +134,17 @@ class SkewT(Distribution):
         return self.loc + self.scale * s * (b * (1 / omega - 1) + noise * omega.rsqrt())
 
     def log_prob(self, value: Tensor) -> Tensor:
+        """Return the log density.
+
+        Args:
+            value: the points, which broadcast with the batch shape.
+
+        Returns:
+            The log density at each point. It is minus infinity at an infinite one.
+
+        Raises:
+            ValueError: if arguments are validated, and a point is NaN or the shapes conflict.
+        """
         if self._validate_args:
             self._validate_sample(value)
         # The terms are large and nearly cancel, in the tails and when nu is large.

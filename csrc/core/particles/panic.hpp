@@ -195,7 +195,7 @@ struct PanicFilter : TeamKernel {
       panic_root *= sqrt(precision[K + k]);
     }
 
-    T* const odds = state + 2 * K * P;
+    T* const regime_probs = state + 2 * K * P;
     const T move = (T(1) - stay_put) / T(S - 1);
     V top{}, total{};
     for (Index s = 0; s < S; ++s) {
@@ -219,20 +219,21 @@ struct PanicFilter : TeamKernel {
       for (Index k = 0; k < K; ++k) exponent += T(0.5) * square(second[k]);
       exponents[s] = exponent;
       top = at_least(top, exponent);
-      write(odds + s * P, (move + (stay_put - move) * read<V>(odds + s * P)) * ratio);
+      write(regime_probs + s * P,
+            (move + (stay_put - move) * read<V>(regime_probs + s * P)) * ratio);
     }
     for (Index s = 0; s < S; ++s)
-      total += exponents[s] = read<V>(odds + s * P) * exp(exponents[s] - top);
+      total += exponents[s] = read<V>(regime_probs + s * P) * exp(exponents[s] - top);
     const V inverse = T(1) / (total = at_least(total, splat<V>(1e-37f)));
-    for (Index s = 0; s < S; ++s) write(odds + s * P, exponents[s] * inverse);
+    for (Index s = 0; s < S; ++s) write(regime_probs + s * P, exponents[s] * inverse);
     return result + top + log(total) + log(volume);
   }
 
-  FSV_INLINE void trace(Index set, const T* odds, const T* history) const {
+  FSV_INLINE void trace(Index set, const T* regime_probs, const T* history) const {
     const Index K = factors, P = padded(particles);
     const Pair<T> u = uniforms(set, days - 1, 1);
     Index chosen = smaller(Index(double(u.first) * particles), particles - 1), s = 0;
-    for (T left = u.second; s + 1 < regimes && (left -= odds[s * P + chosen]) > 0;) ++s;
+    for (T left = u.second; s + 1 < regimes && (left -= regime_probs[s * P + chosen]) > 0;) ++s;
     regime[set] = T(s);
     for (Index t = days - 1; t >= 0; --t) {
       const T* const kept = history + t * (2 * K + 1) * P;
