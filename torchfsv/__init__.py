@@ -1,7 +1,6 @@
 """Factor stochastic volatility in PyTorch, on compiled kernels."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from torchfsv._utils import (
     ConvergenceWarning,
@@ -14,6 +13,7 @@ from torchfsv._utils import (
     IdentificationWarning,
     MixingWarning,
     TooLargeError,
+    lazy_attributes,
 )
 
 __version__ = "0.1.0"
@@ -166,14 +166,7 @@ _HOMES = {
     ),
 }
 
-
-def __getattr__(name: str) -> Any:
-    for home, names in _HOMES.items():
-        if name in names or (name == home and name in __all__):
-            module = import_module(f"torchfsv.{home}")
-            globals()[name] = module if name == home else getattr(module, name)
-            return globals()[name]
-    raise AttributeError(f"module 'torchfsv' has no attribute {name!r}")
+__getattr__ = lazy_attributes(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

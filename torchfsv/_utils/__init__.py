@@ -72,6 +72,7 @@ __all__ = [
     "first_few",
     "flag",
     "import_optional",
+    "lazy_attributes",
     "model_hyperparameters",
     "one_of",
     "positive_number",
