@@ -25,7 +25,7 @@ from torchfsv.ops import (  # noqa: F401
 from torchfsv.ops._factors import augmented_loadings
 from torchfsv.ops._filter_rows import TiltRows
 from torchfsv.ops._parameters import CoordinateTable
-from torchfsv.ops._process_rows import GAUSSIAN_NU, ProcessRows
+from torchfsv.ops._process_rows import GAUSSIAN_NU, STATIONARY_START, ProcessRows
 from torchfsv.ops._registry import ARGUMENT_NAMES
 
 DIFFERENTIABLE = {
@@ -129,7 +129,7 @@ class _Examples:
         return {
             "returns": self.returns,
             "parameters": torch.stack(process),
-            "initial_variance": torch.where(is_second, 0.5, -1.0).double(),
+            "initial_variance": torch.where(is_second, 0.5, STATIONARY_START).double(),
             "tilts": torch.stack(TiltRows(self.cell_noise() / 3, self.cell_noise(), self.cells)),
             "log_variance": self.cell_noise() / 3,
             "mixing": (self.cell_noise() / 3).exp(),
