@@ -8,9 +8,7 @@ from torchfsv.distributions import NormalErrors, SkewTErrors, StudentErrors
 from torchfsv.inference import Problem, StandardisedRegression, cap_variance_draws
 from torchfsv.models import RESIDUAL
 from torchfsv.ops.internal import (
-    ABSENT_VALUES,
     PROCESS_PARAMETERS,
-    STATIONARY_START,
     DailyRows,
     concurrent_teams,
     filter_series,
@@ -35,7 +33,7 @@ class SeriesTarget(Target):
 
     def __init__(self, problem: Problem, device: torch.device) -> None:
         super().__init__(problem, device)
-        self._group = problem.structure.groups[RESIDUAL]
+        self._groups = problem.structure.groups
         self._regressors = problem.structure.terms.shared(problem.covariates)
         days, series = self._returns.shape
         self.blocks = series
@@ -68,11 +66,10 @@ class SeriesTarget(Target):
 
         # In units of exp(mu / 2), any unit of the returns keeps its digits.
         y = self._scaled_errors(values).transpose(0, 1).flatten(1).to(self._device, torch.float32)
-        absent = {name: torch.full_like(mu, value) for name, value in ABSENT_VALUES.items()}
-        centred = absent | values | {"mu": 0 * mu}
-        parameters = torch.stack([centred[name] for name in PROCESS_PARAMETERS]).flatten(1).to(y)
-        start = self._group.initial_variance
-        initial_variance = y.new_full((mu.numel(),), STATIONARY_START if start is None else start)
+        centred = values | {"mu": 0 * mu}
+        rows = [self._groups.gather(centred, name) for name in PROCESS_PARAMETERS]
+        parameters = torch.stack(rows).flatten(1).to(y)
+        initial_variance = self._groups.initial_variances().repeat(len(mu)).to(y)
 
         tilts = fit_proposal(y, parameters, initial_variance)
         daily, path = filter_series(
@@ -85,7 +82,7 @@ class SeriesTarget(Target):
     def last_states(self, values: Values, ends: Tensor) -> Values:
         h_last, h_next = (values["mu"][..., None] + ends).unbind(2)
         states = {"h_last": h_last}
-        if self._group.leverage:
+        if self._groups[RESIDUAL].leverage:
             states["h_next"] = h_next
         return states
 
