@@ -1,6 +1,7 @@
 """Gives every draw's factors the order and signs of one reference draw."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,6 +14,18 @@ SIGNED_PARAMETERS = ("rho", "skew")
 """The parameters of a factor that change sign when the factor does."""
 
 _FORBIDDEN_SCORE = -1e3
+
+
+class Relabelling(NamedTuple):
+    """What `Alignment.match` found for each draw, as (..., 1, factors)."""
+
+    order: Tensor
+    sign: Tensor
+
+    def apply(self, x: Tensor, signed: bool = True) -> Tensor:
+        """Reorder the factors on the last axis, and flip them if `x` changes sign with them."""
+        reordered = x.take_along_dim(self.order, -1)
+        return reordered * self.sign if signed else reordered
 
 
 class Alignment:

@@ -4,31 +4,18 @@ A raw draw has the names of a `SweepSnapshot`, and each tensor here is (chain, d
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfsv._utils import random_stream
 from torchfsv.distributions import SkewTErrors, standard_normal
-from torchfsv.mcmc._alignment import SIGNED_PARAMETERS
+from torchfsv.mcmc._alignment import SIGNED_PARAMETERS, Relabelling
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._priors import selection_place
 from torchfsv.mcmc._snapshots import kept_key
 from torchfsv.models import FACTOR, ProcessGroup, Structure, inclusion_key
 from torchfsv.ops.internal import ProcessRows
-
-
-class Relabelling(NamedTuple):
-    """What `Alignment.match` found for each draw, as (chain, draw, 1, factors)."""
-
-    order: Tensor
-    sign: Tensor
-
-    def apply(self, x: Tensor, signed: bool = True) -> Tensor:
-        """Reorder the factors on the last axis, and flip them if `x` changes sign with them."""
-        reordered = x.take_along_dim(self.order, 3)
-        return reordered * self.sign if signed else reordered
 
 
 def public_draws(

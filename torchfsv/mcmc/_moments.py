@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfsv.distributions import SkewTErrors
 from torchfsv.inference import LARGEST_VARIANCE
+from torchfsv.mcmc._alignment import Relabelling
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._snapshots import factors_of
 from torchfsv.models import FACTOR, RESIDUAL, Role
@@ -59,8 +60,7 @@ class PathMoments:
         paths: Mapping[str, Tensor],
         parameters: Tensor,
         loadings: Tensor,
-        order: Tensor,
-        sign: Tensor,
+        relabelling: Relabelling,
     ) -> Tensor:
         """Add one sweep of every chain, and return its factors' variances, which are not aligned.
 
@@ -68,8 +68,7 @@ class PathMoments:
             paths: those of a `SweepSnapshot`.
             parameters: (chains, parameters, components).
             loadings: (chains, assets, factors).
-            order: (chains, 1, factors), from `Alignment.match`.
-            sign: likewise.
+            relabelling: (chains, 1, factors).
         """
         inputs = self._inputs
         add = self.running.add
@@ -87,8 +86,8 @@ class PathMoments:
         add("residual", paths["z"][..., : inputs.assets] * own_variance.rsqrt())
         add("volatility", total.sqrt())
         add("communality", systematic / total)
-        add(FACTOR.key("h"), paths["h"][..., inputs.assets :].take_along_dim(order, 2))
-        add("factor", factors_of(inputs, paths).take_along_dim(order, 2) * sign)
+        add(FACTOR.key("h"), relabelling.apply(paths["h"][..., inputs.assets :], signed=False))
+        add("factor", relabelling.apply(factors_of(inputs, paths)))
         if inputs.factors:
             add("comovement", _comovement(paths, parameters, loadings, variance, factor_variance))
         if self._matrices:

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from torchfsv.mcmc._alignment import Alignment
-from torchfsv.mcmc._draws import Relabelling, public_draws
+from torchfsv.mcmc._alignment import Alignment, Relabelling
+from torchfsv.mcmc._draws import public_draws
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._moments import PathMoments
 from torchfsv.mcmc._settings import MCMC
@@ -108,11 +108,7 @@ class Record:
             self.reference = self._alignment.reference(loadings[0])
         order, sign = self._alignment.match(loadings, self.reference)
         h = paths["h"]
-        factor_variance = self.moments.add(
-            paths,
-            snapshot.draw["parameters"],
-            loadings.to(h),
-            order.to(h.device)[:, None],
-            sign.to(h.device)[:, None],
-        )
+        relabelling = Relabelling(order.to(h.device)[:, None], sign.to(h.device)[:, None])
+        parameters = snapshot.draw["parameters"]
+        factor_variance = self.moments.add(paths, parameters, loadings.to(h), relabelling)
         self.covariance_sample.offer(self.count // self._stride, loadings, factor_variance)
