@@ -95,13 +95,14 @@ def select_factors(
 
     # Whatever is wrong with a candidate or a criterion comes to light before the first fit.
     candidates = {count: _with_factors(model, count) for count in counts}
+    regressors = data.regressors()
     with collecting_warnings() as screening_notices:
         for candidate in candidates.values():
             problem = make_problem(
                 candidate,
                 data.returns,
-                covariates=data.regressors()["covariates"],
-                observed=data.regressors()["observed_factors"],
+                covariates=regressors["covariates"],
+                observed=regressors["observed_factors"],
             )
     # `problem` is that of the candidate with the most factors.
     if "marginal-likelihood" in criteria:
