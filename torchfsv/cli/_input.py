@@ -63,12 +63,8 @@ def read_regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
     """
     options = ReadOptions(
         values="returns",
-        column=None,
-        assets=None,
         dayfirst=getattr(arguments, "dayfirst", None),
         decimal=getattr(arguments, "decimal", None),
-        encoding=None,
-        sheet=None,
     )
     regressors = {}
     with collecting_warnings():  # they need not look like returns
