@@ -230,8 +230,7 @@ def tables(options: Namespace) -> Tables:
     # A floor is set by the machine at its best.
     operation = 1e9 * min(products) / len(matrix) ** 3
     table["Arithmetic floor"] = [operation * WORK[name].operations for name in rows]
-    table["Times the higher"] = table["Nanoseconds"] / table[
-        ["Memory floor", "Arithmetic floor"]
-    ].max(axis=1)
+    higher_floor = table[["Memory floor", "Arithmetic floor"]].max(axis=1)
+    table["Times the higher"] = table["Nanoseconds"] / higher_floor
     table.insert(0, "For each", [WORK[name].cell for name in rows])
     yield "kernels", table.rename("`{}`".format).rename_axis("Kernel")
