@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from torchfsv._utils._atomic_write import PathLike, replace_file, writable_path
 from torchfsv._utils._checks import (
     as_list,
     first_few,
@@ -32,6 +31,7 @@ from torchfsv._utils._warnings import (
 )
 
 if TYPE_CHECKING:
+    from torchfsv._utils._atomic_write import PathLike, replace_file, writable_path
     from torchfsv._utils._devices import usable_device
     from torchfsv._utils._malloc import raise_thresholds, reusing_memory
     from torchfsv._utils._monitor import Monitor
@@ -93,10 +93,11 @@ __all__ = [
     "write_safetensors",
 ]
 
-# These modules import torch, tqdm or matplotlib, so they are loaded on first use.
+# These modules are slow to import, most of them because of torch, so they are loaded on first use.
 __getattr__ = lazy_attributes(
     __name__,
     {
+        "_atomic_write": ("PathLike", "replace_file", "writable_path"),
         "_devices": ("usable_device",),
         "_malloc": ("raise_thresholds", "reusing_memory"),
         "_monitor": ("Monitor",),
