@@ -37,7 +37,13 @@ if TYPE_CHECKING:
     from torchfsv._utils._monitor import Monitor
     from torchfsv._utils._random import random_stream, resolve_seed, stream_key
     from torchfsv._utils._run_file import RunFile
-    from torchfsv._utils._safetensors import checksum, read_safetensors, write_safetensors
+    from torchfsv._utils._safetensors import (
+        checksum,
+        from_folder,
+        into_folder,
+        read_safetensors,
+        write_safetensors,
+    )
     from torchfsv._utils._tensorboard import (
         add_figures,
         engine_hyperparameters,
@@ -71,7 +77,9 @@ __all__ = [
     "final_log",
     "first_few",
     "flag",
+    "from_folder",
     "import_optional",
+    "into_folder",
     "lazy_attributes",
     "model_hyperparameters",
     "one_of",
@@ -103,7 +111,13 @@ __getattr__ = lazy_attributes(
         "_monitor": ("Monitor",),
         "_random": ("random_stream", "resolve_seed", "stream_key"),
         "_run_file": ("RunFile",),
-        "_safetensors": ("checksum", "read_safetensors", "write_safetensors"),
+        "_safetensors": (
+            "checksum",
+            "from_folder",
+            "into_folder",
+            "read_safetensors",
+            "write_safetensors",
+        ),
         "_tensorboard": (
             "add_figures",
             "engine_hyperparameters",

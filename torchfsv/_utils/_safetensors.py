@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -69,3 +70,14 @@ def checksum(text: str, tensors: dict[str, Tensor]) -> str:
         if x.numel():
             result.update(x.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return result.hexdigest()
+
+
+def into_folder(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors under the names `folder/name`."""
+    return {f"{folder}/{name}": x for name, x in tensors.items()}
+
+
+def from_folder(folder: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors that are named `folder/name`, each under its own name."""
+    start = f"{folder}/"
+    return {name.removeprefix(start): x for name, x in tensors.items() if name.startswith(start)}

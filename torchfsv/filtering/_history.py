@@ -9,14 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import DegeneracyWarning, warn
+from torchfsv._utils import DegeneracyWarning, from_folder, into_folder, warn
 from torchfsv.data import label
 from torchfsv.filtering._days import new_days
 from torchfsv.filtering._rows import DayScores
 from torchfsv.inference import Solution
 
 _FEWEST_EFFECTIVE = 3
-_ROWS_FOLDER = "rows/"
+_ROWS_FOLDER = "rows"
 
 State = TypeVar("State")
 Row = dict[str, Tensor]
@@ -54,11 +54,7 @@ class FilterHistory(ABC, Generic[State]):
     @classmethod
     def from_tensors(cls, solution: Solution, dates: pd.Index, tensors: dict[str, Tensor]) -> Self:
         """Rebuild a history from its `dates` and `tensors`. Raise a `ValueError` on a mismatch."""
-        rows = {
-            name.removeprefix(_ROWS_FOLDER): x
-            for name, x in tensors.items()
-            if name.startswith(_ROWS_FOLDER)
-        }
+        rows = from_folder(_ROWS_FOLDER, tensors)
         if {len(x) for x in rows.values()} != {len(dates)}:
             raise ValueError("the filter's rows do not match their dates")
         state = cls._restore_state(solution, tensors, days=len(dates))
@@ -66,8 +62,8 @@ class FilterHistory(ABC, Generic[State]):
 
     def tensors(self) -> dict[str, Tensor]:
         """Return what a stored fit keeps of the history, besides its dates."""
-        rows = {_ROWS_FOLDER + name: self.rows(name) for name in self.blocks[0].rows}
-        return rows | self._state_tensors()
+        rows = {name: self.rows(name) for name in self.blocks[0].rows}
+        return into_folder(_ROWS_FOLDER, rows) | self._state_tensors()
 
     @property
     def days(self) -> int:

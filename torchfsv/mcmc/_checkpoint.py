@@ -18,7 +18,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfsv._utils import FormatError, RunFile, checksum
+from torchfsv._utils import FormatError, RunFile, checksum, from_folder
 from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._record import Record
 from torchfsv.mcmc._sampler import Sampler
@@ -100,12 +100,7 @@ class Checkpoint:
 def _section(
     tensors: Mapping[str, Tensor], section: str, device: torch.device
 ) -> dict[str, Tensor]:
-    found = {}
-    for key, x in tensors.items():
-        head, _, name = key.partition("/")
-        if head == section:
-            found[name] = x.to(device)
-    return found
+    return {name: x.to(device) for name, x in from_folder(section, tensors).items()}
 
 
 def _posterior_checksum(inputs: SweepInputs) -> str:

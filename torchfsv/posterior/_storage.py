@@ -7,7 +7,14 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import FormatError, PathLike, read_safetensors, write_safetensors
+from torchfsv._utils import (
+    FormatError,
+    PathLike,
+    from_folder,
+    into_folder,
+    read_safetensors,
+    write_safetensors,
+)
 from torchfsv.data import decode_labels, encode_labels
 from torchfsv.engines import ENGINES
 from torchfsv.filtering import FilterHistory
@@ -40,18 +47,18 @@ def write_fit(path: PathLike, solution: Solution, history: FilterHistory | None)
     header["labels"] = {name: encode_labels(index) for name, index in solution.labels.items()}
     header["draws"] = list(solution.draws)  # safetensors does not keep their order
     tensors = {"elbo_trace": solution.elbo_trace}
-    tensors |= _into_folder("draws", solution.draws)
-    tensors |= _into_folder("paths", solution.paths)
+    tensors |= into_folder("draws", solution.draws)
+    tensors |= into_folder("paths", solution.paths)
 
     if solution.variational_state is not None:
         header["memory"] = solution.variational_state.settings
-        tensors |= _into_folder("memory", _as_double(solution.variational_state.tensors))
+        tensors |= into_folder("memory", _as_double(solution.variational_state.tensors))
     network = network_of(solution.model.mean)
     if network is not None:
-        tensors |= _into_folder("network", _as_double(weights_of(network)))
+        tensors |= into_folder("network", _as_double(weights_of(network)))
     if history is not None:
         header["updated_dates"] = encode_labels(history.dates)
-        tensors |= _into_folder("filter", history.tensors())
+        tensors |= into_folder("filter", history.tensors())
     write_safetensors(path, _KIND, FORMAT_VERSION, header, tensors)
 
 
@@ -65,7 +72,7 @@ def read_fit(path: PathLike, network: nn.Module | None) -> tuple[Solution, Filte
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
     saved_mean = solution.model.mean
     if isinstance(saved_mean, UnsavedNetwork):
-        saved_mean.weights = _from_folder("network", tensors)
+        saved_mean.weights = from_folder("network", tensors)
     if network is not None:
         solution.model.mean = _with_saved_weights(network, saved_mean)
     return solution, history
@@ -76,7 +83,7 @@ def _read_solution(header: Header, tensors: Tensors) -> Solution:
     labels = dict.fromkeys(_OPTIONAL_LABELS, pd.Index([]))
     labels |= {name: decode_labels(encoded) for name, encoded in header["labels"].items()}
     draws = {name: tensors[f"draws/{name}"] for name in header["draws"]}
-    paths = _from_folder("paths", tensors)
+    paths = from_folder("paths", tensors)
     _check_sizes(labels, draws, paths)
     _check_dates(labels, draws)
     # A damaged method may be unhashable, so it is sought in a list.
@@ -87,7 +94,7 @@ def _read_solution(header: Header, tensors: Tensors) -> Solution:
 
     variational_state = None
     if "memory" in header:
-        variational_state = VariationalState(header["memory"], _from_folder("memory", tensors))
+        variational_state = VariationalState(header["memory"], from_folder("memory", tensors))
     solution = Solution(
         model=decode_model(header["model"]),
         labels=labels,
@@ -106,7 +113,7 @@ def _read_history(header: Header, tensors: Tensors, solution: Solution) -> Filte
         return None
     dates = decode_labels(header["updated_dates"])
     history_type = kind_of(solution.model).history
-    return history_type.from_tensors(solution, dates, _from_folder("filter", tensors))
+    return history_type.from_tensors(solution, dates, from_folder("filter", tensors))
 
 
 def _check_sizes(labels: dict[str, pd.Index], draws: Tensors, paths: Tensors) -> None:
@@ -158,15 +165,6 @@ def _with_saved_weights(network: nn.Module, saved: nn.Module | None) -> nn.Modul
             f"the saved weights belong to another network, {saved!r}: {error}"
         ) from None
     return result
-
-
-def _into_folder(folder: str, tensors: Tensors) -> Tensors:
-    return {f"{folder}/{name}": x for name, x in tensors.items()}
-
-
-def _from_folder(folder: str, tensors: Tensors) -> Tensors:
-    start = f"{folder}/"
-    return {name.removeprefix(start): x for name, x in tensors.items() if name.startswith(start)}
 
 
 def _as_double(tensors: Tensors) -> Tensors:
