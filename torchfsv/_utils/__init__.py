@@ -22,8 +22,10 @@ from torchfsv._utils._warnings import (
     DataWarning,
     DegeneracyWarning,
     FallbackWarning,
+    ForecastWarning,
     FSVWarning,
     IdentificationWarning,
+    MisfitWarning,
     MixingWarning,
     Notice,
     collecting_warnings,
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
     from torchfsv._utils._malloc import raise_thresholds, reusing_memory
     from torchfsv._utils._monitor import Monitor
     from torchfsv._utils._random import random_stream, resolve_seed, stream_key
-    from torchfsv._utils._run_file import RunFile
+    from torchfsv._utils._run_file import RunFile, began_in_version_1
     from torchfsv._utils._safetensors import (
         checksum,
         from_folder,
@@ -59,8 +61,10 @@ __all__ = [
     "DegeneracyWarning",
     "FSVWarning",
     "FallbackWarning",
+    "ForecastWarning",
     "FormatError",
     "IdentificationWarning",
+    "MisfitWarning",
     "MixingWarning",
     "Monitor",
     "Notice",
@@ -69,6 +73,7 @@ __all__ = [
     "TooLargeError",
     "add_figures",
     "as_list",
+    "began_in_version_1",
     "checked_jobs",
     "checksum",
     "collecting_warnings",
@@ -110,7 +115,7 @@ __getattr__ = lazy_attributes(
         "_malloc": ("raise_thresholds", "reusing_memory"),
         "_monitor": ("Monitor",),
         "_random": ("random_stream", "resolve_seed", "stream_key"),
-        "_run_file": ("RunFile",),
+        "_run_file": ("RunFile", "began_in_version_1"),
         "_safetensors": (
             "checksum",
             "from_folder",

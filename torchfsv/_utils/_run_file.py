@@ -1,5 +1,6 @@
 """The file of a run that can be resumed."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,14 @@ from torchfsv._utils._atomic_write import PathLike, writable_path
 from torchfsv._utils._checks import whole_number
 from torchfsv._utils._errors import FormatError
 from torchfsv._utils._random import resolve_seed
-from torchfsv._utils._safetensors import read_safetensors, write_safetensors
+from torchfsv._utils._safetensors import (
+    read_metadata,
+    read_safetensors,
+    read_version,
+    write_safetensors,
+)
+
+_FIRST_VERSION = "first_version"
 
 
 class RunFile:
@@ -40,6 +48,7 @@ class RunFile:
         self._kind = kind
         self._version = version
         self._identity = identity
+        self._first_version = _first_version(path) or version
         self._saved = read_safetensors(path, kind, version) if Path(path).exists() else None
         if self._saved is not None:
             header, _ = self._saved
@@ -67,6 +76,22 @@ class RunFile:
         return saved
 
     def write(self, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-        """Replace the file, adding the run's identity and seed to the header."""
-        header = self._identity | {"seed": self.seed} | header
+        """Replace the file, adding the run's identity, seed and first version to the header."""
+        header = self._identity | {"seed": self.seed, _FIRST_VERSION: self._first_version} | header
         write_safetensors(self.path, self._kind, self._version, header, tensors)
+
+
+def began_in_version_1(checkpoint: PathLike | None) -> bool:
+    """Return whether the file holds a run that began in format version 1.
+
+    Such a run resumes with the defaults of that version, which `models/_version_1.py` keeps.
+    """
+    return checkpoint is not None and _first_version(checkpoint) == 1
+
+
+def _first_version(path: PathLike) -> int | None:
+    """Return the version in which a run began, or `None` if there is no file that can be read."""
+    try:
+        return int(json.loads(read_metadata(path)["header"])[_FIRST_VERSION])
+    except (LookupError, TypeError, ValueError, RecursionError):
+        return read_version(path)

@@ -51,6 +51,21 @@ def read_safetensors(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[
         raise FormatError(f"{path} is cut short, or is not a saved {kind}: {error}") from None
 
 
+def read_version(path: PathLike) -> int | None:
+    """Return a file's format version, or `None` if it is missing or has none."""
+    version = read_metadata(path).get("format_version", "")
+    return int(version) if version.isdecimal() else None
+
+
+def read_metadata(path: PathLike) -> dict[str, str]:
+    """Return a file's metadata, unchecked. It is empty if the file is missing or unreadable."""
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as file:
+            return file.metadata() or {}
+    except (OSError, safetensors.SafetensorError):
+        return {}
+
+
 def _require_format(path: PathLike, metadata: dict[str, str], kind: str, newest: int) -> None:
     version = metadata.get("format_version", "")
     if metadata.get("format") != f"torchfsv {kind}" or not version.isdecimal():

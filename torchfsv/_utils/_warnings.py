@@ -35,6 +35,14 @@ class DegeneracyWarning(ConvergenceWarning):
     """Nearly all of the weight fell on a few particles or draws."""
 
 
+class MisfitWarning(FSVWarning):
+    """The fit leaves something in the returns unexplained, such as correlated residuals."""
+
+
+class ForecastWarning(FSVWarning):
+    """A forecast's variance may lie outside the range that the data support."""
+
+
 class FallbackWarning(FSVWarning):
     """A slower implementation is standing in for a compiled kernel."""
 
