@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -22,6 +23,7 @@ from torchfsv.cli._model_options import model_of
 from torchfsv.distributions import ERROR_LAWS
 from torchfsv.engines import ENGINES
 
+TESTS = Path(__file__).parents[1]
 SCRIPT = "<script>alert(1)</script>"
 NAMES = [SCRIPT, "=1+1", r"$\bad$", "d"]
 PRICES = dated(50 * np.exp(market(121, 4, 1).returns.cumsum() / 100)).set_axis(NAMES, axis=1)
@@ -135,6 +137,68 @@ def test_a_backtest_equals_the_function(run):
     )
 
 
+def two_pairs(days=200):
+    """Four assets that need two factors, which is above their Ledermann bound."""
+    loadings = np.array([[3.0, 0], [3, 0], [0, 3], [0, 3]])
+    return dated(market(days, 4, 2, loadings=loadings).returns / 100)
+
+
+def test_the_default_finds_the_bonds_among_stocks(capsys):
+    path = TESTS / "cli" / "stocks_and_bonds.csv"
+    assert main(["fit", str(path), "--values", "prices"]) == 0
+    assert "Chose 2 factors" in capsys.readouterr().err
+    forecast = fsv.load("fit.safetensors").forecast()
+    sample = fsv.read_returns(path, "prices").corr()
+    assert forecast.correlation().loc["BOND1", "BOND2"] == pytest.approx(
+        sample.loc["BOND1", "BOND2"], abs=0.1
+    )
+    # Uncorrelated bonds would give 0.67%.
+    assert forecast.value_at_risk({"BOND1": 0.5, "BOND2": 0.5}) == pytest.approx(0.009, rel=0.1)
+
+
+@pytest.mark.parametrize("command", ["fit", "report", "backtest --start 2020-10-01"])
+def test_only_a_number_that_the_user_named_is_warned_of(capsys, command):
+    two_pairs().to_csv("pairs.csv")
+    words = f"{command} pairs.csv --values returns --draws 50 --steps 20".split()
+    assert main(words) == 0
+    told = capsys.readouterr().err
+    assert "Chose 2 factors" in told
+    assert "Ledermann" not in told
+    assert main([*words, "--factors", "2"]) == 0
+    told = capsys.readouterr().err
+    assert "Chose" not in told
+    assert "Ledermann" in told
+
+
+def test_a_backtest_chooses_from_its_first_window_alone(capsys):
+    def chosen(returns, options):
+        returns.to_csv("returns.csv")
+        command = f"backtest returns.csv --values returns --draws 20 --steps 5 {options}"
+        assert main(command.split()) == 0
+        return int(re.search(r"Chose (\d+)", capsys.readouterr().err)[1])
+
+    pairs = two_pairs(160)
+    unrelated = dated(market(160, 4, 0).returns / 100)
+    early = f"--start {pairs.index[60].date()}"
+    late = f"--start {pairs.index[155].date()}"
+    pairs_later = pd.concat([unrelated[:60], pairs[60:]])
+    assert chosen(pairs_later, early) == 1
+    assert chosen(pairs_later, late) == 2
+    pairs_earlier = pd.concat([pairs[:100], unrelated[100:]])
+    assert chosen(pairs_earlier, late) == 2
+    assert chosen(pairs_earlier, f"{late} --window 50") == 1
+
+
+@pytest.mark.parametrize(("command", "kind"), [("fit", "vb"), ("backtest", "backtest")])
+def test_a_run_from_version_1_keeps_its_number_of_factors(command, kind):
+    def factors(checkpoint):
+        arguments = parser().parse_args([command, "a", "--checkpoint", str(checkpoint)])
+        return model_of(arguments, 4, two_pairs(), {}).factors
+
+    assert factors(TESTS / "checkpoints" / f"{kind}-1.safetensors") == 1
+    assert factors("new") == 2
+
+
 def test_the_options_reach_the_model_and_the_engine():
     options = "--factors 2 --tails skew-t --factor-tails t --leverage factors --lags 2 --shrink "
     options += "--restrict lower --common-volatility --method mcmc --states pg-eis --particles 8"
@@ -143,7 +207,7 @@ def test_the_options_reach_the_model_and_the_engine():
     expected = fsv.FactorSV(
         2, fsv.SV("t", True), fsv.SV("skew-t"), loadings, mean, common_volatility=True
     )
-    assert repr(model := model_of(arguments, 5, None)) == repr(expected)
+    assert repr(model := model_of(arguments, 4, PRICES, {})) == repr(expected)
     assert method_of(arguments, model) == fsv.MCMC(states="pg-eis", particles=8)
 
 

@@ -12,7 +12,7 @@ from skfolio.optimization import MeanRisk
 from skfolio.prior import EmpiricalPrior
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
-from support import sample
+from support import market, sample
 
 import torchfsv as fsv
 from torchfsv.integrations import skfolio, sklearn
@@ -46,6 +46,21 @@ def test_the_estimator_fits_then_filters(returns):
     assert not hasattr(clone(estimator), "posterior_")
     with pytest.raises(ValueError, match="feature names"):
         estimator.partial_fit(y.iloc[:1, ::-1])
+
+
+@pytest.mark.parametrize("library", [sklearn, skfolio])
+@pytest.mark.parametrize("stocks", [2, 5])
+def test_the_default_gives_quiet_assets_their_correlation(library, stocks):
+    """With two stocks, the two factors are above the Ledermann bound, and that is no warning."""
+    loadings = np.array([[2.0, 0]] * stocks + [[0, 2.0]] * 2)
+    returns = market(300, stocks + 2, 2, loadings=loadings).returns
+    returns.iloc[:, -2:] /= 20
+    estimator = library.FactorSVCovariance(method=fsv.VB(draws=200), random_state=0).fit(returns)
+    # Over the days, since the last day's correlation moves with its volatilities.
+    posterior = estimator.posterior_
+    found = np.mean([posterior.correlation(day).iat[-1, -2] for day in range(0, 300, 10)])
+    assert posterior.model.factors == 2
+    assert found == pytest.approx(returns.corr().iat[-1, -2], abs=0.1)
 
 
 def test_a_grid_search_prefers_factors_to_none(returns):

@@ -29,6 +29,7 @@ from torchfsv._utils._warnings import (
     MixingWarning,
     Notice,
     collecting_warnings,
+    ignoring_warnings,
     warn,
 )
 
@@ -83,6 +84,7 @@ __all__ = [
     "first_few",
     "flag",
     "from_folder",
+    "ignoring_warnings",
     "import_optional",
     "into_folder",
     "lazy_attributes",

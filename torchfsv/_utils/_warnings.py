@@ -57,6 +57,7 @@ WARNING_CATEGORIES = {
 Notice = tuple[str, type[FSVWarning]]
 """The message and the category of a warning that was held back."""
 _collected: ContextVar[list[Notice] | None] = ContextVar("collected", default=None)
+_ignored: ContextVar[tuple[type[FSVWarning], ...]] = ContextVar("ignored", default=())
 
 
 @contextmanager
@@ -70,8 +71,20 @@ def collecting_warnings() -> Iterator[list[Notice]]:
         _collected.reset(token)
 
 
+@contextmanager
+def ignoring_warnings(category: type[FSVWarning]) -> Iterator[None]:
+    """Drop this thread's warnings of one category, and let the others pass at once."""
+    token = _ignored.set((*_ignored.get(), category))
+    try:
+        yield
+    finally:
+        _ignored.reset(token)
+
+
 def warn(message: str, category: type[FSVWarning]) -> None:
     """Warn at the nearest line outside this package."""
+    if issubclass(category, _ignored.get()):
+        return
     notices = _collected.get()
     if notices is not None:
         notices.append((message, category))

@@ -3,37 +3,48 @@
 import sys
 from argparse import Namespace
 
+import pandas as pd
+
 import torchfsv as fsv
 from torchfsv.cli._engine_options import method_of
 from torchfsv.cli._input import drop_unfittable, read_files, read_regressors, read_weights
-from torchfsv.cli._model_options import model_of
+from torchfsv.cli._model_options import explaining_factors, model_of
 from torchfsv.cli._tables import print_tables
+from torchfsv.evaluation import first_forecast_day
 
 
 def run(arguments: Namespace) -> None:
     """Run the backtest, and print its summary or the table that `--table` names."""
-    returns = drop_unfittable(read_files(arguments, arguments.files).returns)
+    table = read_files(arguments, arguments.files).returns
+    returns = drop_unfittable(table)
     regressors = read_regressors(arguments)
-    model = model_of(arguments, returns.shape[1], regressors.get("observed_factors"))
-    backtest = fsv.backtest(
-        model,
-        returns,
-        start=arguments.start,
-        method=method_of(arguments, model),
-        refit_every=arguments.refit_every,
-        window=arguments.window,
-        horizon=arguments.horizon,
-        seed=arguments.seed,
-        level=arguments.level,
-        weights=read_weights(arguments.weights, returns.columns),
-        target_return=arguments.target_return,
-        long_only=arguments.long_only,
-        n_jobs=arguments.n_jobs,
-        checkpoint=arguments.checkpoint,
-        progress=sys.stderr.isatty(),
-        log_dir=arguments.log_dir,
-        **regressors,
-    )
+    model = model_of(arguments, returns.shape[1], _first_window(arguments, table), regressors)
+    with explaining_factors(arguments, model):
+        backtest = fsv.backtest(
+            model,
+            returns,
+            start=arguments.start,
+            method=method_of(arguments, model),
+            refit_every=arguments.refit_every,
+            window=arguments.window,
+            horizon=arguments.horizon,
+            seed=arguments.seed,
+            level=arguments.level,
+            weights=read_weights(arguments.weights, returns.columns),
+            target_return=arguments.target_return,
+            long_only=arguments.long_only,
+            n_jobs=arguments.n_jobs,
+            checkpoint=arguments.checkpoint,
+            progress=sys.stderr.isatty(),
+            log_dir=arguments.log_dir,
+            **regressors,
+        )
     summary = backtest.summary().add_prefix("horizon ").rename_axis(index="measure", columns=None)
     tables = {"summary": summary, "scores": backtest.scores, "weights": backtest.weights()}
     print_tables(tables, arguments.format, only=arguments.table or "summary")
+
+
+def _first_window(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that the first fit sees. No later day may bear on the choice of model."""
+    past = returns.iloc[: first_forecast_day(returns.index, arguments.start)]
+    return past if arguments.window is None else past.tail(arguments.window)

@@ -16,7 +16,7 @@ from torchfsv.cli._input import (
     read_files,
     read_regressors,
 )
-from torchfsv.cli._model_options import model_of
+from torchfsv.cli._model_options import explaining_factors, model_of
 from torchfsv.cli._output import tell
 from torchfsv.cli._tables import as_text, print_tables
 
@@ -40,17 +40,18 @@ def fit_returns(
 ) -> fsv.Posterior:
     """Fit the model that the options describe, with the engine and regressors that they name."""
     regressors: dict[str, Any] = read_regressors(arguments)
-    model = model_of(arguments, returns.shape[1], regressors.get("observed_factors"))
-    return fsv.fit(
-        model,
-        returns,
-        method=method_of(arguments, model, checkpoint=arguments.checkpoint),
-        seed=arguments.seed,
-        device=device,
-        progress=sys.stderr.isatty(),
-        log_dir=arguments.log_dir,
-        **regressors,
-    )
+    model = model_of(arguments, returns.shape[1], returns, regressors)
+    with explaining_factors(arguments, model):
+        return fsv.fit(
+            model,
+            returns,
+            method=method_of(arguments, model, checkpoint=arguments.checkpoint),
+            seed=arguments.seed,
+            device=device,
+            progress=sys.stderr.isatty(),
+            log_dir=arguments.log_dir,
+            **regressors,
+        )
 
 
 def save_fit(posterior: fsv.Posterior, path: Path) -> None:

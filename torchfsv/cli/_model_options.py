@@ -6,12 +6,16 @@ The help imports this module, so torch is reached only inside the functions that
 from __future__ import annotations
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torchfsv as fsv
+from torchfsv._utils import IdentificationWarning, ignoring_warnings
 from torchfsv.cli._engine_options import ENGINE_SETTINGS
 from torchfsv.cli._options import SWITCH, given_options, names, refuse_options
+from torchfsv.cli._output import tell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +48,7 @@ def add_model_options(parser: ArgumentParser, *, baselines: bool = False) -> Non
     add(
         "--like", type=Path, metavar="FIT", help="take the model, with its priors, from a saved fit"
     )
-    add("--factors", type=int, help="default: one for every 8 assets, up to 12; 1 for panics")
+    add("--factors", type=int, help="default: chosen from the returns; 1 for panics")
     add("--tails", choices=_TAILS, help=f"of the residuals (default: {_DEFAULT_TAILS})")
     add("--factor-tails", choices=_TAILS, help=f"default: {_DEFAULT_FACTOR_TAILS}")
     add(
@@ -64,8 +68,13 @@ def add_model_options(parser: ArgumentParser, *, baselines: bool = False) -> Non
     add("--max-panic", type=int, help="the most assets in a panic (default: 2)")
 
 
-def model_of(arguments: Namespace, assets: int, observed_factors: pd.DataFrame | None) -> Any:
-    """Return the model, or the baseline, that the options describe for that many assets."""
+def model_of(
+    arguments: Namespace, assets: int, sample: pd.DataFrame, regressors: dict[str, pd.DataFrame]
+) -> Any:
+    """Return the model, or the baseline, that the options describe for that many assets.
+
+    Without `--factors`, their number is chosen from the returns in `sample`.
+    """
     if arguments.like:
         refuse_options(arguments, ("model", *MODEL_OPTIONS), choice="--like")
         return fsv.load(arguments.like).model
@@ -87,26 +96,34 @@ def model_of(arguments: Namespace, assets: int, observed_factors: pd.DataFrame |
     if kind == "sv":
         leverage = arguments.leverage is not None
         return _process(arguments, tails, leverage=leverage, mean=_mean(arguments))
-    return _factor_model(arguments, assets, observed_factors, tails, factor_tails)
+    factors = _factors(arguments, assets, sample, regressors)
+    return _factor_model(arguments, assets, factors, tails, factor_tails)
+
+
+@contextmanager
+def explaining_factors(arguments: Namespace, model: Any) -> Iterator[None]:
+    """Surround the use of a model, and then tell its number of factors if the user named none.
+
+    That number is what the covariances need, so there is no warning of the Ledermann bound.
+    """
+    if arguments.like or arguments.factors is not None or not isinstance(model, fsv.FactorSV):
+        yield
+        return
+    with ignoring_warnings(IdentificationWarning):
+        yield
+    noun = "factor" if model.factors == 1 else "factors"
+    tell(f"Chose {model.factors} {noun}. --factors sets another number")
 
 
 def _factor_model(
-    arguments: Namespace,
-    assets: int,
-    observed_factors: pd.DataFrame | None,
-    tails: str,
-    factor_tails: str,
+    arguments: Namespace, assets: int, factors: int, tails: str, factor_tails: str
 ) -> fsv.FactorSV:
     """Return a `FactorSV`, which follows `default_model` in what the options leave open."""
     from torchfsv.models import default_model
 
-    default = default_model(assets)
-    factors = arguments.factors
-    if factors is None:
-        factors = max(default.factors, _named_factors(arguments, observed_factors))
     common_volatility = arguments.common_volatility
     if common_volatility is None:
-        common_volatility = default.common_volatility
+        common_volatility = default_model(assets, factors).common_volatility
     factor_leverage = arguments.leverage in ("factors", "all")
     residual_leverage = arguments.leverage in ("residuals", "all")
     return fsv.FactorSV(
@@ -119,11 +136,22 @@ def _factor_model(
     )
 
 
-def _named_factors(arguments: Namespace, observed_factors: pd.DataFrame | None) -> int:
-    """Return how many factors the user has defined, by their values or by anchors."""
-    if observed_factors is not None:
-        return observed_factors.shape[1]
-    return len(arguments.anchors or ())
+def _factors(
+    arguments: Namespace, assets: int, sample: pd.DataFrame, regressors: dict[str, pd.DataFrame]
+) -> int:
+    """Return `--factors`, or else the default. A run that resumes keeps the default that it had."""
+    from torchfsv._utils import began_in_version_1
+    from torchfsv.inference import default_factors
+    from torchfsv.models import factors_by_size
+
+    if arguments.factors is not None:
+        return int(arguments.factors)
+    anchors = arguments.anchors or ()
+    if not began_in_version_1(arguments.checkpoint):
+        return default_factors(sample, anchors, **regressors)
+    observed = regressors.get("observed_factors")
+    named = len(anchors) if observed is None else observed.shape[1]
+    return max(factors_by_size(assets), named)
 
 
 def _process(arguments: Namespace, tails: str, *, leverage: bool, mean: Any = None) -> fsv.SV:

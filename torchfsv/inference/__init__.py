@@ -1,6 +1,7 @@
 """What all engines share: the problem that they take, their start, and the solution they give."""
 
 from torchfsv.inference._coordinates import Coordinates
+from torchfsv.inference._default_factors import default_factors
 from torchfsv.inference._draws import spaced_parameters, spaced_places
 from torchfsv.inference._engine import Engine, RunOptions, problem_checksum
 from torchfsv.inference._factor_analysis import FactorAnalysis, analyse_factors
@@ -23,6 +24,7 @@ __all__ = [
     "analyse_factors",
     "cap_variance_draws",
     "check_chains",
+    "default_factors",
     "diagnose",
     "find_restriction",
     "forward_fill",

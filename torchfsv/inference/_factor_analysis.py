@@ -10,7 +10,7 @@ from torchfsv._utils import random_stream
 from torchfsv.distributions import Prior
 from torchfsv.inference import _rotation
 from torchfsv.models import Structure
-from torchfsv.ops import gaussian_likelihood
+from torchfsv.ops import GaussianLikelihood, gaussian_likelihood
 
 _LEAST_VARIANCE = 1e-8
 _ROUNDS = 10
@@ -35,7 +35,7 @@ class FactorAnalysis:
     """Under a triangular restriction, the asset that leads each factor."""
 
 
-class _NormalPrior(NamedTuple):
+class NormalPrior(NamedTuple):
     """Independent normals on the standardised loadings, each (assets, factors)."""
 
     centre: Tensor
@@ -57,17 +57,17 @@ def analyse_factors(y: Tensor, structure: Structure, scale: Tensor) -> FactorAna
     if zeros.shape[1] == 0:
         return FactorAnalysis(y.new_zeros(zeros.shape), y.new_zeros(zeros.shape), variance, zeros)
 
-    em = _ExpectationMaximisation(y)
+    em = ExpectationMaximisation(y)
     unit = scale[:, None] / structure.factor_scale
     spec = structure.specs["loadings"]
     if isinstance(spec, Tensor):
         loadings = (structure.restricted(spec) / unit)[:, latent]
         return _with_fixed_loadings(em, loadings, variance, zeros)
 
-    prior = _NormalPrior(torch.zeros_like(unit[:, latent]), torch.zeros_like(unit[:, latent]))
+    prior = NormalPrior(torch.zeros_like(unit[:, latent]), torch.zeros_like(unit[:, latent]))
     if isinstance(spec, Prior):
         mean, sd = spec.rough_moments()
-        prior = _NormalPrior((mean / unit)[:, latent], (unit / sd).square()[:, latent])
+        prior = NormalPrior((mean / unit)[:, latent], (unit / sd).square()[:, latent])
     loadings, variance = _unrestricted(em, variance, zeros.shape[1])
     loadings, zeros, leaders = _rotate_to_restrictions(em, loadings, variance, structure, prior)
     loadings = loadings.masked_fill(zeros, 0)
@@ -81,31 +81,46 @@ def analyse_factors(y: Tensor, structure: Structure, scale: Tensor) -> FactorAna
     return FactorAnalysis(loadings, sd.masked_fill(zeros, 0), variance, zeros, tuple(leaders))
 
 
-class _ExpectationMaximisation:
+class ExpectationMaximisation:
     """The steps of EM for factor analysis, with missing cells left out."""
 
     def __init__(self, y: Tensor) -> None:
         self.y = y
         self.filled = y.nan_to_num()
-        self.seen = (~y.isnan()).double()
+        self.seen = (~y.isnan()).to(y.dtype)
         self.count = self.seen.sum(0)
         self.sum_of_squares = self.filled.square().sum(0)
 
+    def likelihood(self, loadings: Tensor, variance: Tensor) -> GaussianLikelihood:
+        """Return the log-likelihood, with each day's Gaussian of the factors."""
+        h = torch.cat([variance.log(), variance.new_zeros(loadings.shape[1])])
+        return gaussian_likelihood(self.y, loadings, h.expand(len(self.y), -1))
+
     def scores(self, loadings: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Return each day's mean of the factors, and a root R of their covariance R'R."""
-        h = torch.cat([variance.log(), variance.new_zeros(loadings.shape[1])])
-        result = gaussian_likelihood(self.y, loadings, h.expand(len(self.y), -1))
+        result = self.likelihood(loadings, variance)
         return result.factor_mean, result.factor_root
 
     def step(
-        self, loadings: Tensor, variance: Tensor, free: Tensor, prior: _NormalPrior
+        self, loadings: Tensor, variance: Tensor, free: Tensor, prior: NormalPrior
     ) -> tuple[Tensor, Tensor]:
-        """Return the loadings and the residual variances after one round.
+        """Return the loadings and the residual variances after one round."""
+        return self.maximise(loadings, variance, free, prior, *self.scores(loadings, variance))
+
+    def maximise(
+        self,
+        loadings: Tensor,
+        variance: Tensor,
+        free: Tensor,
+        prior: NormalPrior,
+        mean: Tensor,
+        root: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Return the loadings and the residual variances, given the factors' `scores`.
 
         An asset's free loadings solve (sum E ff' + ridge) x = sum y E f + ridge centre, where the
         ridge is the prior's precision times the asset's residual variance.
         """
-        mean, root = self.scores(loadings, variance)
         second_moment = torch.baddbmm(mean[:, :, None] * mean[:, None], root.mT, root)
         gram = (self.seen.T @ second_moment.flatten(1)).unflatten(1, second_moment.shape[1:])
         cross = self.filled.T @ mean
@@ -121,35 +136,35 @@ class _ExpectationMaximisation:
 
 
 def _with_fixed_loadings(
-    em: _ExpectationMaximisation, loadings: Tensor, variance: Tensor, zeros: Tensor
+    em: ExpectationMaximisation, loadings: Tensor, variance: Tensor, zeros: Tensor
 ) -> FactorAnalysis:
     """Estimate the residual variances alone."""
     none_free = torch.zeros_like(zeros)
-    flat = _NormalPrior(0 * loadings, 0 * loadings)
+    flat = NormalPrior(0 * loadings, 0 * loadings)
     for _ in range(_ROUNDS):
         _, variance = em.step(loadings, variance, none_free, flat)
     return FactorAnalysis(loadings, 0 * loadings, variance, zeros)
 
 
 def _unrestricted(
-    em: _ExpectationMaximisation, total_variance: Tensor, factors: int
+    em: ExpectationMaximisation, total_variance: Tensor, factors: int
 ) -> tuple[Tensor, Tensor]:
     """Return free loadings under a weak prior, and the residual variances."""
     loadings = _first_guess(em.filled, factors)
     variance = (total_variance - loadings.square().sum(1)).maximum(0.05 * total_variance)
     all_free = torch.ones(loadings.shape, dtype=torch.bool)
-    weak = _NormalPrior(torch.zeros_like(loadings), torch.ones_like(loadings))
+    weak = NormalPrior(torch.zeros_like(loadings), torch.ones_like(loadings))
     for _ in range(_ROUNDS):
         loadings, variance = em.step(loadings, variance, all_free, weak)
     return _rotation.separate(loadings, *em.scores(loadings, variance)), variance
 
 
 def _rotate_to_restrictions(
-    em: _ExpectationMaximisation,
+    em: ExpectationMaximisation,
     loadings: Tensor,
     variance: Tensor,
     structure: Structure,
-    prior: _NormalPrior,
+    prior: NormalPrior,
 ) -> tuple[Tensor, Tensor, list[int]]:
     """Return the rotated loadings, where they are restricted to 0, and any leaders."""
     assets, factors = loadings.shape
@@ -185,16 +200,16 @@ def _first_guess(y: Tensor, factors: int) -> Tensor:
     """
     days, assets = y.shape
     if assets > min(_SMALL_PANEL, days / 2):
-        return 0.9 * _principal_components(y, factors)
+        return 0.9 * principal_components(y, factors)
     covariance = y.T @ y / days
     ridge = (1e-3 * covariance.diagonal() + _LEAST_VARIANCE).diag()
     unexplained_sd = (covariance + ridge).inverse().diagonal().rsqrt()[:, None]
-    whitened = _principal_components(y / unexplained_sd.T, factors)
+    whitened = principal_components(y / unexplained_sd.T, factors)
     share_above_noise = (1 - 1 / whitened.square().sum(0)).clamp(min=0.1)
     return unexplained_sd * whitened * share_above_noise.sqrt()
 
 
-def _principal_components(y: Tensor, factors: int) -> Tensor:
+def principal_components(y: Tensor, factors: int) -> Tensor:
     """Return the leading eigenvectors of y'y / days, each times the root of its eigenvalue.
 
     They come from subspace iteration, whose cost is linear in both days and assets.

@@ -7,8 +7,9 @@ import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from torchfsv._utils import whole_number
+from torchfsv._utils import IdentificationWarning, ignoring_warnings, whole_number
 from torchfsv.fitting import fit
+from torchfsv.inference import default_factors
 from torchfsv.models import default_model, is_model, traits_of
 from torchfsv.posterior import Forecast, Posterior
 
@@ -88,8 +89,7 @@ class ForecastMomentsMixin:
     def _fit_posterior(self, returns: np.ndarray) -> None:
         """Choose the centre, and fit the model to the returns less that centre."""
         assets = returns.shape[1]
-        model = default_model(assets) if self.model is None else self.model
-        has_mean = is_model(model) and traits_of(model).has_mean
+        has_mean = is_model(self.model) and traits_of(self.model).has_mean
         if self.assume_centered or has_mean:
             self._centre = np.zeros(assets)
         else:
@@ -97,7 +97,12 @@ class ForecastMomentsMixin:
         names = getattr(self, "feature_names_in_", None)
         centred = pd.DataFrame(returns - self._centre, columns=names)
         seed = int(check_random_state(self.random_state).randint(_SEED_BOUND))
-        self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
+        if self.model is not None:
+            self.posterior_ = fit(self.model, centred, self.method, seed=seed, progress=False)
+            return
+        model = default_model(assets, default_factors(centred))
+        with ignoring_warnings(IdentificationWarning):  # the covariance needs those factors
+            self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
 
     def _store_moments(self, forecast: Forecast, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Set the fitted attributes from a day's mean and covariance, which are new arrays.

@@ -1,6 +1,6 @@
 """What is believed about the returns, never how to fit it."""
 
-from torchfsv.models._default import default_model
+from torchfsv.models._default import default_model, factors_by_size
 from torchfsv.models._encoding import decode_model, encode_model
 from torchfsv.models._factor_sv import FactorSV, ledermann_bound
 from torchfsv.models._groups import (
@@ -83,6 +83,7 @@ __all__ = [
     "decode_model",
     "default_model",
     "encode_model",
+    "factors_by_size",
     "fixed_values",
     "groups_of",
     "inclusion_key",
