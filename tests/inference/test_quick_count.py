@@ -137,6 +137,8 @@ def test_the_default_counts_what_named_factors_leave():
     assert default_factors(with_bonds.assign(index=index), anchors=["index"]) == 2
     assert default_factors(stocks.assign(fund=index, twin=index), observed_factors=table) == 1
     assert default_factors(with_bonds, covariates=pd.DataFrame(np.ones(400))) == 2
+    assert default_factors(table, observed_factors=table) == 1
+    assert default_factors(stocks[[0, 1]], anchors=[0, 1]) == 2
     unrelated = pd.DataFrame(noise(400, 2, seed=2))
     assert default_factors(with_bonds, observed_factors=unrelated) == 4
 

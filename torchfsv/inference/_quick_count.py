@@ -18,7 +18,7 @@ from torchfsv.inference._factor_analysis import (
 # Evening out the returns.
 _ABSURD_MOVE = 30  # median moves
 _WILD_MOVE = 5  # sds
-_LEAST_SD = 1e-3
+_ROUNDING_ERROR = 1e-8  # of the variance
 _IMAGINED_ASSETS = 2
 _CALMEST_DAY = 0.3  # of the usual scale
 _LARGE_PANEL = 50  # assets
@@ -63,13 +63,13 @@ def count_factors(returns: pd.DataFrame, most: int, regressors: pd.DataFrame | N
             explain needs no latent factor.
     """
     y = _tamed(returns)
+    if y.numel() and regressors is not None and regressors.shape[1]:
+        y = _unexplained(y, _tamed(regressors).nan_to_num())
     assets = y.shape[1]
     most = min(most, assets - 1)
     if most < 1:
         return 0
 
-    if regressors is not None and regressors.shape[1]:
-        y = _standardised(_unexplained(y, _tamed(regressors).nan_to_num()))
     y = _standardised(y / _day_scale(y, most))
     y = _standardised(y.clamp(-_WILD_MOVE, _WILD_MOVE))
 
@@ -108,9 +108,9 @@ def _tamed(table: pd.DataFrame) -> Tensor:
 
 
 def _standardised(y: Tensor) -> Tensor:
-    """Return each column with mean 0 and variance 1. Mere rounding errors stay near 0."""
+    """Return each column with mean 0 and variance 1."""
     centred = y - y.nanmean(0)
-    return centred / centred.square().nanmean(0).sqrt().clamp(min=_LEAST_SD)
+    return centred / centred.square().nanmean(0).sqrt()
 
 
 def _day_scale(y: Tensor, most: int) -> Tensor:
@@ -143,13 +143,18 @@ def _root_mean_square(y: Tensor) -> Tensor:
 
 
 def _unexplained(y: Tensor, x: Tensor) -> Tensor:
-    """Return what least squares on a constant and `x` leaves of each column, on its own days."""
+    """Return what least squares on a constant and `x` leaves of each column, standardised.
+
+    Each column is fitted on its own days. One that `x` explains entirely is left out.
+    """
     x = torch.cat([x, x.new_ones(len(x), 1)], 1).double()
     products = x[:, :, None] * x[:, None]
     gram = ((~y.isnan()).double().T @ products.flatten(1)).unflatten(1, products.shape[1:])
     cross = y.nan_to_num().double().T @ x
     coefficients = (torch.linalg.pinv(gram, hermitian=True) @ cross[..., None])[..., 0]
-    return y - (x @ coefficients.T).to(y.dtype)
+    residuals = y - (x @ coefficients.T).to(y.dtype)
+    is_left = residuals.square().nanmean(0) > _ROUNDING_ERROR
+    return _standardised(residuals[:, is_left])
 
 
 def _evaluated(em: ExpectationMaximisation, loadings: Tensor, variance: Tensor) -> _StaticFit:
