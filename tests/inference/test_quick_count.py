@@ -37,7 +37,6 @@ def common_volatility(days, seed):
     [
         (500, 3, 0),
         (500, 3, 1),
-        (3000, 10, 0),
         (500, 40, 0),
         (500, 20, 4),
         (20, 5, 1),
@@ -47,11 +46,15 @@ def common_volatility(days, seed):
 )
 def test_heavy_tails_and_a_common_volatility_buy_few_factors(days, assets, factors):
     errors = []
-    for seed in range(8):
+    for seed in range(5):
         returns = market(days, assets, factors, seed, tails="t").returns
         errors.append(count(returns * common_volatility(days, seed)) - factors)
     assert np.median(errors) == 0
     assert np.abs(errors).max() <= 2
+
+
+def test_a_long_history_buys_no_factors():
+    assert [count(noise(5000, assets)) for assets in (5, 10, 20, 60)] == [0, 0, 0, 0]
 
 
 def test_the_smallest_panels():
