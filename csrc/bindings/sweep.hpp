@@ -21,7 +21,7 @@
 //   prior_precision *   (assets, means, means): of the means' coefficients
 //   prior_shift *       (assets, width): the prior precision times the prior mean
 //   loading_precision * (chains, assets, factors): each loading's prior precision
-//   unit *              (assets, factors): the shrinkage prior is on a loading times this
+//   unit *              (assets, factors): a hierarchical prior is on a loading times this
 //   work *              (chains, (components + 2 width + 1) width): working memory
 //
 // The components' processes (core/mcmc/processes.hpp, priors.hpp and walk.hpp)
@@ -61,6 +61,8 @@
 //   rounds                           passes of the moves that trade loadings against factors
 //   shrinkage_kind                   of `NormalGamma`: 0 for none, 1 by row, and 2 by column
 //   shrinkage_a, _c, _d              its hyperparameters
+//   first_scaled                     the first factor under `FactorScales`; `factors` if none is
+//   scale_shape, scale_rate          that prior's hyperparameters
 //   seed_high, seed_low              the halves of the 64-bit seed, which a double cannot hold
 //   sweep, first_chain               with the seed, these pick the noise
 //   adaptation, averaging            the gains of `tuning` and `running_means`: 0 after warm-up
@@ -154,10 +156,15 @@ CoefficientStep<T> coefficient_step(Call<T>& call, const ProcessStep<T>& process
   const NormalGamma shrinkage{static_cast<int>(call.integer("shrinkage_kind")),
                               call.number("shrinkage_a"), call.number("shrinkage_c"),
                               call.number("shrinkage_d")};
+  const FactorScales scales{call.integer("first_scaled"), call.number("scale_shape"),
+                            call.number("scale_rate")};
+  if (scales.first < s.observed)
+    throw std::invalid_argument("first_scaled must be a latent factor");
   CoefficientStep<T> step{
       s,
       {},
       shrinkage,
+      scales,
       call.integer("rounds"),
       gram,
       processes.parameters,

@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 from torchfsv.distributions import Prior, standard_normal
 from torchfsv.inference import Problem
 from torchfsv.mcmc import Alignment, SweepInputs
-from torchfsv.models import JointNormal, ParameterSpec
+from torchfsv.models import JointNormal, ParameterSpec, ScaledColumns
 
 _DEGREES_OF_FREEDOM = 12
 # A draw that lies on a bound is taken to be this far from it, so that its log is finite.
@@ -113,6 +113,8 @@ class _UnconstrainedParameter:
         if isinstance(self._spec, JointNormal):
             normal = MultivariateNormal(self._spec.mean, precision_matrix=self._spec.precision)
             log_density += normal.log_prob(values).sum(1)
+        elif isinstance(self._spec, ScaledColumns):
+            log_density += self._spec.log_prob(values, self.free)
         elif isinstance(self._spec, Prior):
             by_entry = self._spec.log_prob(values.reshape(len(u), *self._prior_shape))
             log_density += by_entry.view_as(values)[:, self.free].sum(1)

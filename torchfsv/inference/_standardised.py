@@ -12,7 +12,7 @@ from torchfsv._utils import DataError
 from torchfsv.data import label
 from torchfsv.distributions import Prior
 from torchfsv.inference._problem import Problem
-from torchfsv.models import PANIC, JointNormal, ParameterSpec
+from torchfsv.models import PANIC, JointNormal, ParameterSpec, ScaledColumns
 
 # The most variance that unknown lags may add to a day, as a share of its own.
 _TOLERATED_LAG_VARIANCE = 0.1
@@ -199,12 +199,14 @@ def _refuse_zero_regressors(names: Sequence[object], sizes: Tensor) -> None:
 def _matching_normal(spec: ParameterSpec, unit: Tensor) -> JointNormal:
     """Return a normal with a prior's moments, on the (assets, columns) values over `unit`.
 
-    It is flat if the parameter is fixed or has a shrinkage prior.
+    It is flat if the parameter is fixed or has a shrinkage prior. A factor's scale counts as 1.
     """
     if isinstance(spec, JointNormal):
         return JointNormal(spec.mean / unit, spec.precision * unit[:, :, None] * unit[:, None])
     mean = torch.zeros_like(unit)
     sd = torch.full_like(unit, math.inf)
+    if isinstance(spec, ScaledColumns):
+        sd = spec.unit
     if isinstance(spec, Prior):
         mean, sd = (x.expand(spec.shape).reshape(unit.shape) for x in spec.rough_moments())
     return JointNormal(mean / unit, (unit / sd).square().diag_embed())

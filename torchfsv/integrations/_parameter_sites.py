@@ -10,7 +10,7 @@ from torch.distributions import constraints
 
 from torchfsv._utils import random_stream, resolve_seed
 from torchfsv.distributions import Prior
-from torchfsv.models import JointNormal, Shrinkage, Structure
+from torchfsv.models import JointNormal, ScaledColumns, Shrinkage, Structure
 
 
 def sample_unbatched(name: str, distribution: dist.TorchDistribution) -> Tensor:
@@ -31,7 +31,7 @@ class ParameterSites:
         self._structure = structure
         self.free: dict[str, Tensor] = {}
         """For each parameter that is not fixed, the mask of the entries that are not restricted."""
-        self._priors: dict[str, FreeEntries] = {}
+        self._priors: dict[str, dist.TorchDistribution] = {}
         for name, spec in structure.specs.items():
             if isinstance(spec, Tensor):
                 continue
@@ -39,6 +39,8 @@ class ParameterSites:
             self.free[name] = structure.stored(name, unknown).isnan()
             if isinstance(spec, Prior):
                 self._priors[name] = FreeEntries(spec, self.free[name])
+            elif isinstance(spec, ScaledColumns):
+                self._priors[name] = FreeLoadings(spec, self.free[name])
 
     def sample(self, like: Tensor) -> dict[str, Tensor]:
         """Return every parameter, named as in `Posterior.draws`, in the dtype of `like`."""
@@ -93,6 +95,28 @@ class FreeEntries(dist.TorchDistribution):
         whole = self._filler.repeat(*repeats)
         whole[..., self._free] = value.double()
         return self._prior.log_prob(whole)[..., self._free].sum(-1)
+
+
+class FreeLoadings(dist.TorchDistribution):
+    """`ScaledColumns` as a distribution over the free loadings. The scales are integrated out."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+
+    def __init__(self, prior: ScaledColumns, free: Tensor) -> None:
+        self._prior = prior
+        self._free = free
+        super().__init__(event_shape=Size([int(free.sum())]), validate_args=False)
+
+    def sample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
+        generator = random_stream(resolve_seed(None), "prior")
+        draws = [self._prior.sample(generator) for _ in range(Size(sample_shape).numel())]
+        return torch.stack(draws)[:, self._free].view(*sample_shape, -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        loadings = self._prior.unit.new_zeros(*value.shape[:-1], *self._free.shape)
+        loadings[..., self._free] = value.double()
+        return self._prior.log_prob(loadings, self._free)
 
 
 def _support_between(lower: Tensor, upper: Tensor) -> constraints.Constraint:

@@ -101,6 +101,8 @@ class _Builder:
         else:
             precision = 1 / (self._start.coefficients[..., loadings].square() + 0.01)
             unit = unit / inputs.shrinkage.unit
+        if inputs.scales is not None:
+            unit = unit / inputs.scales.unit
         return {
             "free": pad(inputs.free, (0, 0, 0, inputs.factors)).double(),
             "prior_precision": inputs.prior_precision[:, means, means],

@@ -123,6 +123,8 @@ def _posterior_checksum(inputs: SweepInputs) -> str:
     if shrinkage is not None:
         hyperparameters = [shrinkage.a, shrinkage.c, shrinkage.d, shrinkage.by]
         tables["shrinkage"] = shrinkage.unit
+    if inputs.scales is not None:
+        hyperparameters = [inputs.scales.shape, inputs.scales.rate, inputs.scales.first]
     # Rounded, because another machine may standardise the same data to other last bits.
     rounded = {name: x.float() for name, x in tables.items()}
     return checksum(json.dumps([inputs.structure.pattern, hyperparameters]), rounded)

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchfsv.inference import Coordinates, FactorAnalysis, Problem, StandardisedRegression
 from torchfsv.mcmc._priors import prior_table, selection_table, settings_table
 from torchfsv.mcmc._support import require_conjugate_regression, require_kernels
-from torchfsv.models import Role, Shrinkage
+from torchfsv.models import Role, ScaledColumns, Shrinkage
 
 
 class SweepInputs(StandardisedRegression):
@@ -27,6 +27,7 @@ class SweepInputs(StandardisedRegression):
 
         loadings = self.structure.specs.get("loadings")
         self.shrinkage = loadings if isinstance(loadings, Shrinkage) else None
+        self.scales = loadings if isinstance(loadings, ScaledColumns) else None
         self.leaders: tuple[int, ...] = ()
         """For each of the first factors, the asset whose loading on it is made positive."""
 

@@ -173,7 +173,14 @@ def _model_numbers(inputs: SweepInputs) -> dict[str, float]:
     }
     for role, flag in OFFSET_KERNELS.items():
         numbers[flag] = role in inputs.groups
-    return numbers | _shrinkage_numbers(inputs.shrinkage)
+    return numbers | _shrinkage_numbers(inputs.shrinkage) | _scale_numbers(inputs)
+
+
+def _scale_numbers(inputs: SweepInputs) -> dict[str, float]:
+    prior = inputs.scales
+    if prior is None:
+        return {"first_scaled": inputs.factors, "scale_shape": 0, "scale_rate": 0}
+    return {"first_scaled": prior.first, "scale_shape": prior.shape, "scale_rate": prior.rate}
 
 
 def _shrinkage_numbers(prior: Shrinkage | None) -> dict[str, float]:

@@ -46,6 +46,6 @@ def require_conjugate_regression(structure: Structure) -> None:
         if isinstance(spec, Prior) and type(spec.distribution).log_prob is not Normal.log_prob:
             raise ValueError(
                 f"MCMC cannot use {spec.title}. It takes a Normal; for loadings also a "
-                "NormalGamma, and for an AR or Regression mean a MultivariateNormal. "
-                "method='vb' takes any on the whole real line"
+                "FactorScales or a NormalGamma, and for an AR or Regression mean a "
+                "MultivariateNormal. method='vb' takes any on the whole real line"
             )

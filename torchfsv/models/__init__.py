@@ -14,7 +14,7 @@ from torchfsv.models._groups import (
     ProcessGroups,
     Role,
 )
-from torchfsv.models._loadings import Loadings, NormalGamma
+from torchfsv.models._loadings import FactorScales, Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression, lags_of
 from torchfsv.models._model import (
     Model,
@@ -35,7 +35,13 @@ from torchfsv.models._network import (
 from torchfsv.models._panic import PanicFSV
 from torchfsv.models._regimes import members_of, next_regime
 from torchfsv.models._simulation import Simulation
-from torchfsv.models._specs import JointNormal, ParameterSpec, Shrinkage, fixed_values
+from torchfsv.models._specs import (
+    JointNormal,
+    ParameterSpec,
+    ScaledColumns,
+    Shrinkage,
+    fixed_values,
+)
 from torchfsv.models._spike_slab import SpikeSlab
 from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV
@@ -62,6 +68,7 @@ __all__ = [
     "VARIABLES",
     "Constant",
     "FactorSV",
+    "FactorScales",
     "JointNormal",
     "LabelledDraws",
     "Loadings",
@@ -73,6 +80,7 @@ __all__ = [
     "ProcessGroups",
     "Regression",
     "Role",
+    "ScaledColumns",
     "Shrinkage",
     "Simulation",
     "SpikeSlab",

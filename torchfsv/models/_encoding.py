@@ -14,7 +14,7 @@ from torchfsv._utils import FSVWarning, checksum, warn
 from torchfsv.data import decode_labels, encode_labels
 from torchfsv.distributions import arguments_of
 from torchfsv.models._factor_sv import FactorSV
-from torchfsv.models._loadings import Loadings, NormalGamma
+from torchfsv.models._loadings import FactorScales, Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression
 from torchfsv.models._model import Model, is_model
 from torchfsv.models._network import UnsavedNetwork, weights_of
@@ -32,6 +32,7 @@ _ALWAYS_WRITTEN: dict[type, int] = {
     FactorSV: 6,
     PanicFSV: 8,
     Loadings: 3,
+    FactorScales: 2,
     NormalGamma: 4,
     SpikeSlab: 2,
     Constant: 1,

@@ -1,5 +1,6 @@
 """The factor stochastic volatility model."""
 
+import copy
 import math
 
 import pandas as pd
@@ -8,7 +9,13 @@ from torch import Tensor, nn
 
 from torchfsv._utils import IdentificationWarning, warn, whole_number
 from torchfsv.models._groups import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
-from torchfsv.models._loadings import Loadings, Restrictions, loadings_spec, restrictions_of
+from torchfsv.models._loadings import (
+    FactorScales,
+    Loadings,
+    Restrictions,
+    loadings_spec,
+    restrictions_of,
+)
 from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model, ModelTraits
 from torchfsv.models._structure import Structure
@@ -87,6 +94,13 @@ class FactorSV(Model):
     def _traits(self) -> ModelTraits:
         return ModelTraits(kind="factor", factors=self.factors, has_mean=self.mean is not None)
 
+    def _with_unit_scales(self) -> Model:
+        if self.loadings.prior is not None or self.factors == 0:
+            return self
+        result = copy.deepcopy(self)
+        result.loadings.prior = FactorScales(df=None, scale=1)
+        return result
+
     def _offsets(self) -> dict[Role, SV]:
         """Return the processes that are added to other log-variances."""
         chosen = {COMMON: self.common_volatility}
@@ -122,7 +136,9 @@ class FactorSV(Model):
         add_process_specs(structure, self.idiosyncratic, RESIDUAL, scale)
         self._add_factor_specs(structure)
         typical_loadings = scale[:, None] / factor_scale
-        structure.specs["loadings"] = loadings_spec(self.loadings, assets, typical_loadings)
+        structure.specs["loadings"] = loadings_spec(
+            self.loadings, assets, typical_loadings, structure.factors_with_level
+        )
         for role, process in self._offsets().items():
             add_process_specs(structure, process, role, scale.new_ones(1), has_level=False)
         return structure
@@ -149,7 +165,7 @@ class FactorSV(Model):
 
     def _add_factor_specs(self, structure: Structure) -> None:
         """Only observed and anchored factors have a level. The loadings carry the others' scale."""
-        with_level = len(structure.observed) + len(structure.anchors)
+        with_level = structure.factors_with_level
         add_process_specs(
             structure, self.factor, FACTOR, structure.factor_scale, has_level=with_level > 0
         )

@@ -13,6 +13,7 @@ from torchfsv._utils import first_few, one_of, positive_number
 from torchfsv.models._specs import (
     ParameterSpec,
     PriorOrValue,
+    ScaledColumns,
     Shrinkage,
     by_name,
     describe,
@@ -20,6 +21,37 @@ from torchfsv.models._specs import (
     resolve,
     store,
 )
+
+
+class FactorScales(nn.Module):
+    """The default prior of the loadings, in which each factor has a scale of its own.
+
+        loading ~ Normal(0, sd s tau)    tau² ~ InverseGamma(df / 2, df scale² / 2)
+
+    s is the asset's sd, so units do not matter, and tau is shared by a factor's column. That column
+    over s is thus a multivariate t. A latent factor's log-variance has its mean fixed at 0, so only
+    tau can say how large the factor is. With a fixed tau, a weak factor's loadings grow to fit
+    their prior and its log-variance sinks far below 0, toward which its forecasts then climb.
+
+    A factor that is observed, or has a loading fixed at 1, has a level of its own. Its tau is 1,
+    and s is divided by the sd of that factor or of its leader.
+
+    Args:
+        df: the degrees of freedom of the t, or `None` to fix every tau at `scale`.
+        scale: the scale of the t.
+
+    Raises:
+        ValueError: if a number is not positive.
+    """
+
+    def __init__(self, df: float | None = 2.0, scale: float = 0.1) -> None:
+        super().__init__()
+        self.df = None if df is None else positive_number("df", df)
+        self.scale = positive_number("scale", scale)
+
+    def extra_repr(self) -> str:
+        df = "None" if self.df is None else f"{self.df!r}"
+        return f"df={df}, scale={self.scale!r}"
 
 
 class NormalGamma(nn.Module):
@@ -58,8 +90,8 @@ class Loadings(nn.Module):
     """The (assets, factors) matrix that maps factors to returns, in the returns' units.
 
     Args:
-        prior: a distribution for each free entry, a `NormalGamma`, or an array that fixes them.
-            The default is a normal around 0 whose sd is the asset's.
+        prior: a distribution for each free entry, a `FactorScales`, a `NormalGamma`, or an array
+            that fixes them. The default is `FactorScales()`.
         restrict: one of:
 
             - `"none"`: every entry is free;
@@ -77,19 +109,19 @@ class Loadings(nn.Module):
         ValueError: if the arguments conflict, or an anchor is repeated.
     """
 
-    prior: Distribution | NormalGamma | Tensor | None
+    prior: Distribution | FactorScales | NormalGamma | Tensor | None
     restrict: str | Tensor
 
     def __init__(
         self,
-        prior: PriorOrValue | NormalGamma = None,
+        prior: PriorOrValue | FactorScales | NormalGamma = None,
         restrict: Any = "none",
         *,
         anchors: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
         self.anchors = _checked_anchors(anchors, restrict)
-        if isinstance(prior, NormalGamma):
+        if isinstance(prior, FactorScales | NormalGamma):
             self.prior = prior
         else:
             store(self, "prior", prior, name="loadings")
@@ -135,19 +167,31 @@ def restrictions_of(loadings: Loadings, assets: pd.Index, factors: int) -> Restr
     return Restrictions(pattern, zeros, anchors)
 
 
-def loadings_spec(loadings: Loadings, assets: pd.Index, size: Tensor) -> ParameterSpec:
+def loadings_spec(
+    loadings: Loadings, assets: pd.Index, size: Tensor, with_level: int
+) -> ParameterSpec:
     """Return the prior or the fixed values of the loadings.
 
-    `size`, (assets, factors), is each asset's sd over each factor's: a typical loading.
+    `size`, (assets, factors), is each asset's sd over each factor's: a typical loading. The first
+    `with_level` factors have a level of their own, and the loadings carry the scale of the rest.
     """
-    if loadings.prior is None:
-        prior = Normal(0 * size, size, validate_args=False)
-    else:
-        prior = by_name(loadings, "prior", assets)
+    prior = FactorScales() if loadings.prior is None else by_name(loadings, "prior", assets)
+    if isinstance(prior, FactorScales):
+        return _factor_scales_spec(prior, size, with_level)
     if isinstance(prior, NormalGamma):
         unit = size if prior.d is None else torch.ones_like(size)
         return Shrinkage(a=prior.a, c=prior.c, d=prior.d or 1.0, by=prior.by, unit=unit)
     return resolve("loadings", prior, tuple(size.shape))
+
+
+def _factor_scales_spec(prior: FactorScales, size: Tensor, with_level: int) -> ParameterSpec:
+    """Return the spec of a `FactorScales`, which is a plain normal if it has no scale to learn."""
+    if prior.df is not None and with_level < size.shape[1]:
+        shape = prior.df / 2
+        return ScaledColumns(shape=shape, rate=shape * prior.scale**2, first=with_level, unit=size)
+    sd = size.clone()
+    sd[:, with_level:] *= prior.scale
+    return resolve("loadings", Normal(0 * sd, sd, validate_args=False), tuple(size.shape))
 
 
 def _zeros_of_pattern(loadings: Loadings, assets: pd.Index, factors: int) -> Tensor:

@@ -51,6 +51,10 @@ class Model(nn.Module):
         """Settle the prior and the shape of every parameter but those of the mean."""
         raise NotImplementedError
 
+    def _with_unit_scales(self) -> "Model":
+        """Answer `with_unit_scales`."""
+        return self
+
     def simulate(
         self,
         days: int,
@@ -62,8 +66,8 @@ class Model(nn.Module):
     ) -> Simulation:
         """Draw returns from the model.
 
-        Default priors take a scale of 1, `restrict="auto"` is read as `"none"`, and the lags of an
-        `AR` mean start at 0.
+        Default priors take a scale of 1 for each asset and each factor, `restrict="auto"` is read
+        as `"none"`, and the lags of an `AR` mean start at 0.
 
         Args:
             days: how many rows to draw.
@@ -92,7 +96,12 @@ class Model(nn.Module):
         table = as_regressors(covariates, "covariates", days)
         scale = torch.ones(len(names), dtype=torch.float64)
         structure = structure_of(
-            self, names, scale, average=0 * scale, covariates=table, observed=table.iloc[:, :0]
+            with_unit_scales(self),
+            names,
+            scale,
+            average=0 * scale,
+            covariates=table,
+            observed=table.iloc[:, :0],
         )
         return simulate_structure(structure, network_of(self.mean), table, given, generator)
 
@@ -105,6 +114,11 @@ def is_model(value: object) -> TypeGuard[Model]:
 def traits_of(model: Model) -> ModelTraits:
     """Return the model's kind, its number of factors, and whether it has a mean."""
     return model._traits()
+
+
+def with_unit_scales(model: Model) -> Model:
+    """Return the model, or a copy in which a default prior of the loadings has every scale at 1."""
+    return model._with_unit_scales()
 
 
 def groups_of(model: Model, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:

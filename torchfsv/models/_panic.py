@@ -178,7 +178,9 @@ class PanicFSV(Model):
         add_process_specs(structure, self.factor, FACTOR, leader_scale)
         add_process_specs(structure, self.panic, PANIC, leader_scale)
         typical_loadings = scale[:, None] / leader_scale
-        structure.specs["loadings"] = loadings_spec(self.loadings, assets, typical_loadings)
+        structure.specs["loadings"] = loadings_spec(
+            self.loadings, assets, typical_loadings, with_level=self.factors
+        )
 
         one = scale.new_ones(())
         defaults = {"premium": Normal(0, leader_scale), "stay": Uniform(0 * one, one)}

@@ -78,6 +78,62 @@ class Shrinkage:
         return self.sample_variances(generator).sqrt() * standard_normal(self.unit, generator)
 
 
+@dataclass(frozen=True)
+class ScaledColumns:
+    """A `FactorScales` prior on the loadings divided by `unit`, which is (assets, factors).
+
+        loading / unit ~ Normal(0, variance v)    v ~ InverseGamma(shape, rate)
+
+    Each column from `first` on has one v of its own. In the columns before it, v is 1.
+    """
+
+    shape: float
+    rate: float
+    first: int
+    unit: Tensor
+
+    def sample(self, generator: Generator) -> Tensor:
+        """Draw the loadings."""
+        log_rate = torch.full_like(self.unit[0], math.log(self.rate))
+        sd = (-_draw_log_gamma(self.shape, log_rate, generator) / 2).exp()
+        sd[: self.first] = 1
+        return sd * self.unit * standard_normal(self.unit, generator)
+
+    def log_prob(self, loadings: Tensor, free: Tensor) -> Tensor:
+        """Return the log density of the `free` entries of loadings, (..., assets, factors)."""
+        squares = (loadings * free / self.unit).square().sum(-2)
+        return self.log_kernel(squares, free.sum(0)).sum(-1) + self.log_constant(free)
+
+    def log_kernel(self, squares: Tensor, entries: Tensor) -> Tensor:
+        """Return each column's log density less its constant, with v integrated out.
+
+        A column has `entries` free values of loading / unit, and `squares` is the sum of their
+        squares, (..., factors). The result is -(shape + entries / 2) log(rate + squares / 2), which
+        is a multivariate t's, or -squares / 2 where v is 1.
+        """
+        kernel = -(self.shape + entries / 2) * (self.rate + squares / 2).log()
+        return self._in_scaled_columns(kernel, -squares / 2)
+
+    def expected_precision(self, squares: Tensor, entries: Tensor) -> Tensor:
+        """Return E(1 / v) given each column. It is -2 times the slope of `log_kernel`."""
+        precision = (self.shape + entries / 2) / (self.rate + squares / 2)
+        return self._in_scaled_columns(precision, torch.ones_like(precision))
+
+    def log_constant(self, free: Tensor) -> float:
+        """Return the part of `log_prob` that does not depend on the loadings."""
+        of_normals = -(self.unit[free].log() + math.log(2 * math.pi) / 2).sum()
+        entries = free[:, self.first :].double().sum(0)
+        of_prior = self.shape * math.log(self.rate) - math.lgamma(self.shape)
+        of_scales = (of_prior + torch.lgamma(self.shape + entries / 2)).sum()
+        return float(of_normals + of_scales)
+
+    def _in_scaled_columns(self, scaled: Tensor, other: Tensor) -> Tensor:
+        """Return `scaled` from column `first` on, and `other` before it."""
+        if self.first == 0:
+            return scaled
+        return torch.cat([other[..., : self.first], scaled[..., self.first :]], -1)
+
+
 def _draw_log_gamma(shape: float, log_rate: Tensor, generator: Generator) -> Tensor:
     """Draw the log of a gamma variable, which stays finite where a small shape would underflow."""
     key = int(torch.randint(2**53, (), generator=generator))
@@ -85,7 +141,7 @@ def _draw_log_gamma(shape: float, log_rate: Tensor, generator: Generator) -> Ten
     return log_gig(zero + shape, zero - math.inf, log_rate + math.log(2), key)
 
 
-ParameterSpec = Prior | JointNormal | Shrinkage | Tensor
+ParameterSpec = Prior | JointNormal | ScaledColumns | Shrinkage | Tensor
 """What an engine sees: a prior, or fixed float64 values of the parameter's full shape."""
 
 

@@ -59,6 +59,11 @@ class Structure:
         return frozenset(found)
 
     @property
+    def factors_with_level(self) -> int:
+        """How many first factors are observed or anchored. The loadings carry the others' scale."""
+        return len(self.observed) + len(self.anchors)
+
+    @property
     def ones(self) -> Tensor:
         """(assets, factors): where the loadings are restricted to 1."""
         ones = torch.zeros_like(self.zeros)

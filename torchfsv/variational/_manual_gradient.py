@@ -28,7 +28,7 @@ from torchfsv.variational._approximation import Approximation
 from torchfsv.variational._batch import AR1_PARAMETERS
 from torchfsv.variational._gaussians import GAIN
 from torchfsv.variational._linear import LoadingsMap
-from torchfsv.variational._priors import EntryPrior
+from torchfsv.variational._priors import ColumnPrior, EntryPrior
 from torchfsv.variational._sites import SitesApproximation
 
 SUPPORTED = frozenset(
@@ -56,8 +56,8 @@ class Gradient(NamedTuple):
 def has_manual_gradient(approximation: Approximation) -> TypeGuard[SitesApproximation]:
     """Return whether the model has only `SUPPORTED` features, and priors with closed forms here.
 
-    Those are a quadratic log prior for the loadings, and for the processes the priors that the
-    table of `Coordinates` holds.
+    Those are the default or a quadratic log prior for the loadings, and for the processes the
+    priors that the table of `Coordinates` holds.
     """
     if not isinstance(approximation, SitesApproximation):
         return False
@@ -66,7 +66,8 @@ def has_manual_gradient(approximation: Approximation) -> TypeGuard[SitesApproxim
         return False
     loadings_prior = dict(joint.priors).get("loadings")
     is_quadratic = isinstance(loadings_prior, EntryPrior) and loadings_prior.is_quadratic
-    return is_quadratic and not joint.coordinates.untabulated
+    has_closed_form = is_quadratic or isinstance(loadings_prior, ColumnPrior)
+    return has_closed_form and not joint.coordinates.untabulated
 
 
 class _Noise(NamedTuple):
@@ -238,10 +239,11 @@ class ManualGradient:
 
     def _plan_loadings_prior(self) -> None:
         joint = self._approximation.joint
+        prior = joint.priors["loadings"]
         self._add(
-            _loadings_prior,
+            _column_prior if isinstance(prior, ColumnPrior) else _quadratic_prior,
             joint.loadings_map,
-            joint.priors["loadings"],
+            prior,
             loadings=self._drawn.loadings,
             level=joint.levels(self._drawn.unconstrained),
             term=self._terms.loadings_prior,
@@ -293,7 +295,7 @@ class ManualGradient:
         self._stages.append(stage)
 
 
-def _loadings_prior(
+def _quadratic_prior(
     scaling: LoadingsMap,
     prior: EntryPrior,
     *,
@@ -316,6 +318,26 @@ def _loadings_prior(
     along_column = (standard * scaled).sum(1)
     torch.addcmul(scaling.power, scaling.exponent, along_column, value=-2, out=grad_level)
     grad_loadings.addcmul_(standard, gain, value=-2)
+
+
+def _column_prior(
+    scaling: LoadingsMap,
+    prior: ColumnPrior,
+    *,
+    loadings: Tensor,
+    level: Tensor,
+    term: Tensor,
+    grad_loadings: Tensor,
+    grad_level: Tensor,
+) -> None:
+    """Do as `_quadratic_prior`, for term = power level + log_kernel(sum_i (B_i / unit_i)²)."""
+    gain = (scaling.exponent * level).exp_().unsqueeze(1) * scaling.unit * prior.inverse_unit
+    standard = loadings * gain
+    squares = standard.square().sum(1)
+    precision = prior.spec.expected_precision(squares, prior.entries)
+    torch.addcmul(prior.spec.log_kernel(squares, prior.entries), scaling.power, level, out=term)
+    torch.addcmul(scaling.power, scaling.exponent, precision * squares, value=-1, out=grad_level)
+    grad_loadings.addcmul_(standard, gain * precision.unsqueeze(1), value=-1)
 
 
 def _packed(like: Tensor, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[Tensor]]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfsv.distributions import Prior
-from torchfsv.models import JointNormal, ParameterSpec, Shrinkage
+from torchfsv.models import JointNormal, ParameterSpec, ScaledColumns, Shrinkage
 from torchfsv.variational._gaussians import UNIT_ENTROPY
 
 
@@ -25,6 +25,8 @@ def weight_prior(spec: ParameterSpec, free: Tensor, mean_square: Tensor) -> Weig
         return None
     if isinstance(spec, Shrinkage):
         return NormalGammaBound(spec, free, mean_square)
+    if isinstance(spec, ScaledColumns):
+        return ColumnPrior(spec, free)
     if isinstance(spec, JointNormal):
         return RowPrior(spec)
     return EntryPrior(spec, free)
@@ -82,6 +84,24 @@ class RowPrior(WeightPrior):
     def forward(self, value: Tensor) -> Tensor:
         standard = ((value - self.centre)[..., None] * self.root).sum(-2)
         return standard.square().sum() / -2
+
+
+class ColumnPrior(WeightPrior):
+    """The exact log density of `ScaledColumns`, whose scales are integrated out."""
+
+    inverse_unit: Tensor
+    entries: Tensor
+
+    def __init__(self, prior: ScaledColumns, free: Tensor) -> None:
+        super().__init__()
+        self.spec = prior
+        self.constant = prior.log_constant(free)
+        self.register_buffer("inverse_unit", free / prior.unit, persistent=False)
+        self.register_buffer("entries", free.double().sum(0), persistent=False)
+
+    def forward(self, value: Tensor) -> Tensor:
+        squares = (value * self.inverse_unit).square().sum(1)
+        return self.spec.log_kernel(squares, self.entries).sum()
 
 
 class NormalGammaBound(WeightPrior):

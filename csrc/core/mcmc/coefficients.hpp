@@ -19,9 +19,16 @@ struct NormalGamma {
   double a, c, d;
 };
 
+// From factor `first` on, a column's loadings are N(0, v) with one v ~ InverseGamma(shape, rate).
+struct FactorScales {
+  Index first;
+  double shape, rate;
+};
+
 template <class T>
 struct CoefficientStep : Chains<T>, ScalarKernel {
   NormalGamma shrinkage;
+  FactorScales scales;
   Index rounds;
   const T *gram, *parameters, *settings;
   T* log_variance;
@@ -29,7 +36,7 @@ struct CoefficientStep : Chains<T>, ScalarKernel {
   const double* free;             // (components, width): 1 or 0
   const double* prior_precision;  // (assets, means, means), for the columns after the factors
   const double* prior_shift;      // (assets, width): prior precision times prior mean
-  const double* unit;             // (assets, factors): times a loading, what the shrinkage is on
+  const double* unit;             // (assets, factors): times a loading, what its prior is on
   double* coefficients;           // (chains, components, width)
   double* loading_precision;      // (chains, assets, factors)
   double* work;                   // (chains, work_size)
@@ -74,6 +81,7 @@ class CoefficientUpdate {
     }
     // Last, because the factors' weights and offsets are out of date once their paths move.
     for (Index k = io_.observed; k < io_.factors; ++k) rescale(k, /*deep=*/true);
+    for (Index k = io_.scales.first; k < io_.factors; ++k) draw_scale(k);
     if (io_.shrinkage.by != NormalGamma::kNone) shrink();
     for (Index j = 0; j < count_ * width_; ++j) {
       io_.design[chain_ * count_ * width_ + j] = T(rows_[j]);
@@ -209,7 +217,8 @@ class CoefficientUpdate {
   }
 
   // Multiplies column k by exp(s) and divides the factor by it. The deep form also takes 2 s from
-  // the factor's log-variance (Kastner, Frühwirth-Schnatter and Lopes, 2017).
+  // the factor's log-variance (Kastner, Frühwirth-Schnatter and Lopes, 2017). It integrates out
+  // any scale of the column, which would hold s near 0, so `draw_scale` must follow it.
   FSV_CALLED void rescale(Index k, bool deep) {
     const Index column = lane(io_.assets + k);
     if (deep && !(io_.parameters[kSigma * io_.lanes() + column] > 0)) return;
@@ -224,11 +233,19 @@ class CoefficientUpdate {
       ++entries;
     }
     const double days = deep ? 0 : io_.days;
+    const bool collapsed = deep && k >= io_.scales.first;
+    const double squares = collapsed ? sum_of_squares(k) : 0;
+    const auto log_prior = [&](double s) {
+      if (!collapsed) return prior(std::exp(s));
+      const double rate = io_.scales.rate + std::exp(2 * s) * squares / 2;
+      return -(io_.scales.shape + entries / 2) * std::log(rate);
+    };
     const auto log_density = [&](double s) {
-      return (entries - days) * s + prior(std::exp(s)) + fit(std::expm1(-s)) + path(2 * s);
+      return (entries - days) * s + log_prior(s) + fit(std::expm1(-s)) + path(2 * s);
     };
     // A slice sampler (Neal, 2003). Its window must not depend on s.
-    const double window = 8 / std::sqrt(1 + 2 * (entries + days) + 4 * path.precision);
+    const double prior_count = collapsed ? std::fmin(entries, 2 * io_.scales.shape) : entries;
+    const double window = 8 / std::sqrt(1 + 2 * (prior_count + days) + 4 * path.precision);
     const double height = log_density(0) + std::log(random_.uniform());
     double low = -window * random_.uniform(), high = low + window, s = 0;
     for (int attempt = 0; attempt < 60; ++attempt) {
@@ -245,6 +262,29 @@ class CoefficientUpdate {
     }
     for (Index t = 0; deep && t < io_.days; ++t)
       io_.log_variance[t * io_.lanes() + column] -= T(2 * s);
+  }
+
+  // Of column k's free loadings, in the units of their prior.
+  FSV_CALLED double sum_of_squares(Index k) const {
+    double sum = 0;
+    for (Index i = 0; i < io_.assets; ++i) {
+      if (free(i, k)) sum += square(io_.unit[i * io_.factors + k] * at(i, k));
+    }
+    return sum;
+  }
+
+  // Column k's variance v given its loadings. 1 / v is gamma.
+  FSV_CALLED void draw_scale(Index k) {
+    double shape = io_.scales.shape;
+    for (Index i = 0; i < io_.assets; ++i) {
+      if (free(i, k)) shape += 0.5;
+    }
+    const double rate = io_.scales.rate + sum_of_squares(k) / 2;
+    const double precision = std::exp(log_gig(shape, -INFINITY, std::log(2 * rate), random_));
+    for (Index i = 0; i < io_.assets; ++i) {
+      const Index entry = i * io_.factors + k;
+      precision_[entry] = square(io_.unit[entry]) * precision;
+    }
   }
 
   // Each group's g given its variances, then its variances given g and the loadings.
