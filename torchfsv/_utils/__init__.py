@@ -45,6 +45,7 @@ if TYPE_CHECKING:
         from_folder,
         into_folder,
         read_safetensors,
+        read_version,
         write_safetensors,
     )
     from torchfsv._utils._tensorboard import (
@@ -94,6 +95,7 @@ __all__ = [
     "raise_thresholds",
     "random_stream",
     "read_safetensors",
+    "read_version",
     "replace_file",
     "require_memory",
     "resolve_seed",
@@ -123,6 +125,7 @@ __getattr__ = lazy_attributes(
             "from_folder",
             "into_folder",
             "read_safetensors",
+            "read_version",
             "write_safetensors",
         ),
         "_tensorboard": (

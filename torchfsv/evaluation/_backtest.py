@@ -27,7 +27,7 @@ from torchfsv.evaluation._dataset import Dataset, as_dataset, first_forecast_day
 from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._window import run_window
-from torchfsv.models import SV, FactorSV, Model, PanicFSV, is_model
+from torchfsv.models import SV, FactorSV, Model, PanicFSV, is_model, model_of_run
 from torchfsv.posterior import as_level, as_target, as_weights
 from torchfsv.scoring import (
     Backtest,
@@ -101,7 +101,7 @@ def backtest(
     days = len(dates) - first_day
     workers = worker_count(checked_jobs(n_jobs))
     settings = BacktestSettings(
-        model=_checked_model(model, data),
+        model=_checked_model(model, data, checkpoint),
         method=repeatable_engine(method, model).settings,
         start=first_day,
         refit_every=days if refit_every is None else whole_number("refit_every", refit_every, 1),
@@ -137,9 +137,9 @@ def backtest(
     return result
 
 
-def _checked_model(model: object, data: Dataset) -> Model | Baseline:
+def _checked_model(model: object, data: Dataset, checkpoint: PathLike | None) -> Model | Baseline:
     if is_model(model):
-        return model
+        return model_of_run(model, checkpoint)
     if not isinstance(model, Baseline):
         raise TypeError(
             f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "

@@ -15,14 +15,15 @@ from torchfsv._utils import (
     RunFile,
     checksum,
     collecting_warnings,
+    read_version,
     resolve_seed,
 )
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.evaluation._methods import with_option
-from torchfsv.models import encode_model, is_model
+from torchfsv.models import encode_model_of_run, is_model
 from torchfsv.scoring import BacktestRows, BacktestSettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "backtest checkpoint"
 # When windows are many and quick, saving takes at most a tenth of the time.
 _TIME_PER_SAVING_TIME = 10
@@ -47,7 +48,8 @@ class BacktestProgress:
         if path is None:
             self.seed = resolve_seed(seed)
         else:
-            self._file = RunFile(path, _KIND, FORMAT_VERSION, _identity(settings, data), seed)
+            identity = _identity(settings, data, path)
+            self._file = RunFile(path, _KIND, FORMAT_VERSION, identity, seed)
             self.seed = self._file.seed
             self._restore(self._file)
 
@@ -78,6 +80,8 @@ class BacktestProgress:
         if saved is None:
             return
         header, tensors = saved
+        if read_version(file.path) == 1:  # which kept no forecast of a portfolio's sd
+            tensors["standardised"] = torch.from_numpy(self.rows.standardised)
         try:
             for name, array in self.rows._asdict().items():
                 array[:] = tensors[name].numpy()
@@ -90,14 +94,14 @@ class BacktestProgress:
         self._saved_windows = len(self.notices)
 
 
-def _identity(settings: BacktestSettings, data: Dataset) -> dict[str, Any]:
+def _identity(settings: BacktestSettings, data: Dataset, path: PathLike) -> dict[str, Any]:
     """Return all that must be the same for a checkpoint to resume, as it reads back from JSON."""
     identity = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
     method = with_option(settings.method, "n_jobs", None)  # workers change no result
     identity["method"] = {"engine": type(method).__name__} | vars(method)
     if is_model(settings.model):
         with collecting_warnings():  # about priors that cannot be saved
-            identity["model"] = encode_model(settings.model)
+            identity["model"] = encode_model_of_run(settings.model, path)
     else:
         identity["model"] = repr(settings.model)
     tables = {

@@ -50,10 +50,11 @@ class _Window:
             future = self._returns[today : today + horizon]
             if len(future) < horizon:
                 break
-            forecast = self._forecast(horizon, given_weights)
-            optimal_weights = _optimal_weights(self._settings, forecast, held, horizon)
+            forecast = self._forecaster.forecast(horizon, given_weights, self._settings.levels)
+            optimal_weights = self._optimal_weights(forecast, held, horizon)
             weights = np.stack([given_weights, *optimal_weights])
             self.rows.weights[row, place][:, self._fitted] = weights
+            self.rows.standardised[row, place] = _standardised_returns(weights, future, forecast)
             self.rows.set_outcome(
                 row,
                 place,
@@ -74,11 +75,20 @@ class _Window:
             return held / held.sum()
         return np.array(self._settings.weights)[self._fitted] * held
 
-    def _forecast(self, horizon: int, weights: np.ndarray) -> HorizonForecast:
-        forecast = self._forecaster.forecast(horizon, weights, self._settings.levels)
-        if self._sample_mean is None:
-            return forecast
-        return forecast._replace(mean=horizon * self._sample_mean)
+    def _optimal_weights(
+        self, forecast: HorizonForecast, held: np.ndarray, horizon: int
+    ) -> np.ndarray:
+        """Return (portfolios, assets): the minimum-variance weights, then any target's."""
+        settings = self._settings
+        covariance = forecast.covariance[np.ix_(held, held)]
+        portfolios = [minimum_variance_portfolio(covariance, settings.long_only)]
+        if settings.target_return is not None:
+            mean = forecast.mean if self._sample_mean is None else horizon * self._sample_mean
+            target = horizon * settings.target_return
+            portfolios.append(target_return_portfolio(covariance, mean[held], target))
+        weights = np.zeros((len(portfolios), len(held)))
+        weights[:, held] = portfolios
+        return weights
 
 
 def _fittable_assets(data: Dataset, day: int) -> np.ndarray:
@@ -105,20 +115,6 @@ def _held_assets(past: np.ndarray) -> np.ndarray:
     return recent if recent.any() else np.ones_like(recent)
 
 
-def _optimal_weights(
-    settings: BacktestSettings, forecast: HorizonForecast, held: np.ndarray, horizon: int
-) -> np.ndarray:
-    """Return (portfolios, assets): the minimum-variance weights, then any target portfolio's."""
-    covariance = forecast.covariance[np.ix_(held, held)]
-    portfolios = [minimum_variance_portfolio(covariance, settings.long_only)]
-    if settings.target_return is not None:
-        target = horizon * settings.target_return
-        portfolios.append(target_return_portfolio(covariance, forecast.mean[held], target))
-    weights = np.zeros((len(portfolios), len(held)))
-    weights[:, held] = portfolios
-    return weights
-
-
 def _realised_returns(weights: np.ndarray, future: np.ndarray) -> np.ndarray:
     """Return each portfolio's return over the days of `future`, which is (days, assets).
 
@@ -127,3 +123,17 @@ def _realised_returns(weights: np.ndarray, future: np.ndarray) -> np.ndarray:
     if np.isnan(future).all():
         return np.full(len(weights), np.nan)
     return weights @ np.nansum(future, 0)
+
+
+def _standardised_returns(
+    weights: np.ndarray, future: np.ndarray, forecast: HorizonForecast
+) -> np.ndarray:
+    """Return each portfolio's (w'y - w'mean) / sqrt(w' covariance w), for y summed over `future`.
+
+    An asset with no return on those days is left out of the forecast too. The result is NaN for a
+    portfolio that has nothing else.
+    """
+    weights = weights * ~np.isnan(future).all(0)
+    surprise = weights @ (np.nansum(future, 0) - forecast.mean)
+    variance = (weights @ forecast.covariance * weights).sum(1)
+    return surprise / np.sqrt(np.where(variance > 0, variance, np.nan))

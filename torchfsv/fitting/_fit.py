@@ -9,7 +9,7 @@ import torch
 from torchfsv._utils import PathLike, reusing_memory, usable_device
 from torchfsv.engines import Method, engine_of
 from torchfsv.inference import Engine, RunOptions, make_problem
-from torchfsv.models import SV, FactorSV, PanicFSV, is_model
+from torchfsv.models import SV, FactorSV, PanicFSV, is_model, model_of_run
 from torchfsv.posterior import Posterior, kind_of, results_of
 
 
@@ -70,7 +70,8 @@ def fit(
     start = time.monotonic()
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
-        problem = make_problem(model, returns, covariates, observed_factors)
+        meant = model_of_run(model, engine.settings.checkpoint) if is_model(model) else model
+        problem = make_problem(meant, returns, covariates, observed_factors)
         with reusing_memory(problem.panel.values.size):
             solver = engine_of(_with_solutions(engine.settings))
             solver.check(problem)

@@ -9,7 +9,7 @@ import torch
 
 from torchfsv._utils import PathLike, checksum, collecting_warnings
 from torchfsv.inference._problem import Problem, Solution
-from torchfsv.models import encode_model
+from torchfsv.models import encode_model_of_run
 
 Settings = TypeVar("Settings")
 
@@ -54,9 +54,9 @@ class Engine(ABC, Generic[Settings]):
         """Fit a problem that has passed `check`, resuming from any checkpoint in the settings."""
 
 
-def problem_checksum(problem: Problem) -> str:
+def problem_checksum(problem: Problem, checkpoint: PathLike) -> str:
     """Return a checksum of the model and the data, by which a checkpoint knows its run."""
     with collecting_warnings():  # about priors that cannot be saved
-        model = json.dumps(encode_model(problem.model))
+        model = json.dumps(encode_model_of_run(problem.model, checkpoint))
     tables = (torch.tensor(problem.panel.given), problem.covariates, problem.observed)
     return checksum(model, {str(place): x.nan_to_num(1e300) for place, x in enumerate(tables)})

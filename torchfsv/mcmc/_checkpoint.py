@@ -25,7 +25,7 @@ from torchfsv.mcmc._sampler import Sampler
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.models import COMMON
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _IDENTIFYING_SETTINGS = (
     "draws",

@@ -53,6 +53,7 @@ from torchfsv.models._variables import (
     Variable,
     inclusion_key,
 )
+from torchfsv.models._version_1 import encode_model_of_run, model_of_old_fit, model_of_run
 
 __all__ = [
     "AR",
@@ -91,6 +92,7 @@ __all__ = [
     "decode_model",
     "default_model",
     "encode_model",
+    "encode_model_of_run",
     "factors_by_size",
     "fixed_values",
     "groups_of",
@@ -100,6 +102,8 @@ __all__ = [
     "latent_structure_of",
     "ledermann_bound",
     "members_of",
+    "model_of_old_fit",
+    "model_of_run",
     "network_of",
     "next_regime",
     "predict",

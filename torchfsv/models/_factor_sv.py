@@ -10,11 +10,12 @@ from torch import Tensor, nn
 from torchfsv._utils import IdentificationWarning, warn, whole_number
 from torchfsv.models._groups import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
 from torchfsv.models._loadings import (
-    FactorScales,
     Loadings,
     Restrictions,
+    anchor_count,
     loadings_spec,
     restrictions_of,
+    unit_scales,
 )
 from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model, ModelTraits
@@ -94,11 +95,12 @@ class FactorSV(Model):
     def _traits(self) -> ModelTraits:
         return ModelTraits(kind="factor", factors=self.factors, has_mean=self.mean is not None)
 
-    def _with_unit_scales(self) -> Model:
-        if self.loadings.prior is not None or self.factors == 0:
+    def _with_unit_scales(self, observed: int) -> Model:
+        with_level = observed + anchor_count(self.loadings, self.factors)
+        if self.loadings.prior is not None or with_level >= self.factors:
             return self
         result = copy.deepcopy(self)
-        result.loadings.prior = FactorScales(df=None, scale=1)
+        result.loadings.prior = unit_scales()
         return result
 
     def _offsets(self) -> dict[Role, SV]:

@@ -148,6 +148,18 @@ class Restrictions(NamedTuple):
     """For each of the first factors, the row whose loading on it is 1."""
 
 
+def unit_scales() -> FactorScales:
+    """Return the prior under which each loading is normal, with its asset's sd."""
+    return FactorScales(df=None, scale=1)
+
+
+def anchor_count(loadings: Loadings, factors: int) -> int:
+    """Return how many of the first factors have a loading that is fixed at 1."""
+    if pattern_of(loadings) == "unit-lower":
+        return factors
+    return 0 if loadings.anchors is None else len(loadings.anchors)
+
+
 def pattern_of(loadings: Loadings) -> str:
     """Return the name of the restriction, which is `"mask"` for an array."""
     return loadings.restrict if isinstance(loadings.restrict, str) else "mask"

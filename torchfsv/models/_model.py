@@ -51,7 +51,7 @@ class Model(nn.Module):
         """Settle the prior and the shape of every parameter but those of the mean."""
         raise NotImplementedError
 
-    def _with_unit_scales(self) -> "Model":
+    def _with_unit_scales(self, observed: int) -> "Model":
         """Answer `with_unit_scales`."""
         return self
 
@@ -116,9 +116,12 @@ def traits_of(model: Model) -> ModelTraits:
     return model._traits()
 
 
-def with_unit_scales(model: Model) -> Model:
-    """Return the model, or a copy in which a default prior of the loadings has every scale at 1."""
-    return model._with_unit_scales()
+def with_unit_scales(model: Model, observed: int = 0) -> Model:
+    """Return a copy of the model whose default prior has each factor's scale fixed at 1.
+
+    It is the model itself if that prior has no scale to learn, given that many `observed` factors.
+    """
+    return model._with_unit_scales(observed)
 
 
 def groups_of(model: Model, assets: pd.Index, factor_names: pd.Index) -> ProcessGroups:

@@ -32,7 +32,7 @@ def open_checkpoint(problem: Problem, settings: PMMH, seed: int | None) -> RunFi
     if settings.checkpoint is None:
         return None
     identity = {name: getattr(settings, name) for name in _IDENTIFYING_SETTINGS}
-    identity["data or model"] = problem_checksum(problem)
+    identity["data or model"] = problem_checksum(problem, settings.checkpoint)
     return RunFile(settings.checkpoint, KIND, FORMAT_VERSION, identity, seed)
 
 

@@ -1,6 +1,7 @@
 """The file format of a fit. docs/file-format.md describes it."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +14,7 @@ from torchfsv._utils import (
     from_folder,
     into_folder,
     read_safetensors,
+    read_version,
     write_safetensors,
 )
 from torchfsv.data import decode_labels, encode_labels
@@ -24,12 +26,13 @@ from torchfsv.models import (
     UnsavedNetwork,
     decode_model,
     encode_model,
+    model_of_old_fit,
     network_of,
     weights_of,
 )
 from torchfsv.posterior._kinds import kind_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "fit"
 _JSON_FIELDS = ("method", "seed", "converged", "elbo")
 """The fields of a `Solution` that the header holds as they are."""
@@ -70,6 +73,9 @@ def read_fit(path: PathLike, network: nn.Module | None) -> tuple[Solution, Filte
         history = _read_history(header, tensors, solution)
     except Exception as error:  # a damaged header makes torch and pandas raise all sorts
         raise FormatError(f"{path} is not a valid fit: {type(error).__name__}: {error}") from error
+    if read_version(path) == 1:
+        observed = len(solution.labels["observed"])
+        solution = replace(solution, model=model_of_old_fit(solution.model, observed, path))
     saved_mean = solution.model.mean
     if isinstance(saved_mean, UnsavedNetwork):
         saved_mean.weights = from_folder("network", tensors)

@@ -173,12 +173,14 @@ class Backtest:
         disjoint = slice(None, None, horizon)
         for level in self._settings.levels:
             measures |= _risk_measures(scores.iloc[disjoint], level)
+        standardised = self._by_date(self._rows.standardised, self._settings.portfolios)
         for name in self._settings.portfolios:
             returns = scores[return_column(name)]
             trades = self.weights(name).iloc[disjoint].diff().iloc[1:]
             measures[f"{name}_return"] = returns.mean() * (periods / horizon)
             measures[f"{name}_risk"] = returns.std() * math.sqrt(periods / horizon)
             measures[f"{name}_turnover"] = trades.abs().sum(axis=1).mean()
+            measures[f"{name}_bias"] = standardised[name].std()
         return pd.Series(measures, dtype=float)
 
     def _by_date(self, values: np.ndarray, columns: pd.Index | list[str]) -> pd.DataFrame:

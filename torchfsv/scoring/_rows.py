@@ -59,6 +59,8 @@ class BacktestRows(NamedTuple):
     """(days, horizons, score columns): NaN where the horizon passes the end of the data."""
     weights: np.ndarray
     """(days, horizons, portfolios, assets)"""
+    standardised: np.ndarray
+    """(days, horizons, portfolios): each return less its forecast mean, over its forecast sd."""
 
     @classmethod
     def blank(cls, settings: BacktestSettings, days: int, assets: int) -> Self:
@@ -67,6 +69,7 @@ class BacktestRows(NamedTuple):
         return cls(
             values=np.full((*shape, len(score_columns(settings))), np.nan),
             weights=np.zeros((*shape, len(settings.portfolios), assets)),
+            standardised=np.full((*shape, len(settings.portfolios)), np.nan),
         )
 
     def set_outcome(
@@ -87,5 +90,5 @@ class BacktestRows(NamedTuple):
     def set_days(self, first_day: int, part: "BacktestRows") -> None:
         """Copy the rows of `part` into these, from `first_day` on."""
         days = slice(first_day, first_day + len(part.values))
-        self.values[days] = part.values
-        self.weights[days] = part.weights
+        for whole, piece in zip(self, part, strict=True):
+            whole[days] = piece

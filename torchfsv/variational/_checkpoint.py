@@ -11,7 +11,7 @@ from torchfsv.variational._schedule import Schedule
 from torchfsv.variational._settings import VB
 
 KIND = "variational checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _IDENTIFYING_SETTINGS = ("family", "steps", "network_rate")
 
@@ -26,7 +26,7 @@ class Checkpoint:
         """Raise a `ValueError` if the file belongs to another run."""
         assert settings.checkpoint is not None
         identity = {name: getattr(settings, name) for name in _IDENTIFYING_SETTINGS}
-        identity["data or model"] = problem_checksum(problem)
+        identity["data or model"] = problem_checksum(problem, settings.checkpoint)
         self._file = RunFile(settings.checkpoint, KIND, FORMAT_VERSION, identity, seed)
         self._network_rate = settings.network_rate
         self.path = self._file.path
