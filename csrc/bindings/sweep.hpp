@@ -27,6 +27,7 @@
 // The components' processes (core/mcmc/processes.hpp, priors.hpp and walk.hpp)
 //   parameters          (kParameters, lanes): mu, phi, sigma, nu, rho and skew
 //   priors              (kParameters, kPriorTerms, lanes)
+//   on_spread           (1, lanes) if any_on_spread: 1 where sigma's prior is on the stationary sd
 //   selection           (kSelectable, kSelectionRows, lanes) if selecting: spike-and-slab priors
 //   settings            (kSettings, lanes)
 //   tuning              (kTunings, lanes): the random walks' steps, and a sum of acceptances
@@ -50,6 +51,7 @@
 //   observed                         how many of the first factors are data
 //   heavy_tails, leverage, skewed    whether any component has nu, rho or skew
 //   selecting                        whether any rho or skew has a spike-and-slab prior
+//   any_on_spread                    whether any entry of `on_spread` is 1
 //   common_volatility                whether the residuals share a log-variance
 //   marginal                         whether loadings also move with the factors integrated out
 //   state_sampler                    how the paths are drawn: one of `States`
@@ -130,6 +132,8 @@ ProcessStep<T> process_step(Call<T>& call, const Chains<T>& s) {
   const Index lanes = s.lanes();
   const bool selecting = call.flag("selecting");
   T* selection = call.array("selection", {selecting ? kSelectable : 0, kSelectionRows, lanes});
+  const bool any_on_spread = call.flag("any_on_spread");
+  const T* on_spread = call.array("on_spread", {any_on_spread ? 1 : 0, lanes});
   return {s,
           static_cast<T>(call.number("adaptation")),
           static_cast<T>(call.number("averaging")),
@@ -138,6 +142,7 @@ ProcessStep<T> process_step(Call<T>& call, const Chains<T>& s) {
           call.integer("transport_steps"),
           call.integer("tail_steps"),
           call.array("priors", {kParameters, kPriorTerms, lanes}),
+          any_on_spread ? on_spread : nullptr,
           selecting ? selection : nullptr,
           call.array("settings", {kSettings, lanes}),
           call.array("parameters", {kParameters, lanes}),

@@ -10,7 +10,7 @@ from torch.distributions import constraints
 
 from torchfsv._utils import random_stream, resolve_seed
 from torchfsv.distributions import Prior
-from torchfsv.models import JointNormal, ScaledColumns, Shrinkage, Structure
+from torchfsv.models import FACTOR, JointNormal, ScaledColumns, Shrinkage, Structure
 
 
 def sample_unbatched(name: str, distribution: dist.TorchDistribution) -> Tensor:
@@ -44,9 +44,12 @@ class ParameterSites:
 
     def sample(self, like: Tensor) -> dict[str, Tensor]:
         """Return every parameter, named as in `Posterior.draws`, in the dtype of `like`."""
-        return {name: self._sample_parameter(name, like) for name in self._structure.specs}
+        values: dict[str, Tensor] = {}
+        for name in self._structure.specs:
+            values[name] = self._sample_parameter(name, like, earlier=values)
+        return values
 
-    def _sample_parameter(self, name: str, like: Tensor) -> Tensor:
+    def _sample_parameter(self, name: str, like: Tensor, earlier: dict[str, Tensor]) -> Tensor:
         """Sample one parameter. A matrix, or a restricted vector, has a site for its free part."""
         structure = self._structure
         fixed = structure.with_fixed(name, like.new_zeros(structure.shape(name)))
@@ -59,11 +62,24 @@ class ParameterSites:
             rows = dist.MultivariateNormal(spec.mean, precision_matrix=spec.precision)
             return pyro.sample(name, rows.to_event())
 
-        prior = _normal_gamma(spec, free) if isinstance(spec, Shrinkage) else self._priors[name]
+        prior = self._free_prior(name, earlier)
         if free.all() and free.dim() == 1:
             return sample_unbatched(name, prior)
         free_entries = sample_unbatched(f"free_{name}", prior)
         return pyro.deterministic(name, fixed.masked_scatter(free, free_entries))
+
+    def _free_prior(self, name: str, earlier: dict[str, Tensor]) -> dist.TorchDistribution:
+        """Return the law of a parameter's free entries, given the parameters before it."""
+        spec = self._structure.specs[name]
+        free = self.free[name]
+        if isinstance(spec, Shrinkage):
+            return _normal_gamma(spec, free)
+        spread_prior = self._structure.spread_prior
+        if name == FACTOR.key("sigma") and spread_prior is not None:
+            assert isinstance(spec, Prior)
+            multiple = spread_prior.sigma_multiple(earlier[FACTOR.key("phi")])
+            return dist.HalfNormal((spec.distribution.scale * multiple)[free]).to_event()
+        return self._priors[name]
 
 
 class FreeEntries(dist.TorchDistribution):

@@ -125,6 +125,8 @@ def _posterior_checksum(inputs: SweepInputs) -> str:
         tables["shrinkage"] = shrinkage.unit
     if inputs.scales is not None:
         hyperparameters = [inputs.scales.shape, inputs.scales.rate, inputs.scales.first]
+    if inputs.structure.spread_prior is not None:
+        tables["on_spread"] = inputs.on_spread()
     # Rounded, because another machine may standardise the same data to other last bits.
     rounded = {name: x.float() for name, x in tables.items()}
     return checksum(json.dumps([inputs.structure.pattern, hyperparameters]), rounded)

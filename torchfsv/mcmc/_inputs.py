@@ -56,6 +56,15 @@ class SweepInputs(StandardisedRegression):
             "settings": self.process_settings[:, : self.components],
         }
 
+    def on_spread(self) -> Tensor:
+        """Return (1, components): 1 where sigma's prior is on the stationary sd. Or no rows."""
+        prior = self.structure.spread_prior
+        if prior is None:
+            return self.log_unit.new_zeros(0, self.components)
+        table = self.log_unit.new_zeros(1, self.components)
+        table[:, self.assets :][:, prior.factors] = 1
+        return table
+
     def _set_process_tables(self) -> None:
         self.log_unit = 2 * self.size.log()
         """(components): added to a log-variance or to mu, it gives the user's units."""

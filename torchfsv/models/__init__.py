@@ -43,6 +43,7 @@ from torchfsv.models._specs import (
     fixed_values,
 )
 from torchfsv.models._spike_slab import SpikeSlab
+from torchfsv.models._spread import SpreadPrior
 from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV
 from torchfsv.models._variables import (
@@ -85,6 +86,7 @@ __all__ = [
     "Shrinkage",
     "Simulation",
     "SpikeSlab",
+    "SpreadPrior",
     "Structure",
     "UnsavedNetwork",
     "Variable",

@@ -32,7 +32,7 @@ _ALWAYS_WRITTEN: dict[type, int] = {
     FactorSV: 6,
     PanicFSV: 8,
     Loadings: 3,
-    FactorScales: 2,
+    FactorScales: 3,
     NormalGamma: 4,
     SpikeSlab: 2,
     Constant: 1,

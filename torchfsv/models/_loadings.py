@@ -24,7 +24,7 @@ from torchfsv.models._specs import (
 
 
 class FactorScales(nn.Module):
-    """The default prior of the loadings, in which each factor has a scale of its own.
+    """The default prior of the loadings, in which each latent factor has a scale of its own.
 
         loading ~ Normal(0, sd s tau)    tau² ~ InverseGamma(df / 2, df scale² / 2)
 
@@ -33,25 +33,34 @@ class FactorScales(nn.Module):
     tau can say how large the factor is. With a fixed tau, a weak factor's loadings grow to fit
     their prior and its log-variance sinks far below 0, toward which its forecasts then climb.
 
-    A factor that is observed, or has a loading fixed at 1, has a level of its own. Its tau is 1,
-    and s is divided by the sd of that factor or of its leader.
+    It also says how far that log-variance strays from its mean, unless the factors' `SV` has a
+    `sigma`, a `sigma2` or an `initial_variance`:
+
+        sigma / sqrt(1 - phi²) ~ HalfNormal(spread)
+
+    Neither part applies to a factor that is observed, or has a loading fixed at 1. It has a level
+    of its own, so its tau is 1, and s is divided by the sd of that factor or of its leader.
 
     Args:
         df: the degrees of freedom of the t, or `None` to fix every tau at `scale`.
         scale: the scale of the t.
+        spread: the scale of the prior of the stationary sd, or `None` to leave `sigma` its usual
+            default.
 
     Raises:
         ValueError: if a number is not positive.
     """
 
-    def __init__(self, df: float | None = 2.0, scale: float = 0.1) -> None:
+    def __init__(
+        self, df: float | None = 2.0, scale: float = 0.1, spread: float | None = 1.0
+    ) -> None:
         super().__init__()
         self.df = None if df is None else positive_number("df", df)
         self.scale = positive_number("scale", scale)
+        self.spread = None if spread is None else positive_number("spread", spread)
 
     def extra_repr(self) -> str:
-        df = "None" if self.df is None else f"{self.df!r}"
-        return f"df={df}, scale={self.scale!r}"
+        return f"df={self.df}, scale={self.scale}, spread={self.spread}"
 
 
 class NormalGamma(nn.Module):
@@ -150,7 +159,14 @@ class Restrictions(NamedTuple):
 
 def unit_scales() -> FactorScales:
     """Return the prior under which each loading is normal, with its asset's sd."""
-    return FactorScales(df=None, scale=1)
+    return FactorScales(df=None, scale=1, spread=None)
+
+
+def factor_scales_of(loadings: Loadings) -> FactorScales | None:
+    """Return the prior if it is a `FactorScales`, as it is by default."""
+    if loadings.prior is None:
+        return FactorScales()
+    return loadings.prior if isinstance(loadings.prior, FactorScales) else None
 
 
 def anchor_count(loadings: Loadings, factors: int) -> int:
@@ -187,9 +203,10 @@ def loadings_spec(
     `size`, (assets, factors), is each asset's sd over each factor's: a typical loading. The first
     `with_level` factors have a level of their own, and the loadings carry the scale of the rest.
     """
-    prior = FactorScales() if loadings.prior is None else by_name(loadings, "prior", assets)
-    if isinstance(prior, FactorScales):
-        return _factor_scales_spec(prior, size, with_level)
+    scales = factor_scales_of(loadings)
+    if scales is not None:
+        return _factor_scales_spec(scales, size, with_level)
+    prior = by_name(loadings, "prior", assets)
     if isinstance(prior, NormalGamma):
         unit = size if prior.d is None else torch.ones_like(size)
         return Shrinkage(a=prior.a, c=prior.c, d=prior.d or 1.0, by=prior.by, unit=unit)

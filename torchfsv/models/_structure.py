@@ -12,6 +12,7 @@ from torchfsv.models._groups import RESIDUAL, ProcessGroups
 from torchfsv.models._means import Terms
 from torchfsv.models._specs import ParameterSpec, fixed_values, resolve
 from torchfsv.models._spike_slab import Inclusion
+from torchfsv.models._spread import SpreadPrior
 from torchfsv.models._variables import STATES, VARIABLES, inclusion_key
 
 
@@ -44,6 +45,8 @@ class Structure:
     """For the parameters with a spike at 0. Their spec is the slab."""
     inputs: tuple[object, ...] = ()
     """The names of the covariates, if the mean is a network."""
+    spread_prior: SpreadPrior | None = None
+    """Where the factors' spec of `sigma` is on their log-variance's stationary sd."""
 
     @property
     def features(self) -> frozenset[str]:

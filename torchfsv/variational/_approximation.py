@@ -176,9 +176,11 @@ class Approximation(ABC):
         y is the data, h the paths, and theta all the parameters. Each term is a sum over the draws,
         less its share of `constant`. `parameters.terms` holds the processes' log prior and the
         entropy of the Gaussian blocks of q(theta). `terms` holds the first line, and the rest of
-        -log q(theta). The log prior of the loadings and the coefficients is added here.
+        -log q(theta). The log priors of the loadings, the coefficients and the spreads are added
+        here.
         """
-        terms = [*terms, *parameters.terms, *self.joint.weight_terms(parameters)]
+        priors = [*self.joint.weight_terms(parameters), *self.joint.spread_terms(parameters)]
+        terms = [*terms, *parameters.terms, *priors]
         return torch.stack(terms).sum() / len(parameters.value) + self.constant
 
     @torch.no_grad()

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchfsv.inference import Coordinates
 from torchfsv.models import network_of, predict
 from torchfsv.ops.internal import PROCESS_ROW
-from torchfsv.variational._batch import AR1_PARAMETERS, Likelihood, ParameterBatch
+from torchfsv.variational._batch import AR1_PARAMETERS, Likelihood, ParameterBatch, ProcessValues
 from torchfsv.variational._likelihood import LikelihoodInputs, choose_kernel
 from torchfsv.variational._linear import LoadingsMap
 from torchfsv.variational._priors import weight_prior
@@ -197,6 +197,21 @@ class LogJoint:
         if self.anchored:
             terms.append(self.loadings_map.log_jacobian(self.levels(parameters.unconstrained)))
         return terms
+
+    def spread_terms(self, parameters: ParameterBatch) -> list[Tensor]:
+        """Return what any `SpreadPrior` adds to the processes' log prior, summed over a batch."""
+        prior = self.structure.spread_prior
+        if prior is None:
+            return []
+        values = ProcessValues(*parameters.value[..., self.spread_columns()].unbind(1))
+        return [prior.log_correction(values.phi, values.sigma).sum()]
+
+    def spread_columns(self) -> slice | list[int]:
+        """Return the processes under the `SpreadPrior`: a slice, unless they have gaps."""
+        assert self.structure.spread_prior is not None
+        columns = [self.assets + factor for factor in self.structure.spread_prior.factors]
+        span = range(columns[0], columns[-1] + 1)
+        return slice(span.start, span.stop) if len(span) == len(columns) else columns
 
     def _known_mean(self) -> Tensor | None:
         """Return the network's prediction or else the given mean, standardised."""

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfsv._utils import stream_key
-from torchfsv.models import FACTOR, RESIDUAL
+from torchfsv.models import FACTOR, RESIDUAL, SpreadPrior
 from torchfsv.ops import PathDraw
 from torchfsv.ops.internal import (
     augmented_loadings,
@@ -25,7 +25,7 @@ from torchfsv.ops.internal import (
     launch,
 )
 from torchfsv.variational._approximation import Approximation
-from torchfsv.variational._batch import AR1_PARAMETERS
+from torchfsv.variational._batch import AR1_PARAMETERS, ProcessValues
 from torchfsv.variational._gaussians import GAIN
 from torchfsv.variational._linear import LoadingsMap
 from torchfsv.variational._priors import ColumnPrior, EntryPrior
@@ -33,7 +33,7 @@ from torchfsv.variational._sites import SitesApproximation
 
 SUPPORTED = frozenset(
     [role.key(name) for role in (RESIDUAL, FACTOR) for name in AR1_PARAMETERS]
-    + ["loadings", "pattern", "anchors", "pinned"]
+    + ["loadings", "pattern", "anchors", "pinned", "spread_prior"]
 )
 """The entries of `Structure.features` that the manual gradient accounts for."""
 
@@ -120,6 +120,7 @@ class ManualGradient:
         loadings_inputs = self._plan_loadings_draw()
         self._plan_days()
         self._plan_loadings_prior()
+        self._plan_spread_prior()
         self._plan_process_adjoint(process_inputs)
         self._plan_loadings_adjoint(loadings_inputs)
 
@@ -251,6 +252,19 @@ class ManualGradient:
             grad_level=joint.levels(self._grad.unconstrained),
         )
 
+    def _plan_spread_prior(self) -> None:
+        joint = self._approximation.joint
+        if joint.structure.spread_prior is None:
+            return
+        self._add(
+            _spread_prior,
+            joint.structure.spread_prior,
+            joint.spread_columns(),
+            values=ProcessValues(*self._drawn.value.unbind(1)),
+            term=self._terms.processes,
+            grad=ProcessValues(*self._grad.value.unbind(1)),
+        )
+
     def _plan_process_adjoint(self, inputs: dict[str, Tensor]) -> None:
         weights = {
             "grad_x": self._grad.unconstrained,
@@ -338,6 +352,23 @@ def _column_prior(
     torch.addcmul(prior.spec.log_kernel(squares, prior.entries), scaling.power, level, out=term)
     torch.addcmul(scaling.power, scaling.exponent, precision * squares, value=-1, out=grad_level)
     grad_loadings.addcmul_(standard, gain * precision.unsqueeze(1), value=-1)
+
+
+def _spread_prior(
+    prior: SpreadPrior,
+    columns: slice | list[int],
+    *,
+    values: ProcessValues,
+    term: Tensor,
+    grad: ProcessValues,
+) -> None:
+    """Add the prior's correction to those columns of `term`, and its slopes to those of `grad`."""
+    phi = values.phi[:, columns]
+    sigma = values.sigma[:, columns]
+    in_phi, in_sigma = prior.slopes(phi, sigma)
+    term[:, columns] += prior.log_correction(phi, sigma)
+    grad.phi[:, columns] += in_phi
+    grad.sigma[:, columns] += in_sigma
 
 
 def _packed(like: Tensor, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[Tensor]]:

@@ -30,11 +30,12 @@ template <class T>
 struct ProcessStep : Chains<T> {
   T adaptation, averaging;  // the gains of the step sizes and of the means; 0 after warm-up
   Index states, joint_steps, transport_steps, tail_steps;
-  const T* priors;                       // (kParameters, kPriorTerms, lanes)
-  T* selection;                          // (kSelectable, kSelectionRows, lanes), or null
-  T* settings;                           // (kSettings, lanes)
-  T* parameters;                         // (kParameters, lanes)
-  T* tuning;                             // (kTunings, lanes)
+  const T* priors;     // (kParameters, kPriorTerms, lanes)
+  const T* on_spread;  // (lanes): 1 where sigma's prior is on the stationary sd; or null
+  T* selection;        // (kSelectable, kSelectionRows, lanes), or null
+  T* settings;         // (kSettings, lanes)
+  T* parameters;       // (kParameters, lanes)
+  T* tuning;           // (kTunings, lanes)
   T *log_variance, *mixing, *residuals;  // (days, lanes). Residuals are over exp(common / 2).
   // (kPathMeans, days, lanes): of h and exp(-h). At times, warm-up copies the second to the first.
   const T* reference;
@@ -155,11 +156,11 @@ class ProcessUpdate {
     Walk<V, 3> walk = dynamics_walk(kJointWalk);
     Dynamics<V> next = now;
     auto held = mixture.evidence(now, centre, variance);
-    held.log_density += walk.log_prior(point(now));
+    held.log_density += walk.log_prior(point(now)) + spread_correction(now);
     for (Index round = 0; round < io.joint_steps; ++round) {
       const auto step = walk.propose(point(next), rho_reach());
       auto found = mixture.evidence(moved(step.to), centre, variance);
-      found.log_density += walk.log_prior(step.to);
+      found.log_density += walk.log_prior(step.to) + spread_correction(moved(step.to));
       const auto accepted = walk.decide(step, found.log_density - held.log_density) > T(0);
       next.take(accepted, moved(step.to));
       held = {accepted ? found.log_density : held.log_density,
@@ -187,7 +188,8 @@ class ProcessUpdate {
     const Span all{0, days};
     Walk<V, 3> walk = dynamics_walk(kTransportWalk);
     const auto log_prior = [&](const Dynamics<V>& d) FSV_LAMBDA {
-      return walk.log_prior(point(d)) + prior[kMu].log_density(d.mu + setting(kUnit));
+      return walk.log_prior(point(d)) + prior[kMu].log_density(d.mu + setting(kUnit)) +
+             spread_correction(d);
     };
     V current = transport.template log_density<true>(now, all, h, h) + log_prior(now);
     for (Index round = 0; round < io.transport_steps; ++round) {
@@ -289,6 +291,14 @@ class ProcessUpdate {
     to.mu +=
         T(2.4) * sqrt(variance * prior_variance / (variance + prior_variance)) * random.normal();
     return to;
+  }
+
+  // What turns a half-normal prior of sigma into the same prior of sigma / sqrt(1 - phi^2).
+  FSV_CALLED V spread_correction(const Dynamics<V>& d) const {
+    if (!io.on_spread) return V{};
+    const V renewal = at_least((T(1) - d.phi) * (T(1) + d.phi), splat<V>(1e-20f));
+    const V excess = square(d.sigma * prior[kSigma].term[kSharpness] * d.phi) / renewal;
+    return lanes.load(io.on_spread) > T(0) ? T(-0.5) * (log(renewal) + excess) : V{};
   }
 
   // mu's prior over the Gaussian that stands in for it.
