@@ -52,7 +52,7 @@ class FactorScales(nn.Module):
     """
 
     def __init__(
-        self, df: float | None = 2.0, scale: float = 0.1, spread: float | None = 1.0
+        self, df: float | None = 0.2, scale: float = 0.3, spread: float | None = 1.0
     ) -> None:
         super().__init__()
         self.df = None if df is None else positive_number("df", df)
