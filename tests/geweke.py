@@ -62,6 +62,7 @@ def draw_parameter(name, given, shape):
     if name == "sigma" and "sigma2" in given:
         return given["sigma2"].sample(shape).double().sqrt()
     spec = given.get(name, {"nu": 1e16, "rho": 0.0, "skew": 0.0}.get(name))
+    spec = 1.0 if spec is None else spec  # a default, which the caller replaces
     spec = spec.slab if isinstance(spec, fsv.SpikeSlab) else spec
     if not isinstance(spec, d.Distribution):
         return torch.full(shape, spec, dtype=torch.float64)
@@ -109,6 +110,7 @@ class Experiment:
                 model, self.first.masked_fill(self.missing, torch.nan), covariates, observed
             )
         self.structure = problem.structure
+        self.scale = problem.scale
         self.shared = self.structure.terms.shared(problem.covariates)
         self.lags = self.structure.terms.lags
         self.inputs = SweepInputs(problem)
@@ -140,6 +142,11 @@ class Experiment:
         if case.restrict != "unit-lower" if isinstance(case.restrict, str) else True:
             s["mu"][:, n + case.observed + len(case.anchors or ()) :] = 0
         s["sigma"][:, :n] *= ~torch.tensor(case.process.get("constant", [False] * n))
+        scaled = n + case.observed + len(case.anchors or ())
+        if "sigma" in case.factor and case.factor["sigma"] is None:
+            s["sigma"][:, n:] = d.HalfNormal(1.0).sample((chains, k))
+            spread = d.HalfNormal(case.loadings.spread).sample((chains, n + k - scaled))
+            s["sigma"][:, scaled:] = spread * (1 - s["phi"][:, scaled:] ** 2).sqrt()
         initial = torch.tensor(
             [
                 given.get("initial_variance", np.nan)
@@ -162,6 +169,11 @@ class Experiment:
                 (chains, n, 1) if prior.by == "row" else (chains, 1, k)
             )
             s["variance"] = d.Gamma(prior.a, prior.a * g.double().expand(-1, n, k) / 2).sample()
+            loadings = s["variance"].sqrt() * torch.randn_like(s["variance"])
+        elif isinstance(prior, fsv.FactorScales):
+            precision = d.Gamma(prior.df / 2, prior.df * prior.scale**2 / 2).sample((chains, 1, k))
+            precision[..., : scaled - n] = 1
+            s["variance"] = (self.scale[:, None] / self.structure.factor_scale) ** 2 / precision
             loadings = s["variance"].sqrt() * torch.randn_like(s["variance"])
         else:
             loadings = prior.sample((chains, n, k)).double()
@@ -358,6 +370,9 @@ class Experiment:
             }
         if "variance" in s:
             found["variance"] = s["variance"][:, ~self.structure.zeros]
+            loadings = s["coefficients"][..., : self.case.factors]
+            found["loadings against their variance"] = (loadings**2 / s["variance"]).sum(1)
+        found["spread"] = (s["sigma"] ** 2 / (1 - s["phi"] ** 2))[:, n:].nan_to_num(posinf=0)
         return found
 
 

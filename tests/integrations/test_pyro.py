@@ -39,8 +39,9 @@ def log_joint(program, sites):
         (fsv.FactorSV(2, loadings=fsv.Loadings(restrict="auto"), mean=fsv.AR(2)), {}),
         (fsv.FactorSV(2, mean=fsv.Regression()), {"covariates": X, "observed_factors": F}),
         (fsv.SV(leverage=True, mean=fsv.Constant()), {}),
+        (fsv.FactorSV(2, loadings=fsv.Loadings(fsv.FactorScales(3, 0.5, 0.6))), {}),
     ],
-    ids=["single", "common", "lags", "observed", "leverage"],
+    ids=["single", "common", "lags", "observed", "leverage", "scales"],
 )
 def test_the_log_joint_is_the_one_in_our_elbo(model, inputs):
     """At a draw of q3, after the Jacobian from its variables to Pyro's."""

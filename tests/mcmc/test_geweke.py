@@ -22,6 +22,8 @@ SELECTED = SKEW | {
 JOINT = d.MultivariateNormal(torch.tensor([0.5, 0.0, -0.3]), 0.2 * (torch.eye(3) + 1))
 COMMON = {"phi": d.Beta(6, 2), "sigma": d.HalfNormal(0.7)}
 MASK = torch.tensor([[0, 1], [0, 0], [1, 0]]).bool()
+SCALES = fsv.FactorScales(df=3, scale=0.6, spread=0.7)
+DEFAULT_SIGMA = {"sigma": None}
 
 
 def panel(**options):
@@ -68,6 +70,21 @@ CASES = {
     "mask": panel(restrict=MASK),
     "normal-gamma by row": panel(loadings=fsv.NormalGamma(0.3, 3, 1.5), restrict="lower"),
     "normal-gamma by column": panel(loadings=fsv.NormalGamma(1.5, 3, 1, "column")),
+    "factor scales": panel(loadings=SCALES, factor=DEFAULT_SIGMA),
+    "factor scales, with a sigma of the user's": panel(loadings=SCALES, restrict="lower"),
+    "factor scales beside an observed factor": panel(
+        loadings=SCALES, factor=DEFAULT_SIGMA | T | LEVERAGE, observed=1, states="multi-move"
+    ),
+    "factor scales beside an anchor": panel(
+        loadings=SCALES, factor=DEFAULT_SIGMA, anchors=[1], loadings_draw="marginal"
+    ),
+    "factor scales with particles": panel(
+        loadings=fsv.FactorScales(df=1),
+        factor=DEFAULT_SIGMA | LEVERAGE,
+        common=COMMON,
+        states="pgas-eis",
+        particles=3,
+    ),
     "factors and regression": panel(factor=LEVERAGE, mean=fsv.Regression(JOINT, intercept=True)),
     "factors and autoregression": panel(process=LEVERAGE, mean=fsv.AR(1, d.Normal(0.1, 0.3))),
     "an observed factor": panel(observed=1, factor=T | LEVERAGE),
@@ -176,6 +193,21 @@ def shift_a_beta_exponent_by_one(sampler):
 def swap_the_odds_of_zero(sampler):
     """Section 3.3.3 of Li and Scharth (2018), as printed."""
     sampler.arrays["selection"][:, SelectionRow.LOG_ODDS] *= -1
+
+
+def put_the_prior_on_sigma_itself(sampler):
+    sampler.arrays["on_spread"].zero_()
+
+
+def misjudge_the_loadings_units(sampler):
+    if sampler.sweeps == 0:
+        sampler.arrays["unit"] *= 1.3
+
+
+@pytest.mark.parametrize("tamper", [put_the_prior_on_sigma_itself, misjudge_the_loadings_units])
+def test_wrong_factor_scales_are_caught(chains, tamper):
+    p = p_values(CASES["factor scales"], chains // 2, rounds=8, tamper=tamper)
+    assert p.iloc[0] < LEVEL / 1000
 
 
 def test_wrong_odds_of_selection_are_caught(chains):

@@ -21,6 +21,8 @@ SUPPORTED = {
     "a prior off zero": FactorSV(2, loadings=Loadings(Normal(0.7, 0.3))),
     "lower": FactorSV(2, loadings=Loadings(Normal(0.7, 0.3), "lower")),
     "unit lower": FactorSV(2, loadings=Loadings(Normal(0.7, 0.3), "unit-lower")),
+    "scales beside an anchor": FactorSV(2, loadings=Loadings(anchors=["s1"])),
+    "a constant factor": FactorSV(3, SV(constant=[False, True, False])),
     "fixed parameters": FactorSV(2, SV(phi=0.9), SV(sigma=0.2)),
 }
 OTHERS = {
