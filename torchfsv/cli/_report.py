@@ -15,7 +15,7 @@ from torchfsv.cli._model_options import MODEL_OPTIONS
 from torchfsv.cli._options import refuse_options
 from torchfsv.cli._output import tell
 from torchfsv.cli._report_page import ReportedFit, report_page
-from torchfsv.posterior import results_of
+from torchfsv.posterior import results_of, warn_of_misfit
 
 _FITTING_OPTIONS = ("model", "like", "method", *MODEL_OPTIONS, *ENGINE_SETTINGS)
 
@@ -61,10 +61,11 @@ def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:
 
 
 def _open(arguments: Namespace, path: Path, data_files: list[Path]) -> ReportedFit:
-    """Load a fit, and screen the returns in the files, or else any that the fit holds."""
+    """Load and check a fit, and screen the returns in the files, or else any that it holds."""
     reading = read_files(arguments, data_files) if data_files else None
     refuse_options(arguments, _FITTING_OPTIONS, choice="a saved fit")
     posterior = fsv.load(path)
+    warn_of_misfit(results_of(posterior))
     if reading is None:
         returns = results_of(posterior).returns()
         source = "The returns that the fit holds"

@@ -17,13 +17,19 @@ from torchfsv.cli._inspect import asset_statistics
 from torchfsv.cli._output import one_line
 from torchfsv.cli._tables import as_text
 from torchfsv.models import VARIABLES, inclusion_key
-from torchfsv.posterior import kind_of, results_of
+from torchfsv.posterior import describe_misfit, kind_of, results_of
 from torchfsv.scoring import risk_column
 
 _MOST_FILES_NAMED = 3
 _MOST_FACTORS_DRAWN = 3
+_MOST_PAIRS_SHOWN = 5
 _FEWEST_FAN_STEPS = 10
 _SHARE_COLUMNS = ("weight", "share_of_risk", "minimum_variance_weight")
+_PAIR_FORMATS = {
+    "residual_correlation": "{:.2f}",
+    "missed_correlation": "{:.2f}",
+    "p_value": "{:.3f}",
+}
 _VERDICTS = {
     True: "It converged.",
     False: "It did not converge, so its figures may be far off.",
@@ -146,8 +152,29 @@ def _diagnostics(posterior: fsv.Posterior, warnings: list[str]) -> Iterator[str]
         f"Standardised residuals have an sd of {residual_sd:.2f} for the median asset, where a "
         "little under 1 is right. To test the forecasts, run torchfsv backtest.",
     )
+    yield from _residual_correlations(posterior, warnings)
     yield table(parameter_overview(posterior))
     yield details("The model", repr(posterior.model))
+
+
+def _residual_correlations(posterior: fsv.Posterior, warnings: list[str]) -> Iterator[str]:
+    """Give the outcome of the check, unless a warning has, and show the most suspect pairs."""
+    pairs = posterior.residual_correlations(_MOST_PAIRS_SHOWN)
+    if pairs.empty:
+        return
+    misfit = describe_misfit(results_of(posterior))
+    if misfit is None:
+        yield tag("p", "No correlation left in the residuals is both clear and large.")
+    elif misfit not in warnings:
+        yield tag("p", _sentence(misfit))
+    yield tag(
+        "p",
+        "These pairs are the most suspect. The missed correlation is what their returns have "
+        "beyond the model's, and the p-value allows for the number of pairs.",
+    )
+    names = [f"{as_text(pair.first)} and {as_text(pair.second)}" for pair in pairs.itertuples()]
+    shown = pairs[list(_PAIR_FORMATS)].set_axis(pd.Index(names, name="pair"))
+    yield table(shown, _PAIR_FORMATS)
 
 
 def _history(posterior: fsv.Posterior) -> Iterator[str]:
@@ -185,5 +212,9 @@ def _engine_plots(posterior: fsv.Posterior) -> dict[str, Plot]:
 
 
 def _warning_box(message: str) -> str:
+    return tag("p", _sentence(message), "warning")
+
+
+def _sentence(message: str) -> str:
     text = one_line(message)
-    return tag("p", f"{text[0].upper()}{text[1:]}.", "warning")
+    return f"{text[0].upper()}{text[1:]}."

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchfsv._utils import (
     DegeneracyWarning,
+    MisfitWarning,
     Monitor,
     collecting_warnings,
+    ignoring_warnings,
     random_stream,
     resolve_seed,
     stream_key,
@@ -93,15 +95,17 @@ def marginal_likelihood(
         problem = make_problem(model, returns, covariates, observed_factors)
     require_marginal_likelihood(problem)
 
-    posterior = fit(
-        model,
-        returns,
-        with_option(settings, "align", True),  # the proposal covers one labelling of the factors
-        seed=seed,
-        covariates=covariates,
-        observed_factors=observed_factors,
-        progress=progress,
-    )
+    aligned = with_option(settings, "align", True)  # the proposal covers one labelling of factors
+    with ignoring_warnings(MisfitWarning):  # a model that is compared may be too small on purpose
+        posterior = fit(
+            model,
+            returns,
+            aligned,
+            seed=seed,
+            covariates=covariates,
+            observed_factors=observed_factors,
+            progress=progress,
+        )
     proposals = propose(problem, posterior.draws, draws, random_stream(seed, "proposal"))
     log_weights = _log_weights(
         problem, proposals, particles=particles, seed=seed, progress=progress

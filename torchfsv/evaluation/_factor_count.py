@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchfsv._utils import (
+    MisfitWarning,
     Monitor,
     Notice,
     as_list,
     checked_jobs,
     collecting_warnings,
+    ignoring_warnings,
     one_of,
     resolve_seed,
     run_tasks,
@@ -177,7 +179,9 @@ class _Comparison:
 
     def _fit(self, model: FactorSV, data: Dataset) -> Posterior:
         method = self.engine.settings
-        return fit(model, data.returns, method, seed=self.seed, progress=False, **data.regressors())
+        regressors = data.regressors()
+        with ignoring_warnings(MisfitWarning):  # some candidates have too few factors on purpose
+            return fit(model, data.returns, method, seed=self.seed, progress=False, **regressors)
 
 
 def _measure_all(

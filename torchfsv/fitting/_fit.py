@@ -10,7 +10,7 @@ from torchfsv._utils import PathLike, reusing_memory, usable_device
 from torchfsv.engines import Method, engine_of
 from torchfsv.inference import Engine, RunOptions, make_problem
 from torchfsv.models import SV, FactorSV, PanicFSV, is_model, model_of_run
-from torchfsv.posterior import Posterior, kind_of, results_of
+from torchfsv.posterior import Posterior, kind_of, results_of, warn_of_misfit
 
 
 def choose_engine(method: object, model: object) -> Engine[Any]:
@@ -76,6 +76,7 @@ def fit(
             solver = engine_of(_with_solutions(engine.settings))
             solver.check(problem)
             posterior = Posterior(solver.solve(problem, options))
+    warn_of_misfit(results_of(posterior))
     if log_dir is not None:
         from torchfsv.fitting._tensorboard import log_fit  # matplotlib is slow to import
 

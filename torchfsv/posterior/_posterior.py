@@ -19,6 +19,7 @@ from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._moments import Moments, daily_moments
 from torchfsv.posterior._predictor import ForecastSettings
+from torchfsv.posterior._residual_pairs import suspect_pairs
 from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._storage import read_fit, write_fit
 from torchfsv.posterior._summary import inclusion_table, summary_table
@@ -215,6 +216,27 @@ class Posterior:
     def residuals(self) -> pd.DataFrame:
         """Return the posterior mean of each idiosyncratic error over its sd, dates × assets."""
         return self._results.by_date(self._results.path("residual_mean"), self.assets)
+
+    def residual_correlations(self, pairs: int = 10) -> pd.DataFrame:
+        """Find the pairs of assets whose residuals are more correlated than the model implies.
+
+        It reads the fitted days, and none that a filter added. docs/diagnostics.md has the test.
+
+        Args:
+            pairs: the most rows to return.
+
+        Returns:
+            A row for each pair, `first` and `second`, with the `days` that they share, at least 20.
+            `residual_correlation` is that of their errors, which the model takes to be 0.
+            `missed_correlation` is what that adds to the correlation of their returns. `z_score`
+            tests it, and `p_value` is corrected for the number of pairs. Those with a p-value below
+            0.001 come first, by the size of what is missed, and then the rest, by that of z.
+
+        Raises:
+            TypeError: if `pairs` is not a whole number.
+            ValueError: if `pairs` is below 1.
+        """
+        return suspect_pairs(self._results, whole_number("pairs", pairs, 1))
 
     def panic_probability(self, *, smoothed: bool = False) -> PanicProbability:
         """Give each day's probability of a panic, under a `PanicFSV`.
