@@ -25,13 +25,25 @@ SIZES = [
     (100, 4, 250),
 ]
 VARIANTS = ["normal", "t", "skew-t", "leverage", "common", "gaps", "dominant"]
-METHODS = {"vb": fsv.VB(draws=100), "mcmc": fsv.MCMC(100, 100, 1, n_jobs=1)}
+METHODS: dict[str, fsv.VB | fsv.MCMC] = {
+    "vb": fsv.VB(draws=100),
+    "mcmc": fsv.MCMC(100, 100, 1, n_jobs=1),
+}
 # Assets in the group, the correlation of their returns that is not the factor's, and days.
-PLANTED = [(2, 0.7, 60), (2, 0.5, 60), (2, 0.5, 250), (2, 0.4, 1000), (2, 0.2, 1000), (8, 0.2, 1000)]
+PLANTED = [
+    (2, 0.7, 60),
+    (2, 0.5, 60),
+    (2, 0.5, 250),
+    (2, 0.4, 1000),
+    (2, 0.2, 1000),
+    (8, 0.2, 1000),
+]
 REPEATS = 10
 
 
-def simulate(variant: str, size: tuple[int, int, int], seed: int) -> tuple[fsv.FactorSV, object]:
+def simulate(
+    variant: str, size: tuple[int, int, int], seed: int
+) -> tuple[fsv.FactorSV, pd.DataFrame]:
     """Return a model, and returns from it that resemble daily stock returns in percent."""
     assets, factors, days = size
     generator = np.random.default_rng(seed)
