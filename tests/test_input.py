@@ -164,6 +164,7 @@ def test_more_assets_than_days():
 )
 @pytest.mark.parametrize("restrict", ["none", "lower", "unit-lower", "auto", "mask"])
 @pytest.mark.parametrize("tails", [("normal", "normal"), ("t", "normal"), ("normal", "t")])
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # some have no factor
 def test_the_smallest_sizes_work_with_every_option(returns, assets, factors, restrict, tails):
     if restrict == "mask":
         restrict = np.eye(assets, factors, dtype=bool)
@@ -197,6 +198,7 @@ def test_any_subset_of_parameters_can_be_fixed(returns, names):
     assert bool((posterior.draws["coefficients"] == 0.1).all()) == ("nu" in names)
 
 
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # the loadings are wrong
 def test_with_everything_fixed_the_covariance_is_the_given_one(returns):
     loadings = np.linspace(-1, 1, 6)[:, None]
     mu = np.linspace(0, 1, 6)
@@ -212,6 +214,7 @@ def test_too_many_factors_warn_with_the_ledermann_bound(returns):
 
 
 @pytest.mark.parametrize("sd", [1e-3, 1e-12, 1e-30])
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # the prior leaves no factor
 def test_heavy_shrinkage_keeps_zeros_exact_and_the_rest_apart_from_zero(returns, sd):
     zeros = pd.DataFrame(np.eye(6, 2, dtype=bool), returns.columns)
     prior = fsv.Loadings(Normal(0, sd), zeros[::-1])
@@ -299,6 +302,7 @@ def test_a_very_tight_prior_on_the_loadings_is_like_fixing_them(returns):
     assert tight.elbo == pytest.approx(fixed.elbo, abs=6)
 
 
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # the loadings are wrong
 def test_labelled_fixed_values_are_matched_by_name(returns, tmp_path):
     values = pd.Series(np.linspace(0.1, 0.6, 6), returns.columns)[::-1]
     model = fsv.FactorSV(

@@ -57,6 +57,7 @@ def test_a_file_of_format_version_1_opens():
 
 
 @pytest.mark.parametrize("factors", [0, 2])
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # one has no factor
 def test_the_model_survives_and_fits_the_same(returns, path, factors):
     sv = fsv.SV(
         "t",

@@ -30,6 +30,9 @@ FITS = {
 @pytest.fixture(scope="module", params=FITS)
 def case(request):
     engine, model, tables = FITS[request.param]
+    if request.param == "no factors":
+        with pytest.warns(fsv.MisfitWarning):
+            return engine(model, PAST), tables
     return engine(model, PAST, **tables), tables
 
 
