@@ -63,6 +63,7 @@ def test_the_default_gives_quiet_assets_their_correlation(library, stocks):
     assert found == pytest.approx(returns.corr().iat[-1, -2], abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # FactorSV(0) misses the factors
 def test_a_grid_search_prefers_factors_to_none(returns):
     grid = {"model": [fsv.FactorSV(0), fsv.FactorSV(2)]}
     search = GridSearchCV(
