@@ -9,7 +9,7 @@ from torchfsv.data import as_regressors, fittable
 from torchfsv.inference._quick_count import count_factors
 from torchfsv.models import factors_by_size
 
-_MOST_LATENT_FACTORS = 24
+_MOST_LATENT_FACTORS = 18
 
 
 def default_factors(
