@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsv._utils import DataError, stream_key
+from torchfsv._utils import DataError, collecting_warnings, stream_key, warn
 from torchfsv.data import FEWEST_RETURNS, label
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.fitting import fit
@@ -71,6 +71,7 @@ class _ModelForecaster:
         self._data = data
         self._day = day
         self._seed = seed
+        self._has_warned = False
 
     def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
@@ -103,12 +104,19 @@ class _ModelForecaster:
         return self._data.rows(self._day, self._day + count)
 
     def _predictive(self, horizon: int) -> Forecast:
-        return self._posterior.forecast(
-            horizon,
-            covariates=self._next_days(horizon).regressors()["covariates"],
-            scenarios=_SCENARIOS,
-            seed=stream_key(self._seed, f"forecast {self._day}"),
-        )
+        """Forecast from today. Of a window's daily warnings, only the first is passed on."""
+        with collecting_warnings() as notices:
+            forecast = self._posterior.forecast(
+                horizon,
+                covariates=self._next_days(horizon).regressors()["covariates"],
+                scenarios=_SCENARIOS,
+                seed=stream_key(self._seed, f"forecast {self._day}"),
+            )
+        if notices and not self._has_warned:
+            self._has_warned = True
+            message, category = notices[0]
+            warn(f"after {label(self._posterior.dates[-1])}, {message}", category)
+        return forecast
 
 
 def _predictive_risk(predictive: Forecast, weights: np.ndarray, level: float) -> TailRisk:

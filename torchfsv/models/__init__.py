@@ -19,6 +19,7 @@ from torchfsv.models._means import AR, Constant, Regression, lags_of
 from torchfsv.models._model import (
     Model,
     groups_of,
+    has_fixed_scales,
     is_model,
     latent_structure_of,
     structure_of,
@@ -98,6 +99,7 @@ __all__ = [
     "factors_by_size",
     "fixed_values",
     "groups_of",
+    "has_fixed_scales",
     "inclusion_key",
     "is_model",
     "lags_of",

@@ -16,6 +16,7 @@ from torchfsv.models._loadings import (
     Restrictions,
     anchor_count,
     factor_scales_of,
+    learns_scales,
     loadings_spec,
     restrictions_of,
     unit_scales,
@@ -100,9 +101,15 @@ class FactorSV(Model):
     def _traits(self) -> ModelTraits:
         return ModelTraits(kind="factor", factors=self.factors, has_mean=self.mean is not None)
 
+    def _loadings_carry_scale(self, observed: int) -> bool:
+        """Return whether some factor has no level of its own, given that many observed ones."""
+        return observed + anchor_count(self.loadings, self.factors) < self.factors
+
+    def _has_fixed_scales(self, observed: int) -> bool:
+        return self._loadings_carry_scale(observed) and not learns_scales(self.loadings)
+
     def _with_unit_scales(self, observed: int) -> Model:
-        with_level = observed + anchor_count(self.loadings, self.factors)
-        if self.loadings.prior is not None or with_level >= self.factors:
+        if self.loadings.prior is not None or not self._loadings_carry_scale(observed):
             return self
         result = copy.deepcopy(self)
         result.loadings.prior = unit_scales()

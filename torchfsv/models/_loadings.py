@@ -169,6 +169,14 @@ def factor_scales_of(loadings: Loadings) -> FactorScales | None:
     return loadings.prior if isinstance(loadings.prior, FactorScales) else None
 
 
+def learns_scales(loadings: Loadings) -> bool:
+    """Return whether the prior gives each column a scale of its own."""
+    if isinstance(loadings.prior, NormalGamma):
+        return loadings.prior.by == "column"
+    scales = factor_scales_of(loadings)
+    return scales is not None and scales.df is not None
+
+
 def anchor_count(loadings: Loadings, factors: int) -> int:
     """Return how many of the first factors have a loading that is fixed at 1."""
     if pattern_of(loadings) == "unit-lower":

@@ -51,6 +51,10 @@ class Model(nn.Module):
         """Settle the prior and the shape of every parameter but those of the mean."""
         raise NotImplementedError
 
+    def _has_fixed_scales(self, observed: int) -> bool:
+        """Answer `has_fixed_scales`."""
+        return False
+
     def _with_unit_scales(self, observed: int) -> "Model":
         """Answer `with_unit_scales`."""
         return self
@@ -114,6 +118,11 @@ def is_model(value: object) -> TypeGuard[Model]:
 def traits_of(model: Model) -> ModelTraits:
     """Return the model's kind, its number of factors, and whether it has a mean."""
     return model._traits()
+
+
+def has_fixed_scales(model: Model, observed: int) -> bool:
+    """Return whether a factor without a level has loadings whose prior cannot learn its scale."""
+    return model._has_fixed_scales(observed)
 
 
 def with_unit_scales(model: Model, observed: int = 0) -> Model:

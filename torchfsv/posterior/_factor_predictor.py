@@ -66,6 +66,11 @@ class FactorPredictor(Predictor):
         columns.append(loadings * summed_factor_variance.sqrt()[:, None])
         return torch.cat(columns, 2), diagonal.mean(0)
 
+    def innovation_variance(self, step: int) -> Tensor:
+        factor_variance = self._innovations.expected_variance(FACTOR, step)
+        systematic = (self._innovations.loadings.square() @ factor_variance[..., None])[..., 0]
+        return (systematic + self._innovations.expected_variance(RESIDUAL, step)).mean(0)
+
     def _log_densities(self, y: Tensor, step: int) -> Tensor:
         state = self._last_day.filter.state
         estimates = [

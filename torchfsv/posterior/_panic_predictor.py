@@ -45,10 +45,18 @@ class PanicPredictor(Predictor):
         deviations = len(steps) * (parameters.mean - parameters.mean.mean(0))
         total = deviations.T @ deviations / parameters.count
         for step in steps:
-            variance = parameters.process.expected_variance(self._h, step)
-            regime_probs = predict_regimes(self._regime_probs, parameters.stay[:, None, None], step)
-            total = total + parameters.covariance(variance, regime_probs)
+            total = total + self._innovation_covariance(step)
         return dense_parts(total)
+
+    def innovation_variance(self, step: int) -> Tensor:
+        return self._innovation_covariance(step).diagonal()
+
+    def _innovation_covariance(self, step: int) -> Tensor:
+        """Return the expected covariance of a step's returns around their mean."""
+        parameters = self._parameters
+        variance = parameters.process.expected_variance(self._h, step)
+        regime_probs = predict_regimes(self._regime_probs, parameters.stay[:, None, None], step)
+        return parameters.covariance(variance, regime_probs)
 
     def _log_densities(self, y: Tensor, step: int) -> Tensor:
         return self._state.log_density(y, step, self._seed)

@@ -23,6 +23,7 @@ from torchfsv.posterior._residual_pairs import suspect_pairs
 from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._storage import read_fit, write_fit
 from torchfsv.posterior._summary import inclusion_table, summary_table
+from torchfsv.posterior._supported_range import check_range
 from torchfsv.posterior._update import MOST_EXACT_PARTICLES, LaterDays, continue_fit, filter_days
 from torchfsv.variational import Family, solution_of_family
 
@@ -367,6 +368,8 @@ class Posterior:
     ) -> Forecast:
         """Forecast the days after the last of `dates`.
 
+        It gives a `ForecastWarning` if a variance leaves the range that the data support.
+
         Args:
             horizon: how many days, at most 100,000.
             covariates: one row for each of those days, if the mean is a `Regression` or a network.
@@ -389,7 +392,9 @@ class Posterior:
             seed=results.solution.seed if seed is None else resolve_seed(seed),
             future=self._future(covariates, horizon),
         )
-        return Forecast(results.kind.predictor(results.last_day, settings))
+        predictor = results.kind.predictor(results.last_day, settings)
+        check_range(results, predictor)
+        return Forecast(predictor)
 
     def to_arviz(self) -> Any:
         """Convert the results for ArviZ, with the names and the dates as coordinates.

@@ -51,6 +51,10 @@ class Predictor(ABC):
     def covariance_parts(self, steps: range) -> CovarianceParts:
         """Return the covariance of the sum of those steps' returns."""
 
+    @abstractmethod
+    def innovation_variance(self, step: int) -> Tensor:
+        """Return the expected variance of a step's returns around their mean, (assets)."""
+
     def volatility(self, steps: range) -> Tensor:
         """Return the sd of the sum of those steps' returns, (assets)."""
         return variances(self.covariance_parts(steps)).sqrt()
