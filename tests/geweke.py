@@ -141,12 +141,10 @@ class Experiment:
             self.select(s, name)
         if case.restrict != "unit-lower" if isinstance(case.restrict, str) else True:
             s["mu"][:, n + case.observed + len(case.anchors or ()) :] = 0
-        s["sigma"][:, :n] *= ~torch.tensor(case.process.get("constant", [False] * n))
         scaled = n + case.observed + len(case.anchors or ())
-        if "sigma" in case.factor and case.factor["sigma"] is None:
-            s["sigma"][:, n:] = d.HalfNormal(1.0).sample((chains, k))
-            spread = d.HalfNormal(case.loadings.spread).sample((chains, n + k - scaled))
-            s["sigma"][:, scaled:] = spread * (1 - s["phi"][:, scaled:] ** 2).sqrt()
+        for columns, given in ((slice(n), case.process), (slice(n, None), case.factor)):
+            s["sigma"][:, columns] = self.default_sigma(given, s["phi"], s["sigma"])[:, columns]
+        s["sigma"][:, :n] *= ~torch.tensor(case.process.get("constant", [False] * n))
         initial = torch.tensor(
             [
                 given.get("initial_variance", np.nan)
@@ -187,11 +185,18 @@ class Experiment:
         )
         return self.with_new_data(s)
 
+    def default_sigma(self, given, phi, sigma):
+        """Where `given` leaves sigma to `FactorScales`, its stationary sd is half-normal."""
+        if "sigma" not in given or given["sigma"] is not None:
+            return sigma
+        return d.HalfNormal(self.case.loadings.spread).sample(phi.shape) * (1 - phi**2).sqrt()
+
     def common_draw(self):
         """`g` is (days, chains, components), and 0 for the factors."""
         given = self.case.common or {"phi": 0.0, "sigma": 0.0}
         shape = torch.Size([self.chains, 1])
         phi, sigma = (draw_parameter(name, given, shape) for name in ("phi", "sigma"))
+        sigma = self.default_sigma(given, phi, sigma)
         before = given.get("initial_variance", sigma**2 / (1 - phi**2))
         g = [before**0.5 * torch.randn_like(phi)] if self.case.common else [phi]
         for _ in range(DAYS):
@@ -372,7 +377,7 @@ class Experiment:
             found["variance"] = s["variance"][:, ~self.structure.zeros]
             loadings = s["coefficients"][..., : self.case.factors]
             found["loadings against their variance"] = (loadings**2 / s["variance"]).sum(1)
-        found["spread"] = (s["sigma"] ** 2 / (1 - s["phi"] ** 2))[:, n:].nan_to_num(posinf=0)
+        found["spread"] = (s["sigma"] ** 2 / (1 - s["phi"] ** 2)).nan_to_num(posinf=0)
         return found
 
 

@@ -53,6 +53,7 @@
 //   selecting                        whether any rho or skew has a spike-and-slab prior
 //   any_on_spread                    whether any entry of `on_spread` is 1
 //   common_volatility                whether the residuals share a log-variance
+//   common_on_spread                 the same as `on_spread`, for the common volatility
 //   marginal                         whether loadings also move with the factors integrated out
 //   state_sampler                    how the paths are drawn: one of `States`
 //   particles, tilted                of conditional SMC: how many, and whether it fits a proposal
@@ -200,6 +201,7 @@ CommonVolatilityStep<T> common_volatility_step(Call<T>& call, const ProcessStep<
           processes.residuals,
           call.template array<double>("common_priors", {kParameters, kPriorTerms, count}),
           call.template array<double>("common_settings", {kSettings, count}),
+          call.flag("common_on_spread"),
           call.template array<double>("common_parameters", {chains, kParameters}),
           call.template array<double>("common_work",
                                       {chains, CommonVolatilityStep<T>::kArrays, s.days})};

@@ -70,7 +70,12 @@ CASES = {
     "mask": panel(restrict=MASK),
     "normal-gamma by row": panel(loadings=fsv.NormalGamma(0.3, 3, 1.5), restrict="lower"),
     "normal-gamma by column": panel(loadings=fsv.NormalGamma(1.5, 3, 1, "column")),
-    "factor scales": panel(loadings=SCALES, factor=DEFAULT_SIGMA),
+    "factor scales": panel(loadings=SCALES, process=DEFAULT_SIGMA, factor=DEFAULT_SIGMA),
+    "factor scales with a common volatility": panel(
+        loadings=SCALES,
+        process=DEFAULT_SIGMA | T | {"constant": [False, True, False]},
+        common=COMMON | DEFAULT_SIGMA,
+    ),
     "factor scales, with a sigma of the user's": panel(loadings=SCALES, restrict="lower"),
     "factor scales beside an observed factor": panel(
         loadings=SCALES, factor=DEFAULT_SIGMA | T | LEVERAGE, observed=1, states="multi-move"

@@ -11,7 +11,7 @@ from torch.nn.functional import logsigmoid
 from torchfsv.distributions import Prior, standard_normal
 from torchfsv.inference import Problem
 from torchfsv.mcmc import Alignment, SweepInputs
-from torchfsv.models import FACTOR, JointNormal, ParameterSpec, ScaledColumns
+from torchfsv.models import JointNormal, ParameterSpec, ScaledColumns
 
 _DEGREES_OF_FREEDOM = 12
 # A draw that lies on a bound is taken to be this far from it, so that its log is finite.
@@ -50,9 +50,9 @@ def propose(
 
     spread_prior = problem.structure.spread_prior
     if spread_prior is not None:
-        phi = draws[FACTOR.key("phi")][:, spread_prior.factors]
-        sigma = draws[FACTOR.key("sigma")][:, spread_prior.factors]
-        log_ratio += spread_prior.log_correction(phi, sigma).sum(1)
+        for group in problem.structure.groups:
+            phi = draws[group.key("phi")] * spread_prior.covered[group.columns]
+            log_ratio += spread_prior.log_correction(phi, draws[group.key("sigma")]).sum(1)
 
     if len(problem.structure.factor_names):
         log_ratio += _log_relabellings(

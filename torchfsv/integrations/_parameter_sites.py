@@ -10,7 +10,7 @@ from torch.distributions import constraints
 
 from torchfsv._utils import random_stream, resolve_seed
 from torchfsv.distributions import Prior
-from torchfsv.models import FACTOR, JointNormal, ScaledColumns, Shrinkage, Structure
+from torchfsv.models import JointNormal, ScaledColumns, Shrinkage, Structure
 
 
 def sample_unbatched(name: str, distribution: dist.TorchDistribution) -> Tensor:
@@ -74,10 +74,10 @@ class ParameterSites:
         free = self.free[name]
         if isinstance(spec, Shrinkage):
             return _normal_gamma(spec, free)
-        spread_prior = self._structure.spread_prior
-        if name == FACTOR.key("sigma") and spread_prior is not None:
+        group = self._structure.spread_group(name)
+        if group is not None:
             assert isinstance(spec, Prior)
-            multiple = spread_prior.sigma_multiple(earlier[FACTOR.key("phi")])
+            multiple = self._structure.sigma_multiple(group, earlier)
             return dist.HalfNormal((spec.distribution.scale * multiple)[free]).to_event()
         return self._priors[name]
 

@@ -121,7 +121,7 @@ class _Builder:
         tables = {name: x.tile(self._chains) for name, x in inputs.component_tables().items()}
         return tables | {
             "parameters": self._components_in_lanes(self._start.parameters),
-            "on_spread": inputs.on_spread().tile(self._chains),
+            "on_spread": inputs.on_spread(slice(inputs.components)).tile(self._chains),
             "tuning": _first_tuning(inputs).tile(self._chains),
             "log_variance": h,
             "mixing": self._by_day(used=self._plan.heavy_tails) + 1,

@@ -126,7 +126,7 @@ def _posterior_checksum(inputs: SweepInputs) -> str:
     if inputs.scales is not None:
         hyperparameters = [inputs.scales.shape, inputs.scales.rate, inputs.scales.first]
     if inputs.structure.spread_prior is not None:
-        tables["on_spread"] = inputs.on_spread()
+        tables["on_spread"] = inputs.structure.spread_prior.covered
     # Rounded, because another machine may standardise the same data to other last bits.
     rounded = {name: x.float() for name, x in tables.items()}
     return checksum(json.dumps([inputs.structure.pattern, hyperparameters]), rounded)

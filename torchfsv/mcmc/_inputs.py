@@ -56,14 +56,15 @@ class SweepInputs(StandardisedRegression):
             "settings": self.process_settings[:, : self.components],
         }
 
-    def on_spread(self) -> Tensor:
-        """Return (1, components): 1 where sigma's prior is on the stationary sd. Or no rows."""
+    def on_spread(self, columns: slice) -> Tensor:
+        """Return (1, those processes): 1 where sigma's prior is on the stationary sd.
+
+        It has no row if that holds for none of them.
+        """
         prior = self.structure.spread_prior
-        if prior is None:
-            return self.log_unit.new_zeros(0, self.components)
-        table = self.log_unit.new_zeros(1, self.components)
-        table[:, self.assets :][:, prior.factors] = 1
-        return table
+        covered = 0 * self.process_log_unit if prior is None else prior.covered
+        row = covered[None, columns]
+        return row if row.any() else row[:0]
 
     def _set_process_tables(self) -> None:
         self.log_unit = 2 * self.size.log()

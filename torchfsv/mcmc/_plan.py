@@ -50,8 +50,6 @@ class Plan(NamedTuple):
     leverage: bool
     skewed: bool
     selecting: bool
-    any_on_spread: bool
-    """Whether any prior of sigma is on the stationary sd."""
     marginal: bool
     """Whether the loadings also move with the factors integrated out."""
     # These five are a `StateSampler`.
@@ -103,7 +101,6 @@ def plan_sweep(
         leverage=inputs.groups.has("rho"),
         skewed=any(kernel.skewed for kernel in tails),
         selecting=bool(selected),
-        any_on_spread=inputs.structure.spread_prior is not None,
         marginal=_draws_marginal_loadings(loadings, inputs),
         state_sampler=sampler.kind,
         particles=particles or sampler.particles,

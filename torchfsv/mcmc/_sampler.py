@@ -170,9 +170,11 @@ def _model_numbers(inputs: SweepInputs) -> dict[str, float]:
         "factors": inputs.factors,
         "observed": inputs.observed,
         "lags": inputs.lags,
+        "any_on_spread": len(inputs.on_spread(slice(inputs.components))) > 0,
     }
     for role, flag in OFFSET_KERNELS.items():
         numbers[flag] = role in inputs.groups
+        numbers[role.key("on_spread")] = len(inputs.on_spread(inputs.columns_of(role))) > 0
     return numbers | _shrinkage_numbers(inputs.shrinkage) | _scale_numbers(inputs)
 
 

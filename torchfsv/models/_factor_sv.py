@@ -2,14 +2,13 @@
 
 import copy
 import math
-from dataclasses import replace
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from torch.distributions import HalfNormal
 
 from torchfsv._utils import IdentificationWarning, warn, whole_number
+from torchfsv.models._default_dynamics import with_default_dynamics
 from torchfsv.models._groups import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
 from torchfsv.models._loadings import (
     Loadings,
@@ -23,8 +22,6 @@ from torchfsv.models._loadings import (
 )
 from torchfsv.models._means import checked_mean
 from torchfsv.models._model import Model, ModelTraits
-from torchfsv.models._specs import resolve
-from torchfsv.models._spread import SpreadPrior
 from torchfsv.models._structure import Structure
 from torchfsv.models._sv import SV, add_process_specs, checked_process, group_of, is_process
 
@@ -155,26 +152,13 @@ class FactorSV(Model):
         )
         for role, process in self._offsets().items():
             add_process_specs(structure, process, role, scale.new_ones(1), has_level=False)
-        return self._with_spread_prior(structure)
 
-    def _with_spread_prior(self, structure: Structure) -> Structure:
-        """Put the prior of any `FactorScales` on the spread of the factors that it covers."""
         scales = factor_scales_of(self.loadings)
-        process = self.factor
-        given = (process.sigma, process.sigma2, process.initial_variance)
-        if scales is None or scales.spread is None or any(x is not None for x in given):
+        has_scales = self._loadings_carry_scale(observed.shape[1])
+        if scales is None or scales.spread is None or not has_scales:
             return structure
-        name = FACTOR.key("sigma")
-        covered = torch.arange(self.factors) >= structure.factors_with_level
-        if name in structure.pinned:
-            covered &= ~structure.pinned[name]
-        if not covered.any():
-            return structure
-        width = torch.ones_like(structure.factor_scale).masked_fill(covered, scales.spread)
-        domain = structure.domains[name]
-        structure.specs[name] = resolve(name, HalfNormal(width), (self.factors,), domain)
-        places = tuple(covered.nonzero()[:, 0].tolist())
-        return replace(structure, spread_prior=SpreadPrior(places, scales.spread))
+        processes = {RESIDUAL: self.idiosyncratic, FACTOR: self.factor, **self._offsets()}
+        return with_default_dynamics(structure, processes, scales.spread)
 
     def _check_observed(self, count: int, restrictions: Restrictions) -> None:
         """Raise if the model cannot take that many observed factors."""

@@ -33,19 +33,19 @@ class FactorScales(nn.Module):
     tau can say how large the factor is. With a fixed tau, a weak factor's loadings grow to fit
     their prior and its log-variance sinks far below 0, toward which its forecasts then climb.
 
-    It also says how far that log-variance strays from its mean, unless the factors' `SV` has a
-    `sigma`, a `sigma2` or an `initial_variance`:
+    A factor that is observed, or has a loading fixed at 1, has a level of its own. Its tau is 1,
+    and s is divided by the sd of that factor or of its leader.
 
-        sigma / sqrt(1 - phi²) ~ HalfNormal(spread)
-
-    Neither part applies to a factor that is observed, or has a loading fixed at 1. It has a level
-    of its own, so its tau is 1, and s is divided by the sd of that factor or of its leader.
+    If any factor is of neither kind, `spread` sets the defaults of the model's stationary
+    processes. Each one's stationary sd, sigma / sqrt(1 - phi²), is `HalfNormal(spread)`, which
+    keeps long forecasts near the data. Beside a common volatility, the residuals' `phi` is
+    `Beta(100, 1.5)`, since only slow moves are left to them. Priors given to an `SV` prevail.
 
     Args:
         df: the degrees of freedom of the t, or `None` to fix every tau at `scale`.
         scale: the scale of the t.
-        spread: the scale of the prior of the stationary sd, or `None` to leave `sigma` its usual
-            default.
+        spread: the scale of the prior of the stationary sd, or `None` to leave every process the
+            defaults of `SV`.
 
     Raises:
         ValueError: if a number is not positive.

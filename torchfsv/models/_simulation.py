@@ -139,10 +139,10 @@ def _draw_parameters(
         if name in given:
             spec = structure.checked_value(name, given[name])
         drawn = spec.clone() if isinstance(spec, Tensor) else spec.sample(generator)
+        group = structure.spread_group(name)
+        if group is not None and name not in given:
+            drawn = drawn * structure.sigma_multiple(group, parameters)
         parameters[name] = structure.stored(name, drawn.reshape(structure.shape(name)))
-    sigma = FACTOR.key("sigma")
-    if structure.spread_prior is not None and sigma not in given:
-        parameters[sigma] *= structure.spread_prior.sigma_multiple(parameters[FACTOR.key("phi")])
     _draw_spikes(structure, parameters, given, generator)
     for group in structure.groups:
         group.process(parameters).errors.check(group.role.prefix)

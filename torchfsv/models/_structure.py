@@ -1,5 +1,6 @@
 """What every model is to an engine."""
 
+from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfsv.distributions import REAL, Domain
-from torchfsv.models._groups import RESIDUAL, ProcessGroups
+from torchfsv.models._groups import RESIDUAL, ProcessGroup, ProcessGroups
 from torchfsv.models._means import Terms
 from torchfsv.models._specs import ParameterSpec, fixed_values, resolve
 from torchfsv.models._spike_slab import Inclusion
@@ -46,7 +47,7 @@ class Structure:
     inputs: tuple[object, ...] = ()
     """The names of the covariates, if the mean is a network."""
     spread_prior: SpreadPrior | None = None
-    """Where the factors' spec of `sigma` is on their log-variance's stationary sd."""
+    """The processes whose spec of `sigma` is on their log-variance's stationary sd."""
 
     @property
     def features(self) -> frozenset[str]:
@@ -86,6 +87,21 @@ class Structure:
         of_residuals = RESIDUAL.key(VARIABLES[name].quantity)
         shared = self.inclusion.get(of_residuals) == self.inclusion[name]
         return of_residuals if shared else name
+
+    def spread_group(self, name: str) -> ProcessGroup | None:
+        """Return the group whose `sigma` is `name`, if `spread_prior` covers any of it."""
+        if self.spread_prior is None:
+            return None
+        for group in self.groups:
+            if name == group.key("sigma") and self.spread_prior.covered[group.columns].any():
+                return group
+        return None
+
+    def sigma_multiple(self, group: ProcessGroup, values: Mapping[str, Tensor]) -> Tensor:
+        """Return what turns a draw from the spec of a group's sigma into one given its phi."""
+        assert self.spread_prior is not None
+        phi = values[group.key("phi")] * self.spread_prior.covered[group.columns]
+        return self.spread_prior.sigma_multiple(phi)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one draw of a parameter."""

@@ -209,7 +209,7 @@ def _known_prior(solution: Solution, parameter: str) -> Prior | None:
         return None
     if parameter in structure.inclusion:
         return None
-    if parameter == FACTOR.key("sigma") and structure.spread_prior is not None:
+    if structure.spread_group(parameter) is not None:
         return None  # its prior depends on phi
     spec = structure.specs.get(parameter)
     return spec if isinstance(spec, Prior) else None

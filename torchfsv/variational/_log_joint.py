@@ -34,6 +34,7 @@ class StandardisedData(nn.Module):
         observed_days: (components): on how many days each is not missing.
         log_unit: (processes): the log of each one's unit of variance, which is 0 for an offset.
         initial_variance: (processes): of h on the day before the first, or `STATIONARY_START`.
+        on_spread: (processes): `SpreadPrior.covered`, or 0 if the model has no such prior.
     """
 
     y: Tensor
@@ -45,6 +46,7 @@ class StandardisedData(nn.Module):
     observed_days: Tensor
     log_unit: Tensor
     initial_variance: Tensor
+    on_spread: Tensor
 
     def __init__(self, start: Start, latent_unit: Tensor) -> None:
         """`latent_unit`, (latent factors), turns a standardised factor into the user's."""
@@ -52,6 +54,7 @@ class StandardisedData(nn.Module):
         regression = start.regression
         problem = regression.problem
         groups = problem.structure.groups
+        spread_prior = problem.structure.spread_prior
         data_unit = regression.size[: start.y.shape[1]]
         unit = torch.cat([data_unit, latent_unit])
         log_unit = pad(unit.square().log(), (0, groups.size - groups.component_count))
@@ -68,6 +71,7 @@ class StandardisedData(nn.Module):
             "observed_days": seen.double().sum(0),
             "log_unit": log_unit,
             "initial_variance": groups.initial_variances(),
+            "on_spread": 0 * log_unit if spread_prior is None else spread_prior.covered,
         }
         for name, value in buffers.items():
             self.register_buffer(name, value.contiguous(), persistent=False)
@@ -203,15 +207,8 @@ class LogJoint:
         prior = self.structure.spread_prior
         if prior is None:
             return []
-        values = ProcessValues(*parameters.value[..., self.spread_columns()].unbind(1))
-        return [prior.log_correction(values.phi, values.sigma).sum()]
-
-    def spread_columns(self) -> slice | list[int]:
-        """Return the processes under the `SpreadPrior`: a slice, unless they have gaps."""
-        assert self.structure.spread_prior is not None
-        columns = [self.assets + factor for factor in self.structure.spread_prior.factors]
-        span = range(columns[0], columns[-1] + 1)
-        return slice(span.start, span.stop) if len(span) == len(columns) else columns
+        values = ProcessValues(*parameters.value.unbind(1))
+        return [prior.log_correction(values.phi * self.data.on_spread, values.sigma).sum()]
 
     def _known_mean(self) -> Tensor | None:
         """Return the network's prediction or else the given mean, standardised."""

@@ -259,7 +259,7 @@ class ManualGradient:
         self._add(
             _spread_prior,
             joint.structure.spread_prior,
-            joint.spread_columns(),
+            joint.data.on_spread,
             values=ProcessValues(*self._drawn.value.unbind(1)),
             term=self._terms.processes,
             grad=ProcessValues(*self._grad.value.unbind(1)),
@@ -356,19 +356,18 @@ def _column_prior(
 
 def _spread_prior(
     prior: SpreadPrior,
-    columns: slice | list[int],
+    covered: Tensor,
     *,
     values: ProcessValues,
     term: Tensor,
     grad: ProcessValues,
 ) -> None:
-    """Add the prior's correction to those columns of `term`, and its slopes to those of `grad`."""
-    phi = values.phi[:, columns]
-    sigma = values.sigma[:, columns]
-    in_phi, in_sigma = prior.slopes(phi, sigma)
-    term[:, columns] += prior.log_correction(phi, sigma)
-    grad.phi[:, columns] += in_phi
-    grad.sigma[:, columns] += in_sigma
+    """Add the prior's correction to `term`, and its slopes to `grad`."""
+    phi = values.phi * covered
+    in_phi, in_sigma = prior.slopes(phi, values.sigma)
+    term.add_(prior.log_correction(phi, values.sigma))
+    grad.phi.add_(in_phi)
+    grad.sigma.add_(in_sigma)
 
 
 def _packed(like: Tensor, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[Tensor]]:

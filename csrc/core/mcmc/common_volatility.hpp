@@ -15,6 +15,7 @@ struct CommonVolatilityStep : Chains<T>, ScalarKernel {
   T *parameters, *log_variance, *residuals;
   const double* own_priors;  // (kParameters, kPriorTerms)
   const double* own_settings;
+  bool on_spread;          // whether the prior of its sigma is on the stationary sd
   double* own_parameters;  // (chains, kParameters)
   double* work;            // (chains, kArrays, days)
 
@@ -77,6 +78,10 @@ class CommonVolatilityUpdate {
     ScalarPrior<double> result;
     result.load(Block<double>(0, 1), io_.own_priors + row * kPriorTerms, 1);
     return result;
+  }
+
+  FSV_INLINE double spread_term(double phi, double sigma) const {
+    return io_.on_spread ? spread_correction(prior(kSigma), phi, sigma) : 0;
   }
 
   // A cell's offset grows as exp(g / 2) and its weight as exp(-g), so three sums describe a day.
@@ -142,6 +147,7 @@ class CommonVolatilityUpdate {
         3 * std::pow(10.0, 1.5 * random_.uniform()) / std::sqrt(double(days_ * io_.assets));
     const double sigma = law.step(d_.sigma, size * random_.normal()), ratio = sigma / d_.sigma;
     double log_ratio = law.log_density_of_x(sigma) - law.log_density_of_x(d_.sigma);
+    log_ratio += spread_term(d_.phi, sigma) - spread_term(d_.phi, d_.sigma);
     for (Index t = 0; t < days_; ++t) {
       log_ratio += log_likelihood(t, ratio * g_[t]) - log_likelihood(t, g_[t]);
     }
@@ -240,8 +246,8 @@ class CommonVolatilityUpdate {
     const ScalarPrior<double> phi = prior(kPhi), sigma = prior(kSigma);
     const auto log_density = [&](const Dynamics<double>& d) FSV_LAMBDA {
       const double errors = after - d.phi * (2 * cross - d.phi * before), v = d.first_variance();
-      return phi.log_density_of_x(d.phi) + sigma.log_density_of_x(d.sigma) -
-             (days_ - 1) * std::log(d.sigma) -
+      return phi.log_density_of_x(d.phi) + sigma.log_density_of_x(d.sigma) +
+             spread_term(d.phi, d.sigma) - (days_ - 1) * std::log(d.sigma) -
              (errors / square(d.sigma) + square(g_[0]) / v + std::log(v)) / 2;
     };
     for (int round = 0; round < 20; ++round) {

@@ -90,6 +90,15 @@ struct ScalarPrior {
   }
 };
 
+// Added to the log of sigma's half-normal prior, this puts that prior on the stationary sd,
+// sigma / sqrt(1 - phi^2).
+template <class V>
+FSV_CALLED V spread_correction(const ScalarPrior<V>& half_normal, V phi, V sigma) {
+  using T = ScalarOf<V>;
+  const V renewal = at_least((T(1) - phi) * (T(1) + phi), splat<V>(1e-20f));
+  return T(-0.5) * (log(renewal) + square(sigma * half_normal.term[kSharpness] * phi) / renewal);
+}
+
 // The Metropolis-Hastings probability. A NaN is a rejection.
 template <class V>
 FSV_INLINE V acceptance(V log_ratio) {

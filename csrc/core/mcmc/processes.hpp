@@ -156,11 +156,11 @@ class ProcessUpdate {
     Walk<V, 3> walk = dynamics_walk(kJointWalk);
     Dynamics<V> next = now;
     auto held = mixture.evidence(now, centre, variance);
-    held.log_density += walk.log_prior(point(now)) + spread_correction(now);
+    held.log_density += walk.log_prior(point(now)) + spread_term(now);
     for (Index round = 0; round < io.joint_steps; ++round) {
       const auto step = walk.propose(point(next), rho_reach());
       auto found = mixture.evidence(moved(step.to), centre, variance);
-      found.log_density += walk.log_prior(step.to) + spread_correction(moved(step.to));
+      found.log_density += walk.log_prior(step.to) + spread_term(moved(step.to));
       const auto accepted = walk.decide(step, found.log_density - held.log_density) > T(0);
       next.take(accepted, moved(step.to));
       held = {accepted ? found.log_density : held.log_density,
@@ -189,7 +189,7 @@ class ProcessUpdate {
     Walk<V, 3> walk = dynamics_walk(kTransportWalk);
     const auto log_prior = [&](const Dynamics<V>& d) FSV_LAMBDA {
       return walk.log_prior(point(d)) + prior[kMu].log_density(d.mu + setting(kUnit)) +
-             spread_correction(d);
+             spread_term(d);
     };
     V current = transport.template log_density<true>(now, all, h, h) + log_prior(now);
     for (Index round = 0; round < io.transport_steps; ++round) {
@@ -293,12 +293,10 @@ class ProcessUpdate {
     return to;
   }
 
-  // What turns a half-normal prior of sigma into the same prior of sigma / sqrt(1 - phi^2).
-  FSV_CALLED V spread_correction(const Dynamics<V>& d) const {
+  FSV_INLINE V spread_term(const Dynamics<V>& d) const {
     if (!io.on_spread) return V{};
-    const V renewal = at_least((T(1) - d.phi) * (T(1) + d.phi), splat<V>(1e-20f));
-    const V excess = square(d.sigma * prior[kSigma].term[kSharpness] * d.phi) / renewal;
-    return lanes.load(io.on_spread) > T(0) ? T(-0.5) * (log(renewal) + excess) : V{};
+    const V correction = spread_correction(prior[kSigma], d.phi, d.sigma);
+    return lanes.load(io.on_spread) > T(0) ? correction : V{};
   }
 
   // mu's prior over the Gaussian that stands in for it.
