@@ -84,7 +84,7 @@ def options(command):
 
 def labels():
     """The names inside results."""
-    posterior = fsv.load(HERE / "posterior" / "format-1-mcmc.safetensors")
+    posterior = fsv.load(HERE / "posterior" / "format-2-mcmc.safetensors")
     returns = market(40).returns
     backtest = fsv.backtest(fsv.EWMA(), returns, 38, level=0.01, target_return=1, progress=False)
     for name, index in {
@@ -101,7 +101,8 @@ def labels():
 
 def attributes():
     """Those that only an instance has. A model's are also the names under which it is saved."""
-    parts = fsv.Loadings(), fsv.NormalGamma(), fsv.SpikeSlab(), fsv.AR(1), fsv.Constant()
+    priors = fsv.Loadings(), fsv.FactorScales(), fsv.NormalGamma(), fsv.SpikeSlab()
+    parts = *priors, fsv.AR(1), fsv.Constant()
     loss = fsv.CovarianceLoss(fsv.SV(), market(30).returns)
     for x in (fsv.SV(), fsv.FactorSV(1), fsv.PanicFSV(), *parts, fsv.Regression(), loss):
         names = sorted(set(dir(x)) - set(dir(type(x))) - {"training"})

@@ -28,20 +28,25 @@ NEWEST = {"vb": variational, "mcmc": mcmc, "pmmh": pmmh, "backtest": _progress}
 FILES = sorted(Path(__file__).parent.glob("*.safetensors"))
 
 
-def run(kind, path):
-    """It has `UNITS` steps, sweeps, iterations or windows."""
+def result_of(kind, path, model=MODEL):
+    """A run of `UNITS` steps, sweeps, iterations or windows."""
     saving = {"checkpoint": path, "checkpoint_every": 1e-9}
+    if kind == "backtest":
+        options = {"refit_every": 1, "checkpoint": path, "seed": 0, "progress": False}
+        return fsv.backtest(model, RETURNS, 20, fsv.VB(steps=2, draws=20), **options)
+    model, method = {
+        "vb": (model, fsv.VB(steps=UNITS, **saving)),
+        "mcmc": (model, fsv.MCMC(6, 4, 1, **saving)),
+        "pmmh": (fsv.PanicFSV(1, 1), fsv.PMMH(6, 4, 16, chains=1, **saving)),
+    }[kind]
+    return fsv.fit(model, RETURNS, method, seed=0, progress=False)
+
+
+def run(kind, path, model=MODEL):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fsv.FSVWarning)
-        if kind == "backtest":
-            options = {"refit_every": 1, "checkpoint": path, "seed": 0, "progress": False}
-            return fsv.backtest(MODEL, RETURNS, 20, fsv.VB(steps=2, draws=20), **options).scores
-        model, method = {
-            "vb": (MODEL, fsv.VB(steps=UNITS, **saving)),
-            "mcmc": (MODEL, fsv.MCMC(6, 4, 1, **saving)),
-            "pmmh": (fsv.PanicFSV(1, 1), fsv.PMMH(6, 4, 16, chains=1, **saving)),
-        }[kind]
-        return fsv.fit(model, RETURNS, method, seed=0, progress=False).volatility()
+        result = result_of(kind, path, model)
+    return result.scores if kind == "backtest" else result.volatility()
 
 
 def count_units(patch, kind, limit=None):
@@ -79,6 +84,31 @@ def test_a_backtest_keeps_its_stored_scores(tmp_path):
         [x.flatten() for x in read_safetensors(file, _progress._KIND, 1)[1].values()]
     )
     assert np.isin(run("backtest", file)["log_score"][:DONE], stored).all()
+
+
+@pytest.mark.parametrize("kind", ["vb", "mcmc", "backtest"])
+def test_a_run_of_version_1_keeps_its_prior_however_often_it_stops(tmp_path, monkeypatch, kind):
+    path = shutil.copy(FILES[0].with_stem(f"{kind}-1"), tmp_path)
+    fixed = fsv.Loadings(fsv.FactorScales(df=None, scale=1, spread=None))
+    expected = run(kind, path, fsv.FactorSV(1, idiosyncratic=fsv.SV("t"), loadings=fixed))
+
+    path = shutil.copy(FILES[0].with_stem(f"{kind}-1"), tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):  # noqa: PT012
+        count_units(patch, kind, limit=1)
+        run(kind, path)
+    with pytest.warns(fsv.FSVWarning) as caught:
+        result_of(kind, path)
+    assert any("began with the earlier default prior" in str(x.message) for x in caught)
+    pd.testing.assert_frame_equal(run(kind, path), expected)
+
+
+def test_a_backtest_of_version_1_takes_its_bias_from_the_later_windows(tmp_path):
+    path = shutil.copy(FILES[0].with_stem("backtest-1"), tmp_path)
+    with pytest.warns(fsv.FSVWarning) as caught:
+        result = result_of("backtest", path)
+    assert any("bias covers only" in str(x.message) for x in caught)
+    assert np.isfinite(result._rows.standardised[:, 0, 0]).tolist() == [False] * DONE + [True] * 3
+    assert result.summary().loc["portfolio_bias", 1] > 0
 
 
 if __name__ == "__main__":

@@ -129,6 +129,35 @@ def test_the_summary_and_the_ratio():
         first.at(2)
 
 
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_the_bias_is_the_sd_of_returns_over_their_forecast_sds(monkeypatch, horizon):
+    data = DATA + 1
+    data.iloc[105, 0] = np.nan
+    model = fsv.FactorSV(1, mean=fsv.AR(1))
+    posterior = fsv.fit(model, data[:100], QUICK, seed=0, progress=False)
+    monkeypatch.setattr("torchfsv.evaluation._forecasters.fit", lambda *_, **__: posterior)
+    summary = run(model, data, horizon=(1, 3)).summary(252)[horizon]
+    ratios = []
+    for day in range(100, 113 - horizon):
+        forecast = (posterior.update(data[100:day]) if day > 100 else posterior).forecast(horizon)
+        surprise = (data[day : day + horizon].sum(min_count=1) - forecast.mean().sum()).dropna()
+        covariance = forecast.covariance(None).loc[surprise.index, surprise.index]
+        portfolios = 1 + 0 * surprise, forecast.minimum_variance_weights()[surprise.index]
+        ratios.append([w @ surprise / (w @ covariance @ w) ** 0.5 for w in portfolios])
+    found = summary[["portfolio_bias", "minimum_variance_bias"]]
+    np.testing.assert_allclose(found, np.std(ratios, axis=0, ddof=1))
+
+
+def test_the_bias_is_1_for_a_right_forecast_and_2_for_half_the_sd():
+    data = noise(900, 3)
+    data[600:] *= 2
+    frozen = fsv.SV(mu=0, phi=0, sigma=0)
+    for rows, expected in ((slice(320), 1), (slice(580, None), 2)):
+        summary = run(frozen, data[rows], 20).summary()[1]
+        # The sd of 300 normals has a relative error of 1 / sqrt(600).
+        assert summary["portfolio_bias"] == pytest.approx(expected, rel=4 / 600**0.5)
+
+
 @pytest.mark.parametrize("model", [MODEL, fsv.LedoitWolf()])
 def test_listings_delistings_and_a_missing_day(model):
     data = DATA.copy()

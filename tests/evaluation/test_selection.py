@@ -41,6 +41,23 @@ def test_the_marginal_likelihood_counts_every_relabelling_once(factors, restrict
     assert_agrees(evidence(model, y, particles=16), logs)
 
 
+def test_the_marginal_likelihood_under_factor_scales():
+    y, count = market(12, 2, 1).returns.to_numpy(), 400_000
+    rng = np.random.default_rng(0)
+    still = fsv.SV(mu=0, phi=0.5, sigma=0)
+    loadings = fsv.Loadings(fsv.FactorScales(df=3, scale=0.4, spread=0.8))
+    model = fsv.FactorSV(1, fsv.SV(phi=Beta(10, 2)), still, loadings)
+    column = stats.multivariate_t(shape=np.diag(0.4 * y.std(0)) ** 2, df=3).rvs(count, rng)
+    phi, spread = 2 * rng.beta(10, 2, count) - 1, abs(rng.normal(0, 0.8, count))
+    h, logs = rng.normal(0, spread), 0
+    for day in y:
+        gain = 1 + np.exp(h) * (column**2).sum(1)
+        misfit = day @ day - np.exp(h) * (column @ day) ** 2 / gain
+        logs = logs - (misfit + np.log(gain)) / 2 - np.log(2 * np.pi)
+        h = rng.normal(phi * h, spread * np.sqrt(1 - phi**2))
+    assert_agrees(evidence(model, y, particles=64), logs)
+
+
 def test_the_marginal_likelihood_with_every_kind_of_range():
     priors = {"mu": Normal(0, 0.7), "phi": Beta(5, 2), "sigma": HalfNormal(0.5), "rho": Beta(3, 3)}
     model = fsv.SV("t", leverage=True, mean=fsv.Constant(Normal(0, 0.3)), **priors)

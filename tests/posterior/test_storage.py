@@ -46,6 +46,33 @@ def test_every_result_survives(posterior, path):
     assert loaded.forecast(2).value_at_risk() == posterior.forecast(2).value_at_risk()
 
 
+OLD_PRIOR = pytest.mark.filterwarnings("ignore:.*earlier default prior:torchfsv.ForecastWarning")
+
+
+def test_a_fit_of_version_1_keeps_its_prior_and_says_how_to_leave_it(path):
+    with pytest.warns(fsv.ForecastWarning, match="fit the returns again with a new model"):
+        old = fsv.load(Path(__file__).with_name("format-1-vb.safetensors"))
+    row = pd.DataFrame(0.5, pd.to_datetime(["2021-01-04"]), old.assets)
+    for posterior in (old, reopened(old, path)):
+        prior = posterior.model.loadings.prior
+        assert (prior.df, prior.scale, prior.spread) == (None, 1, None)
+        # The figures of the release that wrote the file. Training in float32 differs by machine.
+        later = posterior.update(row, "vb")
+        assert later.elbo == pytest.approx(-95.492, abs=0.01)
+        assert later.forecast().covariance().iloc[2, 2] == pytest.approx(6.0851, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "variance"), [("vb", 0.92003848), ("mcmc", 1.00491363)])
+def test_fits_of_format_version_2_open_and_go_on(name, variance):
+    posterior = fsv.load(Path(__file__).with_name(f"format-2-{name}.safetensors"))
+    assert posterior.forecast(2).covariance(2).iloc[2, 2] == pytest.approx(variance)
+    prior = posterior.model.loadings.prior
+    assert prior is None if name == "vb" else (prior.df, prior.scale, prior.spread) == (3, 0.5, 0.8)
+    row = pd.DataFrame(0.5, pd.to_datetime(["2021-01-04"]), posterior.assets)
+    assert_usable(posterior.update(row, "vb" if name == "vb" else "filter"))
+
+
+@OLD_PRIOR
 def test_a_file_of_format_version_1_opens():
     posterior = fsv.load(Path(__file__).with_name("format-1.safetensors"))
     assert repr(posterior) == "Posterior(FactorSV, 12 days, 3 assets, 1 factors)"
@@ -182,6 +209,7 @@ def test_a_file_can_name_distributions_and_nothing_else(posterior, path, library
         ("panic", 5.29573787, -9.41693042),
     ],
 )
+@OLD_PRIOR
 def test_updated_fits_of_format_version_1_open_and_go_on(name, variance, score):
     posterior = fsv.load(Path(__file__).with_name(f"format-1-{name}.safetensors"))
     assert posterior.forecast(2).covariance(2).iloc[2, 2] == pytest.approx(variance)
@@ -194,6 +222,7 @@ def test_updated_fits_of_format_version_1_open_and_go_on(name, variance, score):
     ("example", "name"),
     [("vb", "sigma"), ("vb", "h_last"), ("mcmc", "factor_phi"), ("panic", "panic_h_last")],
 )
+@OLD_PRIOR
 def test_a_file_without_draws_that_its_model_needs_is_an_error(path, example, name):
     fit = fsv.load(Path(__file__).with_name(f"format-1-{example}.safetensors"))
     solution = results_of(fit).solution
@@ -220,6 +249,7 @@ def leaves_of(node):
 
 
 @pytest.mark.parametrize("name", ["vb", "mcmc", "panic"])
+@OLD_PRIOR
 def test_a_fuzzed_file_opens_or_is_a_format_error(path, name):
     """Changed bytes must be noticed. A changed header with a new checksum may still be a fit."""
     whole, rng = (

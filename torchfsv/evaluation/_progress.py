@@ -10,6 +10,7 @@ import torch
 from torchfsv._utils import (
     WARNING_CATEGORIES,
     FormatError,
+    FSVWarning,
     Notice,
     PathLike,
     RunFile,
@@ -17,6 +18,7 @@ from torchfsv._utils import (
     collecting_warnings,
     read_version,
     resolve_seed,
+    warn,
 )
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.evaluation._methods import with_option
@@ -80,7 +82,12 @@ class BacktestProgress:
         if saved is None:
             return
         header, tensors = saved
-        if read_version(file.path) == 1:  # which kept no forecast of a portfolio's sd
+        if read_version(file.path) == 1:
+            warn(
+                f"{file.path} is from a release that kept no forecast of a portfolio's sd, so a "
+                "bias covers only the windows that remain. For all of them, start again",
+                FSVWarning,
+            )
             tensors["standardised"] = torch.from_numpy(self.rows.standardised)
         try:
             for name, array in self.rows._asdict().items():

@@ -60,7 +60,8 @@ class FactorSV(Model):
             factors that are observed or have a loading fixed at 1. Otherwise the loadings carry
             the scale, and the level is 0.
         idiosyncratic: the process of the residuals, by default `SV()`.
-        loadings: by default `Loadings()`.
+        loadings: by default `Loadings()`, whose `FactorScales` also sets some defaults of the
+            processes.
         mean: `None` for zero, `Constant()`, `AR(p)` or `Regression()`; or under VB any
             `nn.Module` from (days, covariates) to (days, assets).
         common_volatility: whether one AR(1) process with mean 0 is added to every residual's

@@ -29,7 +29,8 @@ class SV(Model):
         h_{t+1} = mu + phi (h_t - mu) + sigma eta_t
 
     Each parameter takes a torch or Pyro distribution, which is truncated to its valid range, or a
-    number, which fixes it. Either may hold one value for each series.
+    number, which fixes it. Either may hold one value for each series. Inside a `FactorSV`,
+    `FactorScales` changes the defaults of `phi` and `sigma`.
 
     Args:
         tails: `"normal"`, `"t"`, or `"skew-t"` for a `SkewT`.

@@ -444,6 +444,9 @@ def results_of(posterior: Posterior) -> FitResults:
 def load(path: str | os.PathLike[str], *, mean: nn.Module | None = None) -> Posterior:
     """Open a file from `Posterior.save`. Nothing in it is executed.
 
+    A fit of format version 1 keeps the default prior that it had, and gives a `ForecastWarning` if
+    the present default is better.
+
     Args:
         path: the file.
         mean: if the fit's mean was a network, one of the same design. A copy of it gets the saved
