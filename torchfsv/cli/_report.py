@@ -9,6 +9,7 @@ import torchfsv as fsv
 from torchfsv._utils import collecting_warnings, replace_file, warn
 from torchfsv.cli._engine_options import ENGINE_SETTINGS
 from torchfsv.cli._fit import fit_returns
+from torchfsv.cli._forecast import forecast_of
 from torchfsv.cli._input import check_output, data_paths, drop_unfittable, read_files, read_weights
 from torchfsv.cli._inspect import describe_reading, screen
 from torchfsv.cli._model_options import MODEL_OPTIONS
@@ -30,11 +31,12 @@ def run(arguments: Namespace) -> None:
 
     with collecting_warnings() as collected:
         fit = _open(arguments, fits[0], data_files) if fits else _fit(arguments, data_files)
+        forecast = forecast_of(fit.posterior, arguments)
     notices = list(dict.fromkeys(collected))
     for message, category in notices:
         warn(message, category)
 
-    replace_file(arguments.output, report_page(fit, notices, arguments))
+    replace_file(arguments.output, report_page(fit, forecast, notices, arguments))
     tell(f"Wrote {arguments.output}")
 
 

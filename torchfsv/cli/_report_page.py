@@ -9,9 +9,9 @@ from typing import NamedTuple
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._utils import DataWarning, Notice
+from torchfsv._utils import DataWarning, ForecastWarning, Notice, ignoring_warnings
 from torchfsv.cli._fit import parameter_overview
-from torchfsv.cli._forecast import RISK_MEASURES, forecast_of, risk_tables
+from torchfsv.cli._forecast import RISK_MEASURES, risk_tables
 from torchfsv.cli._html import Drawing, details, figures, page, table, tag
 from torchfsv.cli._inspect import asset_statistics
 from torchfsv.cli._output import one_line
@@ -52,14 +52,18 @@ class ReportedFit(NamedTuple):
     """Whether 0.01 is known to mean 1%. Only returns made here from prices have a known unit."""
 
 
-def report_page(fit: ReportedFit, notices: list[Notice], arguments: Namespace) -> bytes:
-    """Return the whole page. `notices` are the warnings from reading and fitting."""
+def report_page(
+    fit: ReportedFit, forecast: fsv.Forecast, notices: list[Notice], arguments: Namespace
+) -> bytes:
+    """Return the whole page. `notices` are the warnings from reading, fitting and forecasting."""
     posterior = fit.posterior
     data_warnings = [message for message, category in notices if category is DataWarning]
-    fit_warnings = [message for message, category in notices if category is not DataWarning]
+    risk_warnings = [message for message, category in notices if category is ForecastWarning]
+    shown_earlier = data_warnings + risk_warnings
+    fit_warnings = [message for message, _ in notices if message not in shown_earlier]
     parts = [
         *_introduction(posterior, arguments.files, len(notices)),
-        *_current_risk(fit, arguments),
+        *_current_risk(fit, forecast, risk_warnings, arguments),
         *_data_checks(fit, data_warnings),
         *_diagnostics(posterior, fit_warnings),
         *_history(posterior),
@@ -84,11 +88,12 @@ def _introduction(posterior: fsv.Posterior, files: list[Path], warning_count: in
     yield tag("p", " ".join(sentences))
 
 
-def _current_risk(fit: ReportedFit, arguments: Namespace) -> Iterator[str]:
+def _current_risk(
+    fit: ReportedFit, forecast: fsv.Forecast, warnings: list[str], arguments: Namespace
+) -> Iterator[str]:
     """Show the tables of `torchfsv forecast`, the portfolio's fan and the correlations."""
     posterior = fit.posterior
     horizon = arguments.horizon
-    forecast = forecast_of(posterior, arguments)
     risk = risk_tables(forecast, arguments)
     portfolios = risk.portfolios.rename(columns=_risk_titles(arguments.level))
     assets = risk.assets if risk.assets["mean"].any() else risk.assets.drop(columns="mean")
@@ -99,6 +104,7 @@ def _current_risk(fit: ReportedFit, arguments: Namespace) -> Iterator[str]:
     span = "period" if horizon == 1 else f"{horizon} periods together"
     unit = "" if fit.in_decimals else ", in the units of the returns"
     yield tag("h2", "Current risk")
+    yield from map(_warning_box, warnings)
     yield tag(
         "p",
         f"For the next {span}{unit}. The value at risk is the loss that is exceeded with that "
@@ -108,8 +114,9 @@ def _current_risk(fit: ReportedFit, arguments: Namespace) -> Iterator[str]:
     yield table(assets.sort_values("share_of_risk", ascending=False), formats)
 
     # A short fan shows little, so it is lengthened, unless covariates might end at the horizon.
-    if not arguments.covariates:
-        forecast = posterior.forecast(max(horizon, _FEWEST_FAN_STEPS))
+    if horizon < _FEWEST_FAN_STEPS and not arguments.covariates:
+        with ignoring_warnings(ForecastWarning):  # no figure of risk comes from those steps
+            forecast = posterior.forecast(_FEWEST_FAN_STEPS)
     fan = partial(fsv.plot.fan, forecast, assets["weight"])
     drawings: dict[str, Drawing] = {f"The portfolio with {portfolios.index[0]}": fan}
     if len(assets) > 1:

@@ -1,12 +1,13 @@
-"""What the command says of correlation left in the residuals."""
+"""What the command says of correlation left in the residuals, and of a forecast out of range."""
 
 from html import escape
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import dated, market
+from support import dated, fit, market
 
+import torchfsv as fsv
 from torchfsv.cli import main
 
 MARKUP = "<b>bond</b>"
@@ -57,3 +58,11 @@ def test_independent_series_get_the_finding_without_a_warning(capsys):
     assert page.count(FINDING) == 1
     assert "Try a factor model" in page
     assert FINDING not in capsys.readouterr().err
+
+
+def test_a_forecast_out_of_range_is_flagged_above_the_risk(capsys):
+    fit(fsv.SV(phi=0.9999, sigma=0.3), dated(market(200, 2, 0).returns)).save("fit.safetensors")
+    assert "forecast sd" not in report("fit.safetensors")
+    page = report("fit.safetensors --horizon 100")
+    assert page.index("Current risk") < page.index("forecast sd of") < page.index("value at risk")
+    assert page.count("forecast sd of") == capsys.readouterr().err.count("forecast sd of") == 1
