@@ -20,7 +20,10 @@ from torchfsv.mcmc._plan import STATE_SAMPLERS
 from torchfsv.models import STATES
 from torchfsv.variational._structured import KINDS
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchfsv.ConvergenceWarning")
+# Two steps on 24 days neither converge nor overrule the priors.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchfsv.ConvergenceWarning", "ignore::torchfsv.ForecastWarning"
+)
 
 WORKS, NO_ARGUMENT = "✓", "–"  # noqa: RUF001
 # For each word of the table: what the error must say, and the column that it leads to.

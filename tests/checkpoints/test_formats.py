@@ -17,6 +17,7 @@ from torchfsv._utils._monitor import Monitor
 from torchfsv._utils._safetensors import read_safetensors
 from torchfsv.evaluation import _progress
 from torchfsv.mcmc import _checkpoint as mcmc
+from torchfsv.models import model_of_run
 from torchfsv.pmmh import _checkpoint as pmmh
 from torchfsv.variational import _checkpoint as variational
 
@@ -102,8 +103,24 @@ def test_a_run_of_version_1_keeps_its_prior_however_often_it_stops(tmp_path, mon
     pd.testing.assert_frame_equal(run(kind, path), expected)
 
 
-def test_a_backtest_of_version_1_takes_its_bias_from_the_later_windows(tmp_path):
+def test_a_run_of_pmmh_resumes_under_the_prior_that_version_1_stands_for(tmp_path):
+    model = fsv.PanicFSV(1, 1, loadings=fsv.Loadings(fsv.FactorScales(None, 1, None), "unit-lower"))
+    method = fsv.PMMH(6, 4, 16, chains=1, checkpoint=tmp_path / "run")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fsv.FSVWarning)
+        first, again = (fsv.fit(model, RETURNS, method, seed=0, progress=False) for _ in range(2))
+    pd.testing.assert_frame_equal(first.volatility(), again.volatility())
+
+
+def test_a_run_of_version_1_whose_factors_are_all_observed_keeps_its_model():
+    assert model_of_run(MODEL, 1, FILES[0].with_stem("vb-1")) is MODEL
+
+
+@pytest.mark.parametrize("resumed_before", [False, True])
+def test_a_backtest_of_version_1_takes_its_bias_from_the_later_windows(tmp_path, resumed_before):
     path = shutil.copy(FILES[0].with_stem("backtest-1"), tmp_path)
+    if resumed_before:
+        run("backtest", path)
     with pytest.warns(fsv.FSVWarning) as caught:
         result = result_of("backtest", path)
     assert any("bias covers only" in str(x.message) for x in caught)

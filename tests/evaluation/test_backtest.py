@@ -140,10 +140,13 @@ def test_the_bias_is_the_sd_of_returns_over_their_forecast_sds(monkeypatch, hori
     ratios = []
     for day in range(100, 113 - horizon):
         forecast = (posterior.update(data[100:day]) if day > 100 else posterior).forecast(horizon)
-        surprise = (data[day : day + horizon].sum(min_count=1) - forecast.mean().sum()).dropna()
-        covariance = forecast.covariance(None).loc[surprise.index, surprise.index]
-        portfolios = 1 + 0 * surprise, forecast.minimum_variance_weights()[surprise.index]
-        ratios.append([w @ surprise / (w @ covariance @ w) ** 0.5 for w in portfolios])
+        future = data[day : day + horizon]
+        daily_covariance = forecast.covariance(None) / horizon
+        ratios.append([])
+        for weights in (np.ones(data.shape[1]), forecast.minimum_variance_weights().to_numpy()):
+            held = weights * future.notna().to_numpy()
+            surprise = (held * (future - forecast.mean().mean()).fillna(0)).sum(axis=None)
+            ratios[-1].append(surprise / sum(w @ daily_covariance @ w for w in held) ** 0.5)
     found = summary[["portfolio_bias", "minimum_variance_bias"]]
     np.testing.assert_allclose(found, np.std(ratios, axis=0, ddof=1))
 

@@ -232,6 +232,7 @@ def test_units_do_not_matter(returns, unit):
 @pytest.mark.parametrize(
     "prior", [fsv.NormalGamma(0.001), fsv.NormalGamma(1, 1, 1e-40), d.Normal(0, 1e-30)]
 )
+@pytest.mark.filterwarnings("ignore::torchfsv.MisfitWarning")  # the priors may leave no factor
 def test_heavy_shrinkage_does_not_underflow(returns, prior):
     posterior = sample(fsv.FactorSV(3, loadings=fsv.Loadings(prior, "lower")), returns, 300, 300)
     assert_usable(posterior)

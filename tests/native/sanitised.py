@@ -74,7 +74,9 @@ def test_sweeps(kernel, dtype, monkeypatch, states, plain):
     model = fsv.FactorSV(2, SELECTING, SELECTING, SHRUNK, fsv.AR(1), common_volatility=True)
     particles = 19 if STATE_SAMPLERS[states].particles else None
     options = {"states": states, "particles": particles}
-    assert_usable(sample(fsv.FactorSV(2) if plain else model, awkward(35, 7), 4, 0, 2, **options))
+    models = [fsv.FactorSV(2), fsv.FactorSV(2, common_volatility=True)] if plain else [model]
+    for model in models:
+        assert_usable(sample(model, awkward(35, 7), 4, 0, 2, **options))
 
 
 def test_pmmh(kernel):

@@ -139,7 +139,7 @@ def backtest(
 
 def _checked_model(model: object, data: Dataset, checkpoint: PathLike | None) -> Model | Baseline:
     if is_model(model):
-        return model_of_run(model, checkpoint)
+        return model_of_run(model, data.observed.shape[1], checkpoint)
     if not isinstance(model, Baseline):
         raise TypeError(
             f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "

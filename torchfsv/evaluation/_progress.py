@@ -14,6 +14,7 @@ from torchfsv._utils import (
     Notice,
     PathLike,
     RunFile,
+    began_in_version_1,
     checksum,
     collecting_warnings,
     read_version,
@@ -82,12 +83,13 @@ class BacktestProgress:
         if saved is None:
             return
         header, tensors = saved
-        if read_version(file.path) == 1:
+        if began_in_version_1(file.path):
             warn(
-                f"{file.path} is from a release that kept no forecast of a portfolio's sd, so a "
-                "bias covers only the windows that remain. For all of them, start again",
+                f"{file.path} began in a release that kept no forecast of a portfolio's sd, so a "
+                "bias covers only the windows run since. For all of them, start again",
                 FSVWarning,
             )
+        if read_version(file.path) == 1:
             tensors["standardised"] = torch.from_numpy(self.rows.standardised)
         try:
             for name, array in self.rows._asdict().items():

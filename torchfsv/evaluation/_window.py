@@ -130,10 +130,12 @@ def _standardised_returns(
 ) -> np.ndarray:
     """Return each portfolio's (w'y - w'mean) / sqrt(w' covariance w), for y summed over `future`.
 
-    An asset with no return on those days is left out of the forecast too. The result is NaN for a
-    portfolio that has nothing else.
+    A missing return is left out of the forecast too: each mean and covariance is scaled by the
+    share of days on which its assets have returns. A portfolio with no return at all gives NaN.
     """
-    weights = weights * ~np.isnan(future).all(0)
-    surprise = weights @ (np.nansum(future, 0) - forecast.mean)
-    variance = (weights @ forecast.covariance * weights).sum(1)
+    observed = (~np.isnan(future)).astype(float)
+    mean = forecast.mean * observed.mean(0)
+    covariance = forecast.covariance * (observed.T @ observed) / len(future)
+    surprise = weights @ (np.nansum(future, 0) - mean)
+    variance = (weights @ covariance * weights).sum(1)
     return surprise / np.sqrt(np.where(variance > 0, variance, np.nan))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchfsv._utils import PathLike, reusing_memory, usable_device
+from torchfsv.data import as_table, from_polars
 from torchfsv.engines import Method, engine_of
 from torchfsv.inference import Engine, RunOptions, make_problem
 from torchfsv.models import SV, FactorSV, PanicFSV, is_model, model_of_run
@@ -70,7 +71,7 @@ def fit(
     start = time.monotonic()
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
-        meant = model_of_run(model, engine.settings.checkpoint) if is_model(model) else model
+        meant = _model_of_run(model, observed_factors, engine.settings.checkpoint)
         problem = make_problem(meant, returns, covariates, observed_factors)
         with reusing_memory(problem.panel.values.size):
             solver = engine_of(_with_solutions(engine.settings))
@@ -82,6 +83,16 @@ def fit(
 
         log_fit(log_dir, posterior, engine.settings, time.monotonic() - start)
     return posterior
+
+
+def _model_of_run(model: object, observed_factors: Any, checkpoint: PathLike | None) -> object:
+    """Return the model, or the one that it meant to the release that began the `checkpoint`."""
+    if checkpoint is None or not is_model(model):  # `make_problem` says what is wrong with it
+        return model
+    if observed_factors is None:
+        return model_of_run(model, 0, checkpoint)
+    observed = as_table(from_polars(observed_factors), "observed factors")
+    return model_of_run(model, observed.shape[1], checkpoint)
 
 
 def _with_solutions(settings: Method) -> Method:

@@ -22,7 +22,12 @@ def sweep_error(states: str, device: torch.device) -> float:
 
     `states` is a key of `STATE_SAMPLERS`. The sweep is in float64.
     """
-    inputs = _inputs_for_every_kernel()
+    priors = (None, NormalGamma(1))  # each has code of its own in the kernels
+    errors = [_error(_inputs_for_every_kernel(prior), states, device) for prior in priors]
+    return float(torch.tensor(errors, dtype=torch.float64).max())  # unlike `max`, it keeps a NaN
+
+
+def _error(inputs: SweepInputs, states: str, device: torch.device) -> float:
     plan = plan_sweep(inputs, states)
     start = starting_point(inputs, chains=2, seed=0, given=None)
     start.needs_double = True
@@ -38,9 +43,9 @@ def sweep_error(states: str, device: torch.device) -> float:
     return float(((actual - expected) / expected.abs().clamp(min=1)).abs().max())
 
 
-def _inputs_for_every_kernel() -> SweepInputs:
+def _inputs_for_every_kernel(prior: NormalGamma | None) -> SweepInputs:
     sv = SV("skew-t", leverage=True, skew=SpikeSlab(), rho=SpikeSlab())
-    model = FactorSV(2, sv, sv, Loadings(NormalGamma(1)), AR(1), common_volatility=True)
+    model = FactorSV(2, sv, sv, Loadings(prior), AR(1), common_volatility=True)
     returns = examples(60)["fit_proposal"][0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FSVWarning)

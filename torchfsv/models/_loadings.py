@@ -38,8 +38,11 @@ class FactorScales(nn.Module):
 
     If any factor is of neither kind, `spread` sets the defaults of the model's stationary
     processes. Each one's stationary sd, sigma / sqrt(1 - phi²), is `HalfNormal(spread)`, which
-    keeps long forecasts near the data. Beside a common volatility, the residuals' `phi` is
+    keeps long forecasts near the data. Beside a common volatility, the residuals' (phi + 1) / 2 is
     `Beta(100, 1.5)`, since only slow moves are left to them. Priors given to an `SV` prevail.
+
+    The default `df` is so vague that draws from this prior are often absurdly large. To simulate
+    from the prior, use `FactorScales(df=None, scale=1)`, or a `df` above 4.
 
     Args:
         df: the degrees of freedom of the t, or `None` to fix every tau at `scale`.

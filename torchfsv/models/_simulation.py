@@ -134,7 +134,7 @@ def _draw_parameters(
         raise TypeError(
             f"this model has no parameter {first_few(unknown)}. It has {', '.join(structure.specs)}"
         )
-    parameters = {}
+    parameters: dict[str, Tensor] = {}
     for name, spec in structure.specs.items():
         if name in given:
             spec = structure.checked_value(name, given[name])

@@ -9,7 +9,7 @@ from typing import Any
 from torchfsv._utils import ForecastWarning, PathLike, began_in_version_1, warn
 from torchfsv.models._encoding import encode_model
 from torchfsv.models._loadings import unit_scales
-from torchfsv.models._model import Model, with_unit_scales
+from torchfsv.models._model import Model, traits_of, with_unit_scales
 
 _FAULT = (
     "the earlier default prior of the loadings, under which volatility forecasts can climb far "
@@ -30,11 +30,11 @@ def model_of_old_fit(model: Model, observed: int, path: PathLike) -> Model:
     return meant
 
 
-def model_of_run(model: Model, checkpoint: PathLike | None) -> Model:
-    """Return the model that a run must use, if it is to resume from any `checkpoint`."""
+def model_of_run(model: Model, observed: int, checkpoint: PathLike | None) -> Model:
+    """Return the model with which a run of that many `observed` factors resumes a `checkpoint`."""
     if not began_in_version_1(checkpoint):
         return model
-    meant = with_unit_scales(model)
+    meant = with_unit_scales(model, observed)
     if meant is not model:
         warn(
             f"the run in {checkpoint} began with {_FAULT}, and goes on with it. For the present "
@@ -47,9 +47,9 @@ def model_of_run(model: Model, checkpoint: PathLike | None) -> Model:
 def encode_model_of_run(model: Model, checkpoint: PathLike | None) -> Any:
     """Return the JSON by which `checkpoint` knows the model that `model_of_run` gave."""
     encoded = encode_model(model)
-    loadings = encoded["arguments"].get("loadings")
-    if loadings is None or not began_in_version_1(checkpoint):
+    if traits_of(model).kind != "factor" or not began_in_version_1(checkpoint):
         return encoded
+    loadings = encoded["arguments"]["loadings"]
     if loadings["arguments"]["prior"] == encode_model(unit_scales()):
         loadings["arguments"]["prior"] = None
     return encoded
