@@ -38,6 +38,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DegeneracyWarning",
+    "DynamicFSV",
     "Estimate",
     "FSVWarning",
     "FactorSV",
@@ -61,6 +62,7 @@ __all__ = [
     "PanicProbability",
     "Posterior",
     "Regression",
+    "Sequential",
     "Simulation",
     "SkewT",
     "SpikeSlab",
@@ -88,6 +90,7 @@ if TYPE_CHECKING:
     from torchfsv import ops, plot
     from torchfsv.data import log_returns, read_returns
     from torchfsv.distributions import SkewT
+    from torchfsv.dynamic import Sequential
     from torchfsv.evaluation import (
         FactorSelection,
         MarginalLikelihood,
@@ -104,6 +107,7 @@ if TYPE_CHECKING:
         AR,
         SV,
         Constant,
+        DynamicFSV,
         FactorScales,
         FactorSV,
         Loadings,
@@ -132,6 +136,7 @@ _HOMES = {
     "fitting": ("fit",),
     "data": ("log_returns", "read_returns"),
     "distributions": ("SkewT",),
+    "dynamic": ("Sequential",),
     "evaluation": (
         "FactorSelection",
         "MarginalLikelihood",
@@ -148,6 +153,7 @@ _HOMES = {
         "AR",
         "SV",
         "Constant",
+        "DynamicFSV",
         "FactorSV",
         "FactorScales",
         "Loadings",

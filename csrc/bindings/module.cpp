@@ -5,6 +5,7 @@
 
 #include "bindings/call.hpp"
 #include "bindings/families.hpp"
+#include "bindings/dynamic.hpp"
 #include "bindings/filtering.hpp"
 #include "bindings/parameters.hpp"
 #include "bindings/sweep.hpp"
@@ -228,6 +229,8 @@ NB_MODULE(_C, module) {
   FSV_DEFINE(panic_filter);
   FSV_DEFINE(fast_filter);
   FSV_DEFINE(joint_filter);
+  FSV_DEFINE(dynamic_forward);
+  FSV_DEFINE(dynamic_backward);
   FSV_DEFINE(gig);
   FSV_DEFINE(sweep);
 }

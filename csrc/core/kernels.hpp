@@ -9,10 +9,12 @@
 // core/base/team.hpp describes the kernels whose tasks are shared by several GPU threads.
 //
 // Of the folders, base/ knows nothing of the model, and model/ holds its process, errors and
-// likelihoods. The engines in variational/, mcmc/, particles/ and filtering/ build on those two.
+// likelihoods. The engines in variational/, mcmc/, particles/, filtering/ and dynamic/ build on
+// those two.
 #pragma once
 
 #include "core/base/random.hpp"
+#include "core/dynamic/filter.hpp"
 #include "core/filtering/joint.hpp"
 #include "core/mcmc/coefficients.hpp"
 #include "core/mcmc/common_volatility.hpp"
@@ -70,6 +72,8 @@
   FSV_BOTH_TYPES(X, PanicFilter)         \
   FSV_BOTH_TYPES(X, FastFilter)          \
   FSV_BOTH_TYPES(X, JointFilter)         \
+  FSV_BOTH_TYPES(X, DynamicForward)      \
+  FSV_BOTH_TYPES(X, DynamicBackward)     \
   FSV_BOTH_TYPES(X, GapStep)
 
 #define FSV_EACH_SCALAR_KERNEL(X)    \

@@ -8,6 +8,7 @@ from torchfsv.distributions._error_laws import (
     SkewTErrors,
     StudentErrors,
 )
+from torchfsv.distributions._hansen import HansenSkewT, draw_mixing
 from torchfsv.distributions._prior import Prior, PriorVariable, arguments_of, cast_distribution
 from torchfsv.distributions._process import (
     ConditionalReturn,
@@ -24,6 +25,7 @@ __all__ = [
     "ConditionalReturn",
     "Domain",
     "ErrorLaw",
+    "HansenSkewT",
     "NormalErrors",
     "Prior",
     "PriorVariable",
@@ -33,6 +35,7 @@ __all__ = [
     "StudentErrors",
     "arguments_of",
     "cast_distribution",
+    "draw_mixing",
     "process_domains",
     "skew_t_scaling",
     "stable_student_log_constant",

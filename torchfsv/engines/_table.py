@@ -2,16 +2,17 @@
 
 from typing import Any
 
+from torchfsv.dynamic import Sequential, SequentialEngine
 from torchfsv.inference import Engine
 from torchfsv.mcmc import MCMC, MCMCEngine
 from torchfsv.pmmh import PMMH, PMMHEngine
 from torchfsv.variational import VB, VariationalEngine
 
-Method = VB | MCMC | PMMH
+Method = VB | MCMC | PMMH | Sequential
 """The settings of any engine."""
 
 ENGINES: dict[str, type[Engine[Any]]] = {
-    engine.name: engine for engine in (VariationalEngine, MCMCEngine, PMMHEngine)
+    engine.name: engine for engine in (VariationalEngine, MCMCEngine, PMMHEngine, SequentialEngine)
 }
 
 
@@ -23,6 +24,6 @@ def engine_of(method: object) -> Engine[Any]:
         if isinstance(method, str) and method == engine.name:
             return engine(engine.settings_type())
     raise ValueError(
-        "method must be 'vb', 'mcmc', 'pmmh', a VB(...), an MCMC(...) or a PMMH(...), "
-        f"not {method!r}"
+        "method must be 'vb', 'mcmc', 'pmmh' or 'sequential', or a VB(...), an MCMC(...), a "
+        f"PMMH(...) or a Sequential(...), not {method!r}"
     )

@@ -27,7 +27,7 @@ from torchfsv.evaluation._dataset import Dataset, as_dataset, first_forecast_day
 from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._window import run_window
-from torchfsv.models import SV, FactorSV, Model, PanicFSV, is_model, model_of_run
+from torchfsv.models import SV, DynamicFSV, FactorSV, Model, PanicFSV, is_model, model_of_run
 from torchfsv.posterior import as_level, as_target, as_weights
 from torchfsv.scoring import (
     Backtest,
@@ -43,7 +43,7 @@ _BYTES_PER_WEIGHT = 32
 
 
 def backtest(
-    model: SV | FactorSV | PanicFSV | Baseline,
+    model: DynamicFSV | SV | FactorSV | PanicFSV | Baseline,
     returns: Any,
     start: Any = None,
     method: str | Method = "vb",
@@ -142,8 +142,8 @@ def _checked_model(model: object, data: Dataset, checkpoint: PathLike | None) ->
         return model_of_run(model, data.observed.shape[1], checkpoint)
     if not isinstance(model, Baseline):
         raise TypeError(
-            f"model must be an SV, a FactorSV, a PanicFSV, or a baseline such as EWMA(), "
-            f"not {model!r}"
+            f"model must be a DynamicFSV, an SV, a FactorSV, a PanicFSV, or a baseline such as "
+            f"EWMA(), not {model!r}"
         )
     check_observed_factors(model, data.observed.shape[1])
     if data.covariates.shape[1]:

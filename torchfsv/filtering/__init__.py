@@ -3,7 +3,7 @@
 from torchfsv.filtering._days import new_days
 from torchfsv.filtering._estimate import Estimate, log_mean
 from torchfsv.filtering._factor_history import FactorHistory
-from torchfsv.filtering._history import FilterHistory, data_so_far
+from torchfsv.filtering._history import FilterHistory, Row, WeightedHistory, data_so_far
 from torchfsv.filtering._likelihood import exact_log_likelihood
 from torchfsv.filtering._panic_draws import (
     CLOUD_ROLES,
@@ -12,6 +12,7 @@ from torchfsv.filtering._panic_draws import (
     spaced_panic_draws,
 )
 from torchfsv.filtering._panic_history import PanicHistory, PanicState, dense_parts
+from torchfsv.filtering._rows import DayScores
 from torchfsv.filtering._series import Filtered, particle_filter
 from torchfsv.filtering._start import FILTERED_DRAWS
 from torchfsv.filtering._state import FilterState
@@ -19,6 +20,7 @@ from torchfsv.filtering._state import FilterState
 __all__ = [
     "CLOUD_ROLES",
     "FILTERED_DRAWS",
+    "DayScores",
     "Estimate",
     "FactorHistory",
     "FilterHistory",
@@ -27,6 +29,8 @@ __all__ = [
     "PanicDraws",
     "PanicHistory",
     "PanicState",
+    "Row",
+    "WeightedHistory",
     "data_so_far",
     "dense_parts",
     "draw_regimes",

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv.filtering._history import FilterHistory, Row, data_so_far
+from torchfsv.filtering._history import Row, WeightedHistory, data_so_far, stack_rows
 from torchfsv.filtering._rows import Clouds, GaussianBelief, pack_day_scores
 from torchfsv.filtering._start import first_state, spaced_draws
 from torchfsv.filtering._state import FilterState, FilterStep
@@ -15,7 +15,7 @@ _FACTOR_VARIANCE = "set_variance"
 """The row with the factors' expected variances under each parameter draw, (draws, factors)."""
 
 
-class FactorHistory(FilterHistory[FilterState]):
+class FactorHistory(WeightedHistory[FilterState]):
     """The history of the fast or the exact filter. Either can go on from the other's state."""
 
     @classmethod
@@ -69,7 +69,7 @@ class FactorHistory(FilterHistory[FilterState]):
         data: dict[str, Tensor],
         particles: int | None,
         device: torch.device,
-    ) -> tuple[FilterState, list[Row]]:
+    ) -> tuple[FilterState, Row]:
         """Use the exact filter if `particles` are given, and else the fast one."""
         returns, shared_regressors = self._linear_data(solution, data)
         seed = solution.seed
@@ -87,7 +87,7 @@ class FactorHistory(FilterHistory[FilterState]):
                 step = step._replace(log_density=state.log_density(errors, step=1, seed=seed))
             state = step.state
             rows.append(_day_row(step, y))
-        return state, rows
+        return state, stack_rows(rows)
 
     def _linear_data(self, solution: Solution, data: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Return the returns less any network's mean, and the regressors that all assets share."""

@@ -93,17 +93,6 @@ class FilterHistory(ABC, Generic[State]):
     def variance(self) -> Tensor:
         """Return the variance of each return, (days, assets)."""
 
-    def covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
-        """Return a day's covariance as columns C, (draws, assets, rank), and a diagonal d.
-
-        The matrix is the mean of C C' over the draws, plus diag(d). Day 0 follows the fit's last.
-        """
-        for dates, rows in self.blocks:
-            if day < len(dates):
-                return self._covariance_parts({name: x[day] for name, x in rows.items()})
-            day -= len(dates)
-        raise IndexError(day)
-
     def update(
         self,
         solution: Solution,
@@ -126,13 +115,12 @@ class FilterHistory(ABC, Generic[State]):
             covariates=covariates,
             observed_factors=observed_factors,
         )
-        state, daily_rows = self._filter_days(solution, data, particles, device)
-        rows = {name: torch.stack([row[name] for row in daily_rows]) for name in daily_rows[0]}
+        state, rows = self._filter_days(solution, data, particles, device)
         if solution.variational_state is not None:
             # A variational fit can be continued later, which takes all the data.
             rows |= data
         block = DayBlock(dates, rows)
-        _warn_of_degeneracy(block, self._remedy(exact=particles is not None))
+        self._check_days(block, exact=particles is not None)
         return replace(self, state=state, blocks=_append_block(self.blocks, block))
 
     @classmethod
@@ -145,10 +133,6 @@ class FilterHistory(ABC, Generic[State]):
         """Return the parts of the state that do not follow from the fit."""
 
     @abstractmethod
-    def _covariance_parts(self, row: Row) -> tuple[Tensor, Tensor]:
-        """Return `covariance_parts` from a day's row."""
-
-    @abstractmethod
     def _rough_volatility(self) -> Tensor:
         """Return roughly each asset's present volatility, (assets)."""
 
@@ -159,12 +143,42 @@ class FilterHistory(ABC, Generic[State]):
         data: dict[str, Tensor],
         particles: int | None,
         device: torch.device,
-    ) -> tuple[State, list[Row]]:
-        """Filter the `data` from `new_days`, and return the last state and each day's row."""
+    ) -> tuple[State, Row]:
+        """Filter the `data` from `new_days`, and return the last state and the days' figures."""
+
+    def _check_days(self, block: DayBlock, *, exact: bool) -> None:
+        """Warn of any trouble on the days that were just filtered."""
+
+
+class WeightedHistory(FilterHistory[State]):
+    """The history of a filter that weighs draws, and keeps each day's covariance."""
+
+    def covariance_parts(self, day: int) -> tuple[Tensor, Tensor]:
+        """Return a day's covariance as columns C, (draws, assets, rank), and a diagonal d.
+
+        The matrix is the mean of C C' over the draws, plus diag(d). Day 0 follows the fit's last.
+        """
+        for dates, rows in self.blocks:
+            if day < len(dates):
+                return self._covariance_parts({name: x[day] for name, x in rows.items()})
+            day -= len(dates)
+        raise IndexError(day)
+
+    def _check_days(self, block: DayBlock, *, exact: bool) -> None:
+        _warn_of_degeneracy(block, self._remedy(exact))
+
+    @abstractmethod
+    def _covariance_parts(self, row: Row) -> tuple[Tensor, Tensor]:
+        """Return `covariance_parts` from a day's row."""
 
     @abstractmethod
     def _remedy(self, exact: bool) -> str:
         """Return the advice for a user whose filter degenerates."""
+
+
+def stack_rows(rows: Sequence[Row]) -> Row:
+    """Give each figure of the days' rows a first axis of days."""
+    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
 
 def data_so_far(solution: Solution, history: FilterHistory | None, name: str) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfsv._utils import random_stream, require_memory
 from torchfsv.distributions import NormalErrors
-from torchfsv.filtering._history import FilterHistory, Row
+from torchfsv.filtering._history import Row, WeightedHistory, stack_rows
 from torchfsv.filtering._panic_draws import (
     CLOUD_ROLES,
     PanicDraws,
@@ -54,7 +54,7 @@ class PanicState:
         return {name: x[None].contiguous() for name, x in draws.items()}
 
 
-class PanicHistory(FilterHistory[PanicState]):
+class PanicHistory(WeightedHistory[PanicState]):
     """The history of the panic model's filter, which goes on from the cloud that the fit left."""
 
     @classmethod
@@ -97,7 +97,7 @@ class PanicHistory(FilterHistory[PanicState]):
         data: dict[str, Tensor],
         particles: int | None,
         device: torch.device,
-    ) -> tuple[PanicState, list[Row]]:
+    ) -> tuple[PanicState, Row]:
         """Go on from the cloud, which is first resized to any other number of `particles`."""
         parameters = self.state.parameters
         cloud = self.state.cloud
@@ -116,7 +116,7 @@ class PanicHistory(FilterHistory[PanicState]):
             row["panic_filtered"] = row["panic_smoothed"]
             row["scores"] = pack_day_scores(scores.log_density, scores.effective_size)
             rows.append(row)
-        return PanicState(parameters, cloud, self.state.day + len(rows)), rows
+        return PanicState(parameters, cloud, self.state.day + len(rows)), stack_rows(rows)
 
     def _remedy(self, exact: bool) -> str:
         return "Pass method='exact' with more particles"

@@ -6,12 +6,13 @@ from typing import Any
 
 import torch
 
-from torchfsv._utils import PathLike, reusing_memory, usable_device
+from torchfsv._utils import PathLike, usable_device
 from torchfsv.data import as_table, from_polars
-from torchfsv.engines import Method, engine_of
-from torchfsv.inference import Engine, RunOptions, make_problem
-from torchfsv.models import SV, FactorSV, PanicFSV, is_model, model_of_run
+from torchfsv.engines import ENGINES, Method, engine_of
+from torchfsv.inference import Engine, FitData, RunOptions
+from torchfsv.models import SV, DynamicFSV, FactorSV, PanicFSV, is_model, model_of_run
 from torchfsv.posterior import Posterior, kind_of, results_of, warn_of_misfit
+from torchfsv.variational import VB
 
 
 def choose_engine(method: object, model: object) -> Engine[Any]:
@@ -19,16 +20,26 @@ def choose_engine(method: object, model: object) -> Engine[Any]:
     if not is_model(model):  # `make_problem` says what is wrong with it
         return engine_of(method)
     kind = kind_of(model)
-    if isinstance(method, str):
-        method = kind.engine_aliases.get(method, method)
     engine = engine_of(method)
+    if engine.name in kind.engine_aliases:
+        engine = _aliased(engine, kind.engine_aliases[engine.name], by_name=isinstance(method, str))
     if kind.other_engines_refused and engine.name != kind.default_engine:
         raise ValueError(kind.other_engines_refused)
     return engine
 
 
+def _aliased(engine: Engine[Any], meant: str, *, by_name: bool) -> Engine[Any]:
+    """Return the engine that is `meant`. Of all settings, only `VB(steps=...)` carries over."""
+    if by_name:
+        return engine_of(meant)
+    settings = engine.settings
+    if isinstance(settings, VB) and settings == VB(steps=settings.steps):
+        return engine_of(ENGINES[meant].settings_type(steps=settings.steps))
+    return engine
+
+
 def fit(
-    model: SV | FactorSV | PanicFSV,
+    model: DynamicFSV | SV | FactorSV | PanicFSV,
     returns: Any,
     method: str | Method = "vb",
     *,
@@ -42,11 +53,12 @@ def fit(
     """Estimate a model. Neither the model nor the data are changed.
 
     Args:
-        model: an `SV`, a `FactorSV` or a `PanicFSV`.
+        model: a `DynamicFSV`, an `SV`, a `FactorSV` or a `PanicFSV`.
         returns: (days, assets) in any unit, oldest first, with NaN where missing: a DataFrame, a
             Series, a Polars frame, an array, a tensor or a `Simulation`.
         method: `"vb"`, `"mcmc"` or `"pmmh"`, or a `VB`, an `MCMC` or a `PMMH` with its settings.
-            For a `PanicFSV`, `"mcmc"` means `PMMH()`.
+            For a `PanicFSV`, `"mcmc"` means `PMMH()`. For a `DynamicFSV`, `"vb"` and `VB()` mean
+            `"sequential"`, whose settings are a `Sequential`.
         seed: makes the fit repeatable, and leaves torch's global generator alone.
         covariates: (days, covariates), for a `Regression` or a network as the mean.
             Tables are matched by date.
@@ -72,11 +84,9 @@ def fit(
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         meant = _model_of_run(model, observed_factors, engine.settings.checkpoint)
-        problem = make_problem(meant, returns, covariates, observed_factors)
-        with reusing_memory(problem.panel.values.size):
-            solver = engine_of(_with_solutions(engine.settings))
-            solver.check(problem)
-            posterior = Posterior(solver.solve(problem, options))
+        data = FitData(returns, covariates, observed_factors)
+        solver = engine_of(_with_solutions(engine.settings))
+        posterior = Posterior(solver.run(meant, data, options))
     warn_of_misfit(results_of(posterior))
     if log_dir is not None:
         from torchfsv.fitting._tensorboard import log_fit  # matplotlib is slow to import

@@ -24,7 +24,9 @@ def log_fit(log_dir: PathLike, posterior: Posterior, settings: Method, seconds: 
     hyperparameters = model_hyperparameters(solution.model, traits_of(solution.model).factors)
     hyperparameters |= engine_hyperparameters(settings)
     hyperparameters["seed"] = str(solution.seed)
-    metrics = {"seconds": seconds, "converged": 1.0 if solution.converged else 0.0}
+    metrics = {"seconds": seconds}
+    if solution.converged is not None:
+        metrics["converged"] = 1.0 if solution.converged else 0.0
     if solution.elbo is not None:
         metrics["elbo"] = solution.elbo
     with final_log(log_dir, hyperparameters, metrics) as writer:

@@ -3,12 +3,12 @@
 import json
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
 
-from torchfsv._utils import PathLike, checksum, collecting_warnings
-from torchfsv.inference._problem import Problem, Solution
+from torchfsv._utils import PathLike, checksum, collecting_warnings, reusing_memory
+from torchfsv.inference._problem import Problem, Solution, make_problem
 from torchfsv.models import encode_model_of_run
 
 Settings = TypeVar("Settings")
@@ -25,6 +25,14 @@ class RunOptions:
     log_dir: PathLike | None = None
 
 
+class FitData(NamedTuple):
+    """The data that a user gives to `fit`, not yet checked."""
+
+    returns: Any
+    covariates: Any
+    observed_factors: Any
+
+
 class Engine(ABC, Generic[Settings]):
     """A method of inference, with the user's settings for it.
 
@@ -37,13 +45,27 @@ class Engine(ABC, Generic[Settings]):
     title: ClassVar[str]
     """What reports call it."""
     settings_type: ClassVar[type[Any]]
-    """A dataclass with a default for every field. One of them is `checkpoint`."""
+    """A dataclass with a default for every field. It has the attribute `checkpoint`."""
     has_chains: ClassVar[bool]
     """Whether its draws come from Markov chains, and so have an ESS and an R-hat."""
     has_elbo: ClassVar[bool]
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
+
+    @abstractmethod
+    def run(self, model: object, data: FitData, options: RunOptions) -> Solution:
+        """Check the model and the data, and fit them."""
+
+
+class StaticEngine(Engine[Settings]):
+    """An engine for the models whose parameters are constant, which it takes as a `Problem`."""
+
+    def run(self, model: object, data: FitData, options: RunOptions) -> Solution:
+        problem = make_problem(model, *data)
+        with reusing_memory(problem.panel.values.size):
+            self.check(problem)
+            return self.solve(problem, options)
 
     @abstractmethod
     def check(self, problem: Problem) -> None:

@@ -146,16 +146,30 @@ def _with_fixed_loadings(
     return FactorAnalysis(loadings, 0 * loadings, variance, zeros)
 
 
-def _unrestricted(
-    em: ExpectationMaximisation, total_variance: Tensor, factors: int
+def fit_free_loadings(y: Tensor, factors: int, rounds: int) -> tuple[Tensor, Tensor]:
+    """Return loadings in no particular rotation, and the residual variances, after rounds of EM."""
+    variance = y.square().nanmean(0).clamp(min=_LEAST_VARIANCE)
+    return _free_loadings(ExpectationMaximisation(y), variance, factors, rounds)
+
+
+def _free_loadings(
+    em: ExpectationMaximisation, total_variance: Tensor, factors: int, rounds: int
 ) -> tuple[Tensor, Tensor]:
     """Return free loadings under a weak prior, and the residual variances."""
     loadings = _first_guess(em.filled, factors)
     variance = (total_variance - loadings.square().sum(1)).maximum(0.05 * total_variance)
     all_free = torch.ones(loadings.shape, dtype=torch.bool)
     weak = NormalPrior(torch.zeros_like(loadings), torch.ones_like(loadings))
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         loadings, variance = em.step(loadings, variance, all_free, weak)
+    return loadings, variance
+
+
+def _unrestricted(
+    em: ExpectationMaximisation, total_variance: Tensor, factors: int
+) -> tuple[Tensor, Tensor]:
+    """Return free loadings, rotated to separate the factors, and the residual variances."""
+    loadings, variance = _free_loadings(em, total_variance, factors, _ROUNDS)
     return _rotation.separate(loadings, *em.scores(loadings, variance)), variance
 
 

@@ -113,9 +113,10 @@ def make_problem(
     if not is_model(model):
         hint = ". Add parentheses to make one" if isinstance(model, type) else ""
         raise TypeError(
-            f"model must be an SV, a FactorSV or a PanicFSV, not {type(model).__name__}{hint}"
+            f"model must be a DynamicFSV, an SV, a FactorSV or a PanicFSV, "
+            f"not {type(model).__name__}{hint}"
         )
-    returns = returns.returns if isinstance(returns, Simulation) else from_polars(returns)
+    returns = returns_table(returns)
     panel = as_panel(returns, joint=traits_of(model).factors > 0, levels=lags_of(model.mean) > 0)
     dates = panel.dates if isinstance(returns, pd.DataFrame | pd.Series) else len(panel.dates)
     covariates = as_regressors(covariates, "covariates", dates)
@@ -141,6 +142,11 @@ def make_problem(
         observed=torch.tensor(observed.to_numpy()),
         scaling_days=scaling_days,
     )
+
+
+def returns_table(returns: Any) -> Any:
+    """Return a `Simulation`'s returns or a Polars frame as pandas, and anything else as it is."""
+    return returns.returns if isinstance(returns, Simulation) else from_polars(returns)
 
 
 def _warn_of_too_many_factors(structure: Structure) -> None:

@@ -49,7 +49,12 @@ class _StaticFit(NamedTuple):
     """(days, factors, factors): R, where R'R is the factors' covariance given the day's returns."""
 
 
-def count_factors(returns: pd.DataFrame, most: int, regressors: pd.DataFrame | None = None) -> int:
+def count_factors(
+    returns: pd.DataFrame,
+    most: int,
+    regressors: pd.DataFrame | None = None,
+    surcharge: float = _SURCHARGE,
+) -> int:
     """Return how many latent factors the returns need, from 0 to `most`.
 
     Factors are added to a maximum-likelihood factor analysis while each raises the log-likelihood
@@ -61,6 +66,7 @@ def count_factors(returns: pd.DataFrame, most: int, regressors: pd.DataFrame | N
         most: the cap. The time grows with the cube of the count.
         regressors: (days, regressors) for the same rows, such as observed factors. What they
             explain needs no latent factor.
+        surcharge: how many times the usual gain each factor beyond the first dozen must bring.
     """
     y = _tamed(returns)
     if y.numel() and regressors is not None and regressors.shape[1]:
@@ -76,7 +82,7 @@ def count_factors(returns: pd.DataFrame, most: int, regressors: pd.DataFrame | N
     em = ExpectationMaximisation(y)
     fit = _evaluated(em, y.new_zeros(assets, 0), em.sum_of_squares / em.count)
     for factors in range(most):
-        penalty = _penalty(assets, factors)
+        penalty = _penalty(assets, factors) * (1 if factors < _CHEAP_FACTORS else surcharge)
         larger = _maximised(em, _with_new_factor(em, fit), _TOLERANCE * penalty)
         if larger.log_likelihood - fit.log_likelihood < penalty:
             return factors
@@ -90,8 +96,7 @@ def _penalty(assets: int, factors: int) -> float:
     The first part is Akaike's count of the new parameters. It is also about what the best factor
     gains from pure noise, and that gain's Tracy-Widom spread is of the order of n^(1/3).
     """
-    penalty = assets - factors + 2 * math.cbrt(assets)
-    return penalty if factors < _CHEAP_FACTORS else _SURCHARGE * penalty
+    return assets - factors + 2 * math.cbrt(assets)
 
 
 def _tamed(table: pd.DataFrame) -> Tensor:

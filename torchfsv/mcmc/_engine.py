@@ -1,12 +1,12 @@
 """Exact MCMC as an engine."""
 
-from torchfsv.inference import Engine, Problem, RunOptions, Solution
+from torchfsv.inference import Problem, RunOptions, Solution, StaticEngine
 from torchfsv.mcmc._run import run_mcmc
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._support import require_conjugate_regression, require_kernels
 
 
-class MCMCEngine(Engine[MCMC]):
+class MCMCEngine(StaticEngine[MCMC]):
     """Gibbs sweeps, with Metropolis-Hastings steps where a conditional is not standard."""
 
     name = "mcmc"

@@ -1,8 +1,11 @@
 """What is believed about the returns, never how to fit it."""
 
 from torchfsv.models._default import default_model, factors_by_size
+from torchfsv.models._dynamic import ONLY_SEQUENTIAL, DynamicFSV
+from torchfsv.models._dynamic_parameters import DYNAMIC_PARAMETERS, dynamic_rows
+from torchfsv.models._dynamic_simulation import Parts, market_errors
 from torchfsv.models._encoding import decode_model, encode_model
-from torchfsv.models._factor_sv import FactorSV, ledermann_bound
+from torchfsv.models._factor_sv import FactorSV, ledermann_bound, name_factors
 from torchfsv.models._groups import (
     COMMON,
     FACTOR,
@@ -60,8 +63,10 @@ from torchfsv.models._version_1 import encode_model_of_run, model_of_old_fit, mo
 __all__ = [
     "AR",
     "COMMON",
+    "DYNAMIC_PARAMETERS",
     "FACTOR",
     "OFFSET_ROLES",
+    "ONLY_SEQUENTIAL",
     "PANIC",
     "RESIDUAL",
     "ROLES",
@@ -70,6 +75,7 @@ __all__ = [
     "SV",
     "VARIABLES",
     "Constant",
+    "DynamicFSV",
     "FactorSV",
     "FactorScales",
     "JointNormal",
@@ -79,6 +85,7 @@ __all__ = [
     "NormalGamma",
     "PanicFSV",
     "ParameterSpec",
+    "Parts",
     "ProcessGroup",
     "ProcessGroups",
     "Regression",
@@ -94,6 +101,7 @@ __all__ = [
     "checked_prediction",
     "decode_model",
     "default_model",
+    "dynamic_rows",
     "encode_model",
     "encode_model_of_run",
     "factors_by_size",
@@ -105,9 +113,11 @@ __all__ = [
     "lags_of",
     "latent_structure_of",
     "ledermann_bound",
+    "market_errors",
     "members_of",
     "model_of_old_fit",
     "model_of_run",
+    "name_factors",
     "network_of",
     "next_regime",
     "predict",

@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from torchfsv._utils import FSVWarning, checksum, warn
 from torchfsv.data import decode_labels, encode_labels
 from torchfsv.distributions import arguments_of
+from torchfsv.models._dynamic import DynamicFSV
 from torchfsv.models._factor_sv import FactorSV
 from torchfsv.models._loadings import FactorScales, Loadings, NormalGamma
 from torchfsv.models._means import AR, Constant, Regression
@@ -30,6 +31,7 @@ from torchfsv.models._sv import SV
 _ALWAYS_WRITTEN: dict[type, int] = {
     SV: 12,
     FactorSV: 6,
+    DynamicFSV: 2,
     PanicFSV: 8,
     Loadings: 3,
     FactorScales: 3,
@@ -70,6 +72,8 @@ def encode_model(value: Any) -> Any:
         return {"network": repr(value), "sha256": checksum("", weights)}
     if isinstance(value, pd.Index):
         return {"labels": encode_labels(value)}
+    if isinstance(value, dict):
+        return {"numbers": value}
     if isinstance(value, Distribution):
         return _encode_prior(value)
     if isinstance(value, Tensor):
@@ -128,6 +132,8 @@ def decode_model(encoded: Any) -> Model:
 def _decode(encoded: Any) -> Any:
     if not isinstance(encoded, dict):
         return encoded
+    if "numbers" in encoded:
+        return encoded["numbers"]
     if "labels" in encoded:
         return decode_labels(encoded["labels"])
     if "network" in encoded:

@@ -26,14 +26,15 @@ class ModelTraits:
     """What is known of a model before it meets any returns."""
 
     kind: str
-    """`"sv"`, `"factor"` or `"panic"`: the key of the tables that differ by kind of model."""
+    """`"sv"`, `"factor"`, `"dynamic"` or `"panic"`: the key of the tables that differ by kind."""
     factors: int
+    """0 if their number is left to the fit."""
     has_mean: bool
     """Whether the expected return may differ from 0."""
 
 
 class Model(nn.Module):
-    """The base of `SV`, `FactorSV` and `PanicFSV`."""
+    """The base of `SV`, `FactorSV`, `DynamicFSV` and `PanicFSV`."""
 
     mean: nn.Module | None
 
@@ -90,7 +91,7 @@ class Model(nn.Module):
             TooLargeError: if the result would not fit in memory.
         """
         days = whole_number("days", days, 1)
-        names = _asset_names(assets)
+        names = asset_names(assets)
         require_memory(
             96 * days * len(names),
             f"Simulating {days:,} days of {len(names):,} assets",
@@ -179,7 +180,8 @@ def structure_of(
     return structure
 
 
-def _asset_names(assets: int | Sequence[Any]) -> pd.Index:
+def asset_names(assets: int | Sequence[Any]) -> pd.Index:
+    """Check a count or a list of names for simulated assets, and return the names."""
     if not pd.api.types.is_list_like(assets):
         return pd.RangeIndex(whole_number("assets", assets, 1))
     names = pd.Index(assets)

@@ -37,6 +37,8 @@ class Simulation:
     """days × assets, of a `PanicFSV`: whether each is in a panic."""
     panic_log_variance: pd.DataFrame
     """days × factors, of a `PanicFSV`."""
+    daily_loadings: Tensor | None = None
+    """(days, assets, factors), of a `DynamicFSV`."""
 
 
 class ProcessPaths(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 from torch import Tensor
 
+from torchfsv.models._dynamic_parameters import DYNAMIC_PARAMETERS
 from torchfsv.models._groups import FACTOR, OFFSET_ROLES, PANIC, RESIDUAL, ROLES, Role
 from torchfsv.ops.internal import PROCESS_PARAMETERS
 
@@ -78,6 +79,9 @@ def _in_order() -> Iterator[Variable]:
     for role in ROLES:
         yield from (Variable(inclusion_key(role.key(name)), ()) for name in SELECTABLE)
     yield Variable("stay", ())
+    for name, parameter in DYNAMIC_PARAMETERS.items():
+        if name not in PROCESS_PARAMETERS:
+            yield Variable(name, ("assets",) if parameter.by_asset else ())
     yield Variable("factors", ("kept_dates", "factors"), is_state=True, summarised=False)
     yield Variable("lags", ("assets", "lags"), is_state=True, summarised=False)
 

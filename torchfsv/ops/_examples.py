@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfsv.ops import (  # noqa: F401
     _ar1,
     _banded,
+    _dynamic,
     _filters,
     _gaussian,
     _normal,
@@ -22,6 +23,7 @@ from torchfsv.ops import (  # noqa: F401
     _student,
     _yeo_johnson,
 )
+from torchfsv.ops._dynamic_example import dynamic_example
 from torchfsv.ops._factors import augmented_loadings
 from torchfsv.ops._filter_rows import TiltRows
 from torchfsv.ops._parameters import CoordinateTable
@@ -38,6 +40,7 @@ DIFFERENTIABLE = {
     "banded_forward": 2,
     "ar1_forward": 2,
     "yeo_johnson": 4,
+    "dynamic_forward": 3,
 }
 """How many of an operator's first arguments take a gradient."""
 
@@ -109,6 +112,9 @@ class _Examples:
             **self.structured_families(),
             "panic_filter": self.panic_filter(),
             **self.parameter_draws(),
+            **dict.fromkeys(
+                ("dynamic_forward", "dynamic_backward"), dynamic_example(self.returns, self.noise)
+            ),
         }
 
     def process(self) -> ProcessRows:

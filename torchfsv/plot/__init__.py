@@ -4,7 +4,13 @@ from torchfsv.plot._backtests import exceedances, wealth
 from torchfsv.plot._correlations import correlation, correlation_over_time
 from torchfsv.plot._forecasts import fan
 from torchfsv.plot._loadings import eigenvalues, loading_pairs, loading_traces, loadings
-from torchfsv.plot._over_time import communality, log_variance, panic_probability, volatility
+from torchfsv.plot._over_time import (
+    communality,
+    loadings_over_time,
+    log_variance,
+    panic_probability,
+    volatility,
+)
 from torchfsv.plot._parameters import density, elbo, inclusion, trace
 
 __all__ = [
@@ -20,6 +26,7 @@ __all__ = [
     "loading_pairs",
     "loading_traces",
     "loadings",
+    "loadings_over_time",
     "log_variance",
     "panic_probability",
     "trace",

@@ -177,7 +177,7 @@ def _require_factors(posterior: Posterior) -> None:
 def _loading_draws(posterior: Posterior, factors: Any) -> tuple[list[Any], Tensor]:
     """Return the chosen factors' names, and their loadings, (chain, draw, assets, factors)."""
     _require_factors(posterior)
-    solution = results_of(posterior).solution
-    names = solution.labels[FACTOR.axis]
+    results = results_of(posterior)
+    names = results.solution.labels[FACTOR.axis]
     chosen = positions_of(names, factors)
-    return list(names[chosen]), solution.draws["loadings"][..., chosen]
+    return list(names[chosen]), results.summarised_draws["loadings"][..., chosen]

@@ -54,7 +54,7 @@ def trace(
         KeyError: if the parameter has no entry of that name.
         ValueError: if the fit has no such parameter.
     """
-    entry = _find_entry(results_of(posterior).solution, parameter, name)
+    entry = _find_entry(posterior, parameter, name)
     steps = evenly_spaced(entry.draws.shape[1], MOST_TRACE_DRAWS)
 
     ax = axes_or_new(ax)
@@ -84,7 +84,7 @@ def density(
         ValueError: if the fit has no such parameter, or holds it fixed.
     """
     solution = results_of(posterior).solution
-    entry = _find_entry(solution, parameter, name)
+    entry = _find_entry(posterior, parameter, name)
     low, high = np.quantile(entry.draws, (0.001, 0.999))
     if high - low <= 1e-12 * abs(high):
         raise ValueError(f"{entry.title} is fixed at {high:g}, so has no density")
@@ -173,22 +173,23 @@ def elbo(posterior: Posterior, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _find_entry(solution: Solution, parameter: str, name: Any) -> _Entry:
-    vectors = _drawn_vectors(solution)
+def _find_entry(posterior: Posterior, parameter: str, name: Any) -> _Entry:
+    vectors = _drawn_vectors(posterior)
     vector = vectors[one_of("parameter", parameter, list(vectors))]
     position = 0 if name is None else positions_of(vector.labels, [name])[0]
     title = f"{plain_text(parameter)} of {plain_text(vector.labels[position])}"
     return _Entry(vector.values[..., position].numpy(), position, title)
 
 
-def _drawn_vectors(solution: Solution) -> dict[str, LabelledDraws]:
+def _drawn_vectors(posterior: Posterior) -> dict[str, LabelledDraws]:
     """Return the fit's draws by title, with one vector for each column of a matrix."""
+    results = results_of(posterior)
     vectors = {}
-    for key, values in solution.draws.items():
+    for key, values in results.summarised_draws.items():
         variable = VARIABLES[key]
         spans_days = variable.is_state and len(variable.axes) > 1
         if values.numel() and not spans_days:
-            for vector in variable.vectors(values, solution.labels):
+            for vector in variable.vectors(values, results.solution.labels):
                 vectors[vector.title] = vector
     return vectors
 

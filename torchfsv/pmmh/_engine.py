@@ -1,13 +1,13 @@
 """PMMH as an engine."""
 
-from torchfsv.inference import Engine, Problem, RunOptions, Solution
+from torchfsv.inference import Problem, RunOptions, Solution, StaticEngine
 from torchfsv.models import JointNormal, network_of, traits_of
 from torchfsv.pmmh._kinds import TARGETS
 from torchfsv.pmmh._run import run_pmmh
 from torchfsv.pmmh._settings import PMMH
 
 
-class PMMHEngine(Engine[PMMH]):
+class PMMHEngine(StaticEngine[PMMH]):
     """Metropolis-Hastings on the parameters, with a particle filter's likelihood."""
 
     name = "pmmh"

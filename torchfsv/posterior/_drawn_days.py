@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfsv.models import FACTOR, PANIC, RESIDUAL, ProcessGroups, Role
+from torchfsv.models import COMMON, FACTOR, PANIC, RESIDUAL, ProcessGroups, Role
 from torchfsv.posterior._matrices import DrawnParts
 
 
@@ -24,6 +24,17 @@ def factor_parts(draws: dict[str, Tensor], groups: ProcessGroups, place: int | N
         loadings=loadings_of(draws),
         factor_variance=_variance(draws, groups, FACTOR, place),
         residual_variance=_variance(draws, groups, RESIDUAL, place),
+    )
+
+
+def dynamic_parts(draws: dict[str, Tensor], groups: ProcessGroups, kept: int | None) -> DrawnParts:
+    """Return the last day's parts under a `DynamicFSV`, where the common process scales all."""
+    flat = {name: x.flatten(0, 1) for name, x in draws.items()}
+    common = flat[COMMON.key("h_last")]
+    return DrawnParts(
+        loadings=flat["loadings"],
+        factor_variance=(flat[FACTOR.key("h_last")] + common).exp(),
+        residual_variance=(flat["h_last"] + flat["common_loading"] * common).exp(),
     )
 
 

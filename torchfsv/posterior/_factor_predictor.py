@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfsv._utils import random_stream
-from torchfsv.filtering import FilterState
+from torchfsv.filtering import Estimate, FilterState, log_mean
 from torchfsv.models import FACTOR, RESIDUAL, VARIABLES
 from torchfsv.posterior._innovations import Innovations, SimulatedComponents
 from torchfsv.posterior._last_day import LastDay
@@ -71,13 +71,13 @@ class FactorPredictor(Predictor):
         systematic = (self._innovations.loadings.square() @ factor_variance[..., None])[..., 0]
         return (systematic + self._innovations.expected_variance(RESIDUAL, step)).mean(0)
 
-    def _log_densities(self, y: Tensor, step: int) -> Tensor:
+    def _log_density(self, y: Tensor, step: int) -> Estimate:
         state = self._last_day.filter.state
         estimates = [
             state.log_density(y - mean, step, self._seed + repeat)
             for repeat, mean in enumerate(self._conditional_means(state, step))
         ]
-        return torch.cat(estimates)
+        return log_mean(torch.cat(estimates))
 
     def _conditional_means(self, state: FilterState, step: int) -> Tensor:
         """Return a step's mean under each of the filter's draws, (repeats, draws, assets).

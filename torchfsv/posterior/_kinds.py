@@ -1,17 +1,24 @@
 """What differs by kind of model, once it is to be fitted: one record for each kind."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 
+import pandas as pd
+import torch
 from torch import Tensor
 
+from torchfsv.dynamic import DynamicHistory, check_stored, refit
 from torchfsv.filtering import FactorHistory, FilterHistory, PanicHistory
-from torchfsv.models import Model, ProcessGroups, traits_of
-from torchfsv.posterior._drawn_days import factor_parts, panic_parts
+from torchfsv.inference import Solution
+from torchfsv.models import DYNAMIC_PARAMETERS, ONLY_SEQUENTIAL, Model, ProcessGroups, traits_of
+from torchfsv.posterior._drawn_days import dynamic_parts, factor_parts, panic_parts
+from torchfsv.posterior._dynamic_predictor import DynamicPredictor
 from torchfsv.posterior._factor_predictor import FactorPredictor
 from torchfsv.posterior._matrices import DrawnParts
 from torchfsv.posterior._panic_predictor import PanicPredictor
 from torchfsv.posterior._predictor import Predictor
+from torchfsv.variational import update_by_vb
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,16 @@ class ModelKind:
     """If only the default engine fits this kind, the error for asking for another."""
     extra_figures: Mapping[str, str] = field(default_factory=dict)
     """The functions in `plot` that only this kind has figures for: each name with a caption."""
+    point_estimates: Collection[str] = frozenset()
+    """The parameters whose uncertainty the engine does not measure."""
+    continue_fit: Callable[[Solution, pd.Index, dict[str, Tensor], torch.device], Solution] = (
+        update_by_vb
+    )
+    """What `update(method="vb")` does."""
+    check_stored: Callable[[Solution], None] | None = None
+    """What checks a stored fit, if its groups do not say which draws it needs."""
+    most_checked_assets: float = math.inf
+    """`fit` checks the residuals of at most this many assets, as the time grows as the square."""
 
 
 _FACTOR = ModelKind(
@@ -53,6 +70,19 @@ _FACTOR = ModelKind(
         "correlation": "MCMC(matrices=True)",
     },
 )
+_DYNAMIC = ModelKind(
+    default_engine="sequential",
+    history=DynamicHistory,
+    predictor=DynamicPredictor,
+    drawn_parts=dynamic_parts,
+    engine_aliases={"vb": "sequential"},
+    other_engines_refused=ONLY_SEQUENTIAL,
+    extra_figures={"loadings_over_time": "Loadings on the market"},
+    point_estimates=frozenset(DYNAMIC_PARAMETERS),
+    continue_fit=refit,
+    check_stored=check_stored,
+    most_checked_assets=1000,
+)
 _PANIC = ModelKind(
     default_engine="pmmh",
     history=PanicHistory,
@@ -66,7 +96,7 @@ _PANIC = ModelKind(
 )
 
 # An `SV` is the factor model with no factors.
-_KINDS = {"sv": _FACTOR, "factor": _FACTOR, "panic": _PANIC}
+_KINDS = {"sv": _FACTOR, "factor": _FACTOR, "dynamic": _DYNAMIC, "panic": _PANIC}
 
 
 def kind_of(model: Model) -> ModelKind:

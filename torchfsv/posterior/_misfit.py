@@ -40,6 +40,8 @@ def warn_of_misfit(results: FitResults) -> None:
     """
     if FACTOR not in results.solution.groups:
         return
+    if len(results.assets) > results.kind.most_checked_assets:
+        return
     try:
         message = describe_misfit(results)
     except (MemoryError, RuntimeError):  # torch's errors of memory and of linear algebra

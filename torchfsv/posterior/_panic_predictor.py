@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfsv.distributions import Process, standard_normal
-from torchfsv.filtering import PanicState, dense_parts, draw_regimes
+from torchfsv.filtering import Estimate, PanicState, dense_parts, draw_regimes, log_mean
 from torchfsv.models import next_regime
 from torchfsv.ops.internal import predict_regimes
 from torchfsv.posterior._drawn_days import with_panic_loadings
@@ -58,8 +58,8 @@ class PanicPredictor(Predictor):
         regime_probs = predict_regimes(self._regime_probs, parameters.stay[:, None, None], step)
         return parameters.covariance(variance, regime_probs)
 
-    def _log_densities(self, y: Tensor, step: int) -> Tensor:
-        return self._state.log_density(y, step, self._seed)
+    def _log_density(self, y: Tensor, step: int) -> Estimate:
+        return log_mean(self._state.log_density(y, step, self._seed))
 
     def _draw_parts(self, step: int, generator: Generator) -> DrawnParts:
         starts = self._draw_starts(_DRAWN_MATRICES, generator)

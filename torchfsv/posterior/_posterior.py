@@ -12,9 +12,10 @@ from torchfsv._utils import flag, one_of, resolve_seed, whole_number
 from torchfsv.data import named_regressors
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
-from torchfsv.models import PANIC, Model, network_of, predict_after
+from torchfsv.models import PANIC, Model, network_of, predict_after, traits_of
 from torchfsv.posterior import _matrices
 from torchfsv.posterior._arviz import to_arviz
+from torchfsv.posterior._dynamic_results import DynamicResults
 from torchfsv.posterior._forecast import Forecast
 from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._moments import Moments, daily_moments
@@ -29,6 +30,8 @@ from torchfsv.variational import Family, solution_of_family
 
 _LONGEST_HORIZON = 100_000
 _DEFAULT_PARTICLES = 1024
+_RESULTS = {"dynamic": DynamicResults}
+"""The kinds of model whose results are not plain `FitResults`."""
 
 
 class PanicProbability(NamedTuple):
@@ -46,7 +49,8 @@ class Posterior:
     def __init__(self, solution: Solution, history: FilterHistory | None = None, /) -> None:
         if not isinstance(solution, Solution):
             raise TypeError("a Posterior comes from fit, load or Posterior.from_family")
-        self._results = FitResults(solution, history)
+        results_type = _RESULTS.get(traits_of(solution.model).kind, FitResults)
+        self._results = results_type(solution, history)
 
     @classmethod
     def from_family(cls, family: Family, *, draws: int = 1000) -> "Posterior":
@@ -103,6 +107,9 @@ class Posterior:
         the rest. The tensors are the posterior's own: copy one before changing it.
 
         After `update`, there is one chain: the filter's parameter sets, each with several states.
+
+        A `DynamicFSV` has one chain of the last day's states: `mu`, the `h_last` of each kind, and
+        `loadings`. Its parameters, which docs/dynamic.md lists, are the same in every draw.
         """
         return dict(self._results.draws)
 
@@ -110,7 +117,7 @@ class Posterior:
     def elbo(self) -> float | None:
         """A Monte Carlo estimate of the evidence lower bound, with every constant included.
 
-        It is `None` after MCMC or PMMH. With t tails and factors, the likelihood inside it is an
+        Only a fit by `VB` has one. With t tails and factors, the likelihood inside it is an
         importance-sampling estimate. The bound is then still valid, and a little looser.
         """
         return self._results.solution.elbo
@@ -123,7 +130,7 @@ class Posterior:
 
     @property
     def converged(self) -> bool | None:
-        """Whether VB met its stopping rule, or the chains mixed. `None` after `from_family`."""
+        """Whether VB met its stopping rule, or the chains mixed. `None` if there is no rule."""
         return self._results.solution.converged
 
     def summary(self) -> pd.DataFrame:
@@ -132,7 +139,8 @@ class Posterior:
         Returns:
             Each value's mean, sd and quantiles, and after MCMC or PMMH its ESS and R-hat. The rows
             are (parameter, name), so `.loc["phi"]` picks one parameter out. The last day's states
-            are included until `update` adds a later day.
+            are included until `update` adds a later day. A `DynamicFSV` always has them, and its
+            parameters have only a `mean`, which is their estimate.
         """
         return self._summary.copy()
 
@@ -155,8 +163,8 @@ class Posterior:
     def covariance(self, date: Any = None) -> pd.DataFrame:
         """Compute the posterior mean of a day's covariance.
 
-        A fitted day's is given all fitted days, and a later day's is given the days up to it. With
-        lags in the mean, it is the covariance of the innovations.
+        A fitted day's is given all fitted days, and a later day's is given the days up to it, as
+        every day's is under a `DynamicFSV`. With lags in the mean, it is that of the innovations.
 
         Args:
             date: one of `dates`, by default the last.
@@ -282,12 +290,22 @@ class Posterior:
         """
         return daily_moments(self._results, name)
 
-    def loadings(self) -> pd.DataFrame:
-        """Return the posterior mean of the loadings, assets × factors.
+    def loadings(self, date: Any = None) -> pd.DataFrame:
+        """Give the posterior mean of the loadings. Only those of a `DynamicFSV` differ by day.
 
-        Without restrictions, the order of the factors is arbitrary.
+        Its first factor is the market, and a day's loadings are given the days up to it. In the
+        other models, the order of the factors is arbitrary unless they are restricted.
+
+        Args:
+            date: one of `dates`, by default the last.
+
+        Returns:
+            The loadings, assets × factors.
+
+        Raises:
+            KeyError: if the date is not one of `dates`.
         """
-        values = self._results.loadings.mean(0).numpy()
+        values = self._results.loadings_on(self._results.position(date)).numpy()
         return pd.DataFrame(values, self.assets, self._results.solution.labels["factors"])
 
     def eigenvalues(self) -> pd.DataFrame:
@@ -318,7 +336,8 @@ class Posterior:
                 missing. The rows must come after the last of `dates`.
             method: `"filter"`, or `"exact"` for the joint particle filter, which suits only a few
                 assets; both keep the parameters. `"vb"` continues a variational fit from its last
-                optimum, so that they move too. docs/forecasting.md describes all three.
+                optimum, so that they move too. docs/forecasting.md describes all three. For a
+                `DynamicFSV`, `"filter"` moves the loadings and levels, and `"vb"` fits all again.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.

@@ -68,7 +68,7 @@ class Predictor(ABC):
         if y.isnan().all():
             # The density of nothing is 1. Two equal estimates give it a standard error of 0.
             return log_mean(y.new_zeros(2))
-        return log_mean(self._log_densities(y, step))
+        return self._log_density(y, step)
 
     def sample(self, count: int, seed: int | None) -> Tensor:
         """Draw returns, (count, horizon, assets). Without a seed, each call gives new ones."""
@@ -90,8 +90,8 @@ class Predictor(ABC):
         return self._draw_portfolio(weights, random_stream(self._seed, "risk"))
 
     @abstractmethod
-    def _log_densities(self, y: Tensor, step: int) -> Tensor:
-        """Return the logs of independent estimates of the density, (estimates)."""
+    def _log_density(self, y: Tensor, step: int) -> Estimate:
+        """Estimate the log density of returns that are not all missing."""
 
     @abstractmethod
     def _draw_parts(self, step: int, generator: Generator) -> DrawnParts:

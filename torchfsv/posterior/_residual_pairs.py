@@ -141,6 +141,8 @@ def _latent_columns(results: FitResults, days: Tensor) -> Tensor:
         systematic = paths["covariance"][days] - paths["variance"][days].diag_embed()
         eigenvalues, eigenvectors = torch.linalg.eigh(systematic)
         return eigenvectors * eigenvalues.clamp(min=0).sqrt()[:, None]
+    if "first_belief" in paths:  # the loadings drift
+        return torch.cat([results.covariance_parts(day)[0] for day in days.tolist()])
     if solution.labels["factors"].empty:
         return paths["variance"].new_zeros(len(days), len(results.assets), 0)
 

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchfsv.data import date_position, label
 from torchfsv.engines import ENGINES
-from torchfsv.filtering import FilterHistory, data_so_far
+from torchfsv.filtering import FilterHistory, WeightedHistory, data_so_far
 from torchfsv.inference import Solution
 from torchfsv.models import FACTOR, RESIDUAL, ProcessGroup
 from torchfsv.posterior._drawn_days import loadings_of
 from torchfsv.posterior._fitted_days import fitted_days
 from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._matrices import CovarianceParts, DrawnParts
+from torchfsv.posterior._matrices import CovarianceParts, DrawnParts, variances
 
 _SMALLEST_DIVISOR = 1e-300
 
@@ -53,9 +53,23 @@ class FitResults:
         return self.solution.labels["assets"]
 
     @property
+    def summarised_draws(self) -> dict[str, Tensor]:
+        """The draws that tables and figures of the parameters show, (chain, draw, ...)."""
+        return self.solution.draws
+
+    @property
+    def summarised_are_old(self) -> bool:
+        """Whether the states in `summarised_draws` belong to a day before the last."""
+        return self.history is not None
+
+    @property
     def loadings(self) -> Tensor:
-        """The fit's draws of the loadings, (draws, assets, factors)."""
-        return loadings_of(self.solution.draws)
+        """The draws of the last day's loadings, (draws, assets, factors)."""
+        return loadings_of(self.summarised_draws)
+
+    def loadings_on(self, day: int) -> Tensor:
+        """Return the posterior mean of a day's loadings, (assets, factors)."""
+        return self.loadings.mean(0)
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -92,9 +106,13 @@ class FitResults:
 
         The day's covariance is the mean of C C' over the draws, plus diag(d).
         """
-        if self.history is not None and day >= self.fitted.days:
+        if isinstance(self.history, WeightedHistory) and day >= self.fitted.days:
             return self.history.covariance_parts(day - self.fitted.days)
         return self.fitted.covariance_parts(day)
+
+    def present_sd(self) -> Tensor:
+        """Return each asset's sd on the last day."""
+        return variances(self.covariance_parts(self.days - 1)).sqrt()
 
     def drawn_parts(self, date: Any) -> DrawnParts:
         """Return draws of the loadings, the factors' variances and the residuals' variances.
@@ -109,12 +127,16 @@ class FitResults:
             return self.kind.drawn_parts(self.solution.draws, groups, self.fitted.kept[day])
         raise KeyError(f"the states of {label(self.dates[day])} were not kept: see MCMC(keep=...)")
 
-    def returns(self) -> pd.DataFrame | None:
-        """Return all the returns, dates × assets. Only a variational fit keeps them."""
+    def all_data(self, name: str) -> Tensor | None:
+        """Return every day's `returns`, `covariates` or `observed`, if the fit keeps its data."""
         if self.solution.variational_state is None:
             return None
-        values = data_so_far(self.solution, self.history, "returns").numpy()
-        return pd.DataFrame(values, self.dates, self.assets)
+        return data_so_far(self.solution, self.history, name)
+
+    def returns(self) -> pd.DataFrame | None:
+        """Return all the returns, dates × assets, if the fit keeps them."""
+        values = self.all_data("returns")
+        return None if values is None else pd.DataFrame(values.numpy(), self.dates, self.assets)
 
     def systematic_share(self) -> pd.DataFrame:
         """Return the share of each day's variance that is due to the factors, dates × assets."""

@@ -110,7 +110,8 @@ def _read_solution(header: Header, tensors: Tensors) -> Solution:
         variational_state=variational_state,
         **{name: header[name] for name in _JSON_FIELDS},
     )
-    _check_groups(solution)
+    check = kind_of(solution.model).check_stored or _check_groups
+    check(solution)
     return solution
 
 

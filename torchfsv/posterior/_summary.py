@@ -18,7 +18,7 @@ def summary_table(results: FitResults) -> pd.DataFrame:
     solution = results.solution
     vectors: list[LabelledDraws] = []
     for variable in _summarised_variables(results):
-        vectors += variable.vectors(solution.draws[variable.name], solution.labels)
+        vectors += variable.vectors(results.summarised_draws[variable.name], solution.labels)
     by_chain = np.concatenate([vector.values.numpy() for vector in vectors], axis=2)
     values = by_chain.reshape(-1, by_chain.shape[2])
 
@@ -28,6 +28,8 @@ def summary_table(results: FitResults) -> pd.DataFrame:
     table = pd.DataFrame(moments, _row_index(vectors))
     for level, quantile in zip(_QUANTILES, np.quantile(values, _QUANTILES, axis=0), strict=True):
         table[f"{level:.0%}"] = quantile
+    is_point = table.index.get_level_values("parameter").isin(results.kind.point_estimates)
+    table.loc[is_point, table.columns[1:]] = np.nan
     if results.engine.has_chains:
         return table.assign(**diagnose(by_chain))
     return table
@@ -57,7 +59,7 @@ def _summarised_variables(results: FitResults) -> Iterator[Variable]:
     for name, variable in VARIABLES.items():
         wanted = variable.summarised and name not in results.kind.unsummarised
         # After an update, the fit's states belong to a day that is not the last.
-        stale = variable.is_state and results.history is not None
+        stale = variable.is_state and results.summarised_are_old
         if wanted and not stale and name in results.solution.draws:
             yield variable
 

@@ -11,7 +11,6 @@ from torchfsv._utils import ForecastWarning, first_few, warn
 from torchfsv.data import label
 from torchfsv.inference import Solution
 from torchfsv.models import has_fixed_scales
-from torchfsv.posterior._matrices import variances
 from torchfsv.posterior._predictor import Predictor
 from torchfsv.posterior._results import FitResults
 
@@ -28,7 +27,7 @@ _STEP_RATIO = 4
 def check_range(results: FitResults, predictor: Predictor) -> None:
     """Give a `ForecastWarning` at the first checked step whose variances are out of range."""
     sample_sd = _sample_sd(results)
-    last_sd = variances(results.covariance_parts(results.days - 1)).sqrt()
+    last_sd = results.present_sd()
     for step in _checked_steps(predictor.horizon):
         sd = predictor.innovation_variance(step).sqrt().nan_to_num(nan=torch.inf, posinf=torch.inf)
         fault = _too_high(results, sd / sample_sd.maximum(last_sd))
@@ -98,4 +97,6 @@ def _remedy(solution: Solution, step: int) -> str:
             "scale; or else fit more days, or narrow the priors of phi and sigma"
         )
     shorter = "Shorten the horizon, fit" if step > 1 else "Fit"
+    if solution.method == "sequential":
+        return f"{shorter} more days, or fit again with the latest ones"
     return f"{shorter} more days, or narrow the priors of phi and sigma"

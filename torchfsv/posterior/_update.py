@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import torch
 
 from torchfsv._utils import usable_device
-from torchfsv.filtering import FilterHistory, data_so_far, new_days
+from torchfsv.filtering import FilterHistory, new_days
 from torchfsv.inference import Solution
 from torchfsv.posterior._results import FitResults, join_dates
-from torchfsv.variational import update_by_vb
 
 MOST_EXACT_PARTICLES = 2**20
 """The most particles that a user may ask of the exact filter, for each parameter set."""
@@ -39,7 +38,7 @@ def filter_days(
 def continue_fit(
     results: FitResults, later: LaterDays, device: str | torch.device | None
 ) -> Solution:
-    """Return a variational fit of all days so far and the later ones, from its last optimum."""
+    """Return a fit of all days so far and the later ones, in which the parameters move too."""
     solution = results.solution
     later_dates, later_data = new_days(
         solution,
@@ -50,13 +49,14 @@ def continue_fit(
         observed_factors=later.observed_factors,
     )
     checked_device = usable_device(device)
-    if solution.variational_state is None:
-        raise ValueError(
-            "method='vb' continues a variational fit, and this posterior holds none. Use "
-            "method='filter', or fit all days with MCMC(start=posterior)"
-        )
-    all_data = {
-        name: torch.cat([data_so_far(solution, results.history, name), values])
-        for name, values in later_data.items()
-    }
-    return update_by_vb(solution, join_dates(results.dates, later_dates), all_data, checked_device)
+    all_data = {}
+    for name, values in later_data.items():
+        earlier = results.all_data(name)
+        if earlier is None:
+            raise ValueError(
+                "method='vb' continues a variational fit, and this posterior holds none. Use "
+                "method='filter', or fit all days with MCMC(start=posterior)"
+            )
+        all_data[name] = torch.cat([earlier, values])
+    dates = join_dates(results.dates, later_dates)
+    return results.kind.continue_fit(solution, dates, all_data, checked_device)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchfsv._utils import resolve_seed, reusing_memory
-from torchfsv.inference import Engine, Problem, RunOptions, Solution
+from torchfsv.inference import Problem, RunOptions, Solution, StaticEngine
 from torchfsv.mcmc import check_refinable, refine_by_mcmc
 from torchfsv.models import network_of
 from torchfsv.variational._checkpoint import Checkpoint
@@ -19,7 +19,7 @@ from torchfsv.variational._stored_family import stored_settings
 from torchfsv.variational._train import train
 
 
-class VariationalEngine(Engine[VB]):
+class VariationalEngine(StaticEngine[VB]):
     """Stochastic gradient ascent on the ELBO of a family."""
 
     name = "vb"

@@ -7,9 +7,9 @@ import torch
 from torch import nn
 
 from torchfsv._utils import stream_key
-from torchfsv.inference import Problem
+from torchfsv.inference import Adam, Problem
 from torchfsv.models import network_of, predict
-from torchfsv.variational._optimiser import NETWORK_BETAS, Adam
+from torchfsv.variational._optimiser import NETWORK_BETAS
 
 _WARMUP_STEPS = 100
 

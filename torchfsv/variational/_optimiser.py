@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.linalg import vector_norm
-from torch.optim.adam import adam
 
+from torchfsv.inference import Adam
 from torchfsv.ops.internal import has_kernel, undispatched
 from torchfsv.variational._approximation import NETWORK_KEY
 from torchfsv.variational._family import Family, approximation_of
@@ -31,40 +31,6 @@ _NORM_TITLES = {
     "_columns": "loadings",
     "_blocks": "loadings",
 }
-
-
-class Adam:
-    """torch's Adam, as a function. Its class imports the compiler stack, which outlasts a fit."""
-
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
-        self.parameters = list(parameters)
-        self.state = {
-            "first": [torch.zeros_like(p) for p in parameters],
-            "second": [torch.zeros_like(p) for p in parameters],
-            "count": [torch.zeros((), dtype=torch.float32, device=p.device) for p in parameters],
-        }
-
-    @torch.no_grad()
-    def ascend(self, gradients: Sequence[Tensor], rate: float, betas: tuple[float, float]) -> None:
-        """Move each parameter one step up its gradient."""
-        beta1, beta2 = betas
-        # While compiling, torch looks for the step counts by position, so the lists have no names.
-        adam(
-            self.parameters,
-            [gradient.contiguous() for gradient in gradients],
-            self.state["first"],
-            self.state["second"],
-            [],  # the largest second moments, which only AMSGrad keeps
-            self.state["count"],
-            fused=True,
-            amsgrad=False,
-            beta1=beta1,
-            beta2=beta2,
-            lr=rate,
-            weight_decay=0.0,
-            eps=1e-8,
-            maximize=True,
-        )
 
 
 class Optimisers(NamedTuple):
