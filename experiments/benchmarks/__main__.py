@@ -16,7 +16,7 @@ from benchmarks import common, peers
 from benchmarks.page import publish
 
 TIMED = ("speed", "mcmc", "states", "updates", "panic", "kernels", "reading", "scale")
-UNTIMED = ("accuracy", "variational", "forecasts", "backtests", "horizons", "bias")
+UNTIMED = ("accuracy", "variational", "league", "forecasts", "backtests", "horizons", "bias")
 
 
 def main() -> None:

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from torchfsv._utils._malloc import raise_thresholds, reusing_memory
     from torchfsv._utils._monitor import Monitor
     from torchfsv._utils._random import random_stream, resolve_seed, stream_key
-    from torchfsv._utils._run_file import RunFile, began_in_version_1
+    from torchfsv._utils._run_file import RunFile, began_in_version_1, stored_model_name
     from torchfsv._utils._safetensors import (
         checksum,
         from_folder,
@@ -101,6 +101,7 @@ __all__ = [
     "resolve_seed",
     "reusing_memory",
     "run_tasks",
+    "stored_model_name",
     "stream_key",
     "usable_device",
     "warn",
@@ -119,7 +120,7 @@ __getattr__ = lazy_attributes(
         "_malloc": ("raise_thresholds", "reusing_memory"),
         "_monitor": ("Monitor",),
         "_random": ("random_stream", "resolve_seed", "stream_key"),
-        "_run_file": ("RunFile", "began_in_version_1"),
+        "_run_file": ("RunFile", "began_in_version_1", "stored_model_name"),
         "_safetensors": (
             "checksum",
             "from_folder",

@@ -89,6 +89,14 @@ def began_in_version_1(checkpoint: PathLike | None) -> bool:
     return checkpoint is not None and _first_version(checkpoint) == 1
 
 
+def stored_model_name(checkpoint: PathLike) -> str | None:
+    """Return the class of a backtest checkpoint's model, or `None` if the file names none."""
+    try:
+        return str(json.loads(read_metadata(checkpoint)["header"])["model"]["module"])
+    except (LookupError, TypeError, ValueError, RecursionError):
+        return None
+
+
 def _first_version(path: PathLike) -> int | None:
     """Return the version in which a run began, or `None` if there is no file that can be read."""
     try:

@@ -18,7 +18,8 @@ def run(arguments: Namespace) -> None:
     table = read_files(arguments, arguments.files).returns
     returns = drop_unfittable(table)
     regressors = read_regressors(arguments)
-    model = model_of(arguments, returns.shape[1], _first_window(arguments, table), regressors)
+    sample = _first_window(arguments, table)
+    model = model_of(arguments, returns.shape[1], sample, regressors, backtest=True)
     with explaining_factors(arguments, model):
         backtest = fsv.backtest(
             model,

@@ -16,7 +16,6 @@ from torchfsv.data import ecb_rates
 _CURRENCIES = "USD SGD CAD GBP JPY CHF AUD NZD KRW MXN ZAR NOK SEK PLN HUF CZK"
 _PLOTTED = ["USD", "JPY", "GBP", "CHF", "NOK"]
 _DAYS = 2000
-_FACTORS = 3
 _HORIZON = 5
 _LEVELS = (0.05, 0.01)
 
@@ -29,10 +28,11 @@ def run(arguments: Namespace) -> None:
     last = returns.index[-1].date()
     print(f"Euro exchange rates from the ECB: {returns.shape[1]} currencies, {first} to {last}")
 
-    model = fsv.FactorSV(_FACTORS, idiosyncratic=fsv.SV(tails="t"))
+    model = fsv.DynamicFSV()
     start = time.perf_counter()
     posterior = fsv.fit(model, returns, seed=arguments.seed, progress=sys.stderr.isatty())
-    print(f"Fitted {_FACTORS} factors and t errors in {time.perf_counter() - start:.1f} s\n")
+    seconds = time.perf_counter() - start
+    print(f"Fitted {posterior.model.factors} factors with drifting loadings in {seconds:.1f} s\n")
 
     forecast = posterior.forecast(_HORIZON)
     _print_forecast(forecast)

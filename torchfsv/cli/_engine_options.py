@@ -28,11 +28,17 @@ ENGINE_SETTINGS = (
 def add_engine_options(parser: ArgumentParser) -> None:
     """Declare `--method`, the `ENGINE_SETTINGS`, and the options that every engine takes."""
     add = parser.add_argument_group("the engine").add_argument
-    add("--method", choices=("vb", "mcmc", "pmmh"), help="default: vb, or what the model needs")
+    add(
+        "--method",
+        choices=("vb", "mcmc", "pmmh", "sequential"),
+        help="default: vb, or what the model needs",
+    )
     add("--family", choices=("sites", "q1", "q2", "q3", "mean-field"), help="of VB")
     add("--refine", **SWITCH, help="end VB with short exact chains")
     add("--states", help="MCMC's state sampler, such as pgas-eis")
-    add("--steps", type=int, help="of VB (default: until it converges)")
+    add(
+        "--steps", type=int, help="of VB (default: until it converges), or of the filter's learning"
+    )
     add("--draws", type=int, help="how many to keep, of each chain")
     add("--warmup", type=int, help="of MCMC or PMMH")
     add("--chains", type=int, help="of MCMC or PMMH")
@@ -44,15 +50,19 @@ def add_engine_options(parser: ArgumentParser) -> None:
     add("--log-dir", type=Path, metavar="DIR", help="for TensorBoard")
 
 
-def method_of(arguments: Namespace, model: Any, **further_settings: Any) -> Any:
-    """Return the `VB`, `MCMC` or `PMMH` that the options describe for this model."""
+def method_of(arguments: Namespace, model: Any, checkpoint: Path | None = None) -> Any:
+    """Return the settings, such as a `VB`, that the options describe for this model."""
     from torchfsv.fitting import choose_engine
 
     method = arguments.method or _default_method(model)
     settings_type = choose_engine(method, model).settings_type
     allowed = [field.name for field in fields(settings_type)]
     given = given_options(arguments, ENGINE_SETTINGS, allowed=allowed, choice=f"--method {method}")
-    return settings_type(**given, **further_settings)
+    if checkpoint is not None:
+        if "checkpoint" not in allowed:
+            raise ValueError("--checkpoint does not go with a fit of --model dynamic")
+        given["checkpoint"] = checkpoint
+    return settings_type(**given)
 
 
 def _default_method(model: Any) -> str:

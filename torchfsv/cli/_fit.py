@@ -16,7 +16,7 @@ from torchfsv.cli._input import (
     read_files,
     read_regressors,
 )
-from torchfsv.cli._model_options import explaining_factors, model_of
+from torchfsv.cli._model_options import explain_dynamic_factors, explaining_factors, model_of
 from torchfsv.cli._output import tell
 from torchfsv.cli._tables import as_text, print_tables
 
@@ -42,7 +42,7 @@ def fit_returns(
     regressors: dict[str, Any] = read_regressors(arguments)
     model = model_of(arguments, returns.shape[1], returns, regressors)
     with explaining_factors(arguments, model):
-        return fsv.fit(
+        posterior = fsv.fit(
             model,
             returns,
             method=method_of(arguments, model, checkpoint=arguments.checkpoint),
@@ -52,6 +52,8 @@ def fit_returns(
             log_dir=arguments.log_dir,
             **regressors,
         )
+    explain_dynamic_factors(model, posterior.model)
+    return posterior
 
 
 def save_fit(posterior: fsv.Posterior, path: Path) -> None:
@@ -63,7 +65,7 @@ def save_fit(posterior: fsv.Posterior, path: Path) -> None:
 def parameter_overview(posterior: fsv.Posterior) -> pd.DataFrame:
     """Condense the summary to one row for each parameter that is not fixed."""
     summary = posterior.summary()
-    by_parameter = summary[summary["sd"] > 0].groupby(level=0, sort=False)
+    by_parameter = summary[summary["sd"] != 0].groupby(level=0, sort=False)
     table = by_parameter["mean"].agg(["min", "median", "max"]).add_suffix(" mean")
     table["median sd"] = by_parameter["sd"].median()
     if "r_hat" in summary:

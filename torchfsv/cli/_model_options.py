@@ -25,7 +25,11 @@ _FACTOR_OPTIONS = ("factors", "factor_tails", "common_volatility", "restrict", "
 MODEL_OPTIONS = (*_PROCESS_OPTIONS, *_FACTOR_OPTIONS, "max_panic")
 """Every option that says something of the model that `--model` names."""
 
+_STATIC_OPTIONS = (*MODEL_OPTIONS, *ENGINE_SETTINGS, "covariates", "observed_factors")
+"""Without `--model`, any of these asks for a `FactorSV`."""
+
 _MODELS = {
+    "dynamic": ("factors",),
     "factor": _PROCESS_OPTIONS + _FACTOR_OPTIONS,
     "sv": _PROCESS_OPTIONS,
     "panic": ("factors", "max_panic"),
@@ -44,7 +48,7 @@ def add_model_options(parser: ArgumentParser, *, baselines: bool = False) -> Non
     """Declare `--model`, `--like` and the `MODEL_OPTIONS`. Only a backtest takes `baselines`."""
     kinds = (*_MODELS, *_BASELINES) if baselines else tuple(_MODELS)
     add = parser.add_argument_group("the model").add_argument
-    add("--model", choices=kinds, help="default: factor")
+    add("--model", choices=kinds, help="default: dynamic, or factor with any of its options")
     add(
         "--like", type=Path, metavar="FIT", help="take the model, with its priors, from a saved fit"
     )
@@ -69,7 +73,12 @@ def add_model_options(parser: ArgumentParser, *, baselines: bool = False) -> Non
 
 
 def model_of(
-    arguments: Namespace, assets: int, sample: pd.DataFrame, regressors: dict[str, pd.DataFrame]
+    arguments: Namespace,
+    assets: int,
+    sample: pd.DataFrame,
+    regressors: dict[str, pd.DataFrame],
+    *,
+    backtest: bool = False,
 ) -> Any:
     """Return the model, or the baseline, that the options describe for that many assets.
 
@@ -79,13 +88,15 @@ def model_of(
         refuse_options(arguments, ("model", *MODEL_OPTIONS), choice="--like")
         return fsv.load(arguments.like).model
 
-    kind = arguments.model or "factor"
+    kind = arguments.model or _default_kind(arguments, backtest=backtest)
     choice = f"--model {kind}"
     if kind in _BASELINES:
         refuse_options(arguments, (*MODEL_OPTIONS, "method", *ENGINE_SETTINGS), choice=choice)
         return getattr(fsv, _BASELINES[kind])()
 
     given = given_options(arguments, MODEL_OPTIONS, allowed=_MODELS[kind], choice=choice)
+    if kind == "dynamic":
+        return fsv.DynamicFSV(**given)
     if kind == "panic":
         return fsv.PanicFSV(**given)
 
@@ -100,6 +111,21 @@ def model_of(
     return _factor_model(arguments, assets, factors, tails, factor_tails)
 
 
+def _default_kind(arguments: Namespace, *, backtest: bool) -> str:
+    """Return the value of `--model` for a user who gives none. A run that resumes keeps its own."""
+    from torchfsv._utils import stored_model_name
+
+    if arguments.method is not None:
+        return "dynamic" if arguments.method == "sequential" else "factor"
+    if any(getattr(arguments, name) is not None for name in _STATIC_OPTIONS):
+        return "factor"
+    if arguments.checkpoint is None:
+        return "dynamic"
+    # Only a backtest of the dynamic model has a checkpoint.
+    is_dynamic = backtest and stored_model_name(arguments.checkpoint) in (None, "DynamicFSV")
+    return "dynamic" if is_dynamic else "factor"
+
+
 @contextmanager
 def explaining_factors(arguments: Namespace, model: Any) -> Iterator[None]:
     """Surround the use of a model, and then tell its number of factors if the user named none.
@@ -111,8 +137,17 @@ def explaining_factors(arguments: Namespace, model: Any) -> Iterator[None]:
         return
     with ignoring_warnings(IdentificationWarning):
         yield
-    noun = "factor" if model.factors == 1 else "factors"
-    tell(f"Chose {model.factors} {noun}. --factors sets another number")
+    tell(f"Chose {_count_of_factors(model)}. --factors sets another number")
+
+
+def explain_dynamic_factors(asked: Any, fitted: Any) -> None:
+    """Tell how many factors a fit chose, if the model that was `asked` for left that open."""
+    if isinstance(asked, fsv.DynamicFSV) and asked.factors is None:
+        tell(f"Chose {_count_of_factors(fitted)}. --model dynamic --factors sets another number")
+
+
+def _count_of_factors(model: Any) -> str:
+    return f"{model.factors} factor" + ("" if model.factors == 1 else "s")
 
 
 def _factor_model(

@@ -29,7 +29,7 @@ class Sequential:
     """The engine of a `DynamicFSV`, for `fit(method=...)`. For that model, `"vb"` means it too.
 
     Args:
-        steps: how many steps of Adam. By default there are at least 32, and two passes over the
+        steps: how many steps of Adam. By default there are at least 24, and two passes over the
             days. With 0, the parameters keep their typical values.
 
     Raises:

@@ -1,6 +1,6 @@
 """Learns the parameters by Adam, on the log density of each day given the days before it.
 
-The days are cut into a few stretches, which threads filter side by side. A step takes the next
+The days are cut into two stretches, which threads filter side by side. A step takes the next
 window of each, and its gradient stops at the window's start. A stretch starts from the belief with
 which the one before it last ended. At the true parameters, the cut gradient still has mean 0.
 """
@@ -19,9 +19,13 @@ from torchfsv.inference import Adam, RunOptions
 from torchfsv.models import dynamic_rows
 from torchfsv.ops.internal import DynamicBelief, dynamic_filter, undispatched
 
-_MOST_STRETCHES = 4
-_WINDOW_DAYS = 125
-_FEWEST_STEPS = 32
+_MOST_STRETCHES = 2
+# The loadings remember about a year, so short windows learn a worse drift. But each day of a window
+# keeps its belief for the gradient.
+_LONGEST_WINDOW = 512
+_SHORTEST_WINDOW = 125
+_ENTRIES_PER_WINDOW = 2**26
+_FEWEST_STEPS = 24
 _FEWEST_PASSES = 2
 _DRAWS = 2
 _RATE = 0.15
@@ -35,8 +39,10 @@ class _Stretches:
 
     def __init__(self, y: Tensor, first: Tensor) -> None:
         days = len(y)
-        count = min(_MOST_STRETCHES, math.ceil(days / (2 * _WINDOW_DAYS)))
-        self.windows = math.ceil(days / (count * _WINDOW_DAYS))
+        affordable = max(_SHORTEST_WINDOW, _ENTRIES_PER_WINDOW // first.numel())
+        window_days = min(_LONGEST_WINDOW, affordable)
+        count = min(_MOST_STRETCHES, math.ceil(days / window_days))
+        self.windows = math.ceil(days / (count * window_days))
         """How many steps a pass over the days takes."""
         length = math.ceil(days / (count * self.windows))
         shape = (count, self.windows, length)
@@ -85,7 +91,7 @@ def learn(
         parameters: on the device to compute on.
         y: (days, assets), standardised, on that device.
         first: the packed belief before the first day.
-        steps: how many, or `None` for whole passes: at least 32 steps, and two passes.
+        steps: how many, or `None` for whole passes: at least 24 steps, and two passes.
         seed: of the noise in the densities.
         options: where to report progress.
     """

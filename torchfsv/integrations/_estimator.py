@@ -8,9 +8,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from torchfsv._utils import IdentificationWarning, ignoring_warnings, whole_number
+from torchfsv.dynamic import Sequential
 from torchfsv.fitting import fit
 from torchfsv.inference import default_factors
-from torchfsv.models import default_model, is_model, traits_of
+from torchfsv.models import DynamicFSV, default_model, is_model, traits_of
 from torchfsv.posterior import Forecast, Posterior
 
 _SEED_BOUND = 2**31
@@ -97,8 +98,13 @@ class ForecastMomentsMixin:
         names = getattr(self, "feature_names_in_", None)
         centred = pd.DataFrame(returns - self._centre, columns=names)
         seed = int(check_random_state(self.random_state).randint(_SEED_BOUND))
-        if self.model is not None:
-            self.posterior_ = fit(self.model, centred, self.method, seed=seed, progress=False)
+        model = self.model
+        if model is None and (
+            self.method in ("vb", "sequential") or isinstance(self.method, Sequential)
+        ):
+            model = DynamicFSV()
+        if model is not None:
+            self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
             return
         model = default_model(assets, default_factors(centred))
         with ignoring_warnings(IdentificationWarning):  # the covariance needs those factors

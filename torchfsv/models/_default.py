@@ -1,4 +1,4 @@
-"""The model for someone who has not chosen one."""
+"""The static model for someone who has named only some of its options."""
 
 import math
 
@@ -11,7 +11,7 @@ _FEWEST_FOR_COMMON = 10
 
 
 def default_model(assets: int, factors: int) -> FactorSV:
-    """Return the best model of daily stock returns in docs/performance.md, at this size."""
+    """Return the best static model of daily stock returns in docs/performance.md, at this size."""
     return FactorSV(factors, idiosyncratic=SV("t"), common_volatility=assets >= _FEWEST_FOR_COMMON)
 
 
