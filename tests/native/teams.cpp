@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "core/base/grid.hpp"
+#include "core/dynamic/filter.hpp"
 #include "core/filtering/joint.hpp"
 #include "core/mcmc/marginal.hpp"
 #include "core/particles/conditional.hpp"
@@ -212,6 +213,33 @@ void check_panel_filters() {
           {&last, &next, &values, &scores});
 }
 
+// With more columns than a team has members.
+void check_dynamic_filter() {
+  using namespace dynamic;
+  constexpr Index windows = 3, days = 2, assets = 31, factors = 5, draws = 2;
+  constexpr Index columns = assets + factors + 1, rows = kMomentRows + 2 * factors;
+  Array y = noise(windows * days * assets);
+  y[3] = y.back() = std::numeric_limits<double>::quiet_NaN();
+  const Array parameters = noise(windows * kParameterRows * columns, 0.2, 0.01);
+  const Array first = noise(windows * rows * columns, 0.05, 0.002);
+  const Array draws_noise = noise(days * draws * (factors + 1));
+  const Windows<double> given{
+      {}, windows, days, assets, factors, draws, y.data(), parameters.data(), draws_noise.data()};
+  Array density(windows * days), effective(density), last(first.size());
+  Array beliefs(days * first.size()), figures(windows * days * kFigureRows * columns);
+  compare("dynamic_forward",
+          DynamicForward<double>{given, days, days, first.data(), density.data(), effective.data(),
+                                 last.data(), beliefs.data(), figures.data()},
+          {&density, &effective, &last, &beliefs, &figures});
+
+  const Array of_density = noise(density.size()), of_last = noise(last.size());
+  Array of_returns(y.size()), of_parameters(parameters.size()), of_first(first.size());
+  compare("dynamic_backward",
+          DynamicBackward<double>{given, beliefs.data(), of_density.data(), of_last.data(),
+                                  of_returns.data(), of_parameters.data(), of_first.data()},
+          {&of_returns, &of_parameters, &of_first});
+}
+
 }  // namespace
 
 int main(int count, char** arguments) {
@@ -220,5 +248,6 @@ int main(int count, char** arguments) {
   check_panics();
   check_loadings();
   check_panel_filters();
+  check_dynamic_filter();
   return failures;
 }

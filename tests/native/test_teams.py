@@ -31,7 +31,7 @@ def run(program, *arguments):
 
 def assert_agrees(result):
     assert (result.returncode, result.stderr) == (0, ""), result.stdout + result.stderr
-    assert result.stdout.count("agrees") == 13
+    assert result.stdout.count("agrees") == 15
 
 
 def test_indexing_and_arithmetic(tmp_path):

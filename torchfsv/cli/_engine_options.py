@@ -36,9 +36,7 @@ def add_engine_options(parser: ArgumentParser) -> None:
     add("--family", choices=("sites", "q1", "q2", "q3", "mean-field"), help="of VB")
     add("--refine", **SWITCH, help="end VB with short exact chains")
     add("--states", help="MCMC's state sampler, such as pgas-eis")
-    add(
-        "--steps", type=int, help="of VB (default: until it converges), or of the filter's learning"
-    )
+    add("--steps", type=int, help="of VB (default: until it converges), or of learning")
     add("--draws", type=int, help="how many to keep, of each chain")
     add("--warmup", type=int, help="of MCMC or PMMH")
     add("--chains", type=int, help="of MCMC or PMMH")

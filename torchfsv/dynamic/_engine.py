@@ -11,7 +11,7 @@ from torchfsv._utils import require_memory, resolve_seed, whole_number
 from torchfsv.data import as_panel
 from torchfsv.dynamic._learning import learn
 from torchfsv.dynamic._parameters import PooledParameters
-from torchfsv.dynamic._start import choose_factors, first_belief, typical_size
+from torchfsv.dynamic._start import choose_factors, first_belief, typical_size, without_stale_days
 from torchfsv.dynamic._state import DynamicState
 from torchfsv.inference import Engine, FitData, RunOptions, Solution, returns_table
 from torchfsv.models import COMMON, DYNAMIC_PARAMETERS, DynamicFSV, name_factors
@@ -66,9 +66,10 @@ class SequentialEngine(Engine[Sequential]):
                 "a DynamicFSV takes no covariates and no observed_factors. Use a FactorSV, or take "
                 "their effect out of the returns first"
             )
-        # The filter has a floor under its variances, so two columns may be the same.
+        # The filter has a floor under its variances, so two columns may be the same, and ties
+        # need no spreading.
         panel = as_panel(returns_table(data.returns), joint=False)
-        return _solve(model, panel.values, panel.dates, panel.assets, self.settings, options)
+        return _solve(model, panel.given, panel.dates, panel.assets, self.settings, options)
 
 
 def refit(
@@ -97,14 +98,15 @@ def _solve(
         f"A fit of {len(dates):,} days and {len(assets):,} assets",
         "Use fewer days, assets or factors",
     )
-    factors = model.factors or choose_factors(values)
     returns = torch.tensor(values)
     scale = typical_size(values)
-    first = first_belief(returns / scale, factors)
+    y = without_stale_days(returns / scale)
+    factors = model.factors or choose_factors(y)
+    first = first_belief(y, factors)
 
     device = options.device
     parameters = PooledParameters(len(assets), model.fixed).to(device)
-    y = (returns / scale).float().to(device)
+    y = y.float().to(device)
     learn(parameters, y, first.to(device), steps=settings.steps, seed=seed, options=options)
     learned = {name: x.detach().cpu().contiguous() for name, x in parameters().items()}
 

@@ -40,13 +40,23 @@ def typical_size(values: np.ndarray) -> Tensor:
     return torch.tensor(sizes)
 
 
-def choose_factors(values: np.ndarray) -> int:
+def without_stale_days(y: Tensor) -> Tensor:
+    """Return the days to learn from: a return that repeats the two before it is set to NaN.
+
+    A peg or a halt is perfectly predictable, and would outweigh all else in the learning.
+    """
+    is_stale = torch.zeros_like(y, dtype=torch.bool)
+    is_stale[2:] = (y[2:] == y[1:-1]) & (y[2:] == y[:-2])
+    return y.masked_fill(is_stale, torch.nan)
+
+
+def choose_factors(y: Tensor) -> int:
     """Return the factors that a static analysis needs, and in a rich panel some more.
 
     A spare factor costs the filter little, and its loadings can drift toward a new source of risk.
     """
     enough = (2 * MOST_FACTORS + _FEW_FACTORS) // 3
-    needed = count_factors(pd.DataFrame(values), enough, surcharge=1)
+    needed = count_factors(pd.DataFrame(y.numpy()), enough, surcharge=1)
     spare = max(0, needed - _FEW_FACTORS) // 2
     return max(1, needed + spare)
 

@@ -25,8 +25,8 @@ class FactorSVCovariance(ForecastMomentsMixin, BaseCovariance):
     place has no effect on later updates.
 
     Args:
-        model: as in `fit`. By default, one that suits daily returns, with as many factors as the
-            rows given to `fit` need.
+        model: as in `fit`. By default `DynamicFSV()`. If `method` is MCMC or a `VB`, it is a
+            `FactorSV` with t residuals, and as many factors as the rows given to `fit` need.
         method: as in `fit`.
         horizon: the covariance is the average over this many days.
         assume_centered: whether the mean is 0. If not, and the model has no mean, it is the mean of

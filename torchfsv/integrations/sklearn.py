@@ -16,8 +16,8 @@ class FactorSVCovariance(ForecastMomentsMixin, EmpiricalCovariance):
     one day, and `posterior_` is the fit.
 
     Args:
-        model: as in `fit`. By default, one that suits daily returns, with as many factors as the
-            rows given to `fit` need.
+        model: as in `fit`. By default `DynamicFSV()`. If `method` is MCMC or a `VB`, it is a
+            `FactorSV` with t residuals, and as many factors as the rows given to `fit` need.
         method: as in `fit`.
         horizon: the covariance is the average over this many days.
         assume_centered: whether the mean is 0. If not, and the model has no mean, it is the mean of

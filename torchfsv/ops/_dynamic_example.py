@@ -9,19 +9,20 @@ from torch import Tensor
 from torchfsv.ops._dynamic_rows import DynamicBelief, DynamicRows, PartMoments
 
 _WINDOWS = 2
-_FACTORS = 3
 _DRAWS = 4
 _MOST_DAYS = 12
 
 
-def dynamic_example(returns: Tensor, noise: Callable[..., Tensor]) -> dict[str, Any]:
+def dynamic_example(
+    returns: Tensor, noise: Callable[..., Tensor], factors: int = 3
+) -> dict[str, Any]:
     """Return both operators' arguments by name, for `returns`, (days, assets).
 
     `noise(*shape)` draws standard normals.
     """
     returns = returns[:_MOST_DAYS]
     days, assets = returns.shape
-    columns = assets + _FACTORS + 1
+    columns = assets + factors + 1
 
     def near(value: float) -> Tensor:
         return value * (1 + noise(_WINDOWS, columns).tanh() / 10)
@@ -44,7 +45,7 @@ def dynamic_example(returns: Tensor, noise: Callable[..., Tensor]) -> dict[str, 
     means = (-0.3, 0.2, -0.1)
     covariances = (0.1, -0.02, -0.01, 0.1, -0.02, 0.1)
     shocks = (1, 0.1)
-    loadings = noise(_WINDOWS, _FACTORS, columns) / 2
+    loadings = noise(_WINDOWS, factors, columns) / 2
     parts = PartMoments(*map(near, (*means, *covariances, *shocks)))
     free = DynamicBelief(parts, loadings, loadings).free_loadings()
     first = DynamicBelief(parts, loadings * free, loadings.sigmoid() * free / 20).pack()
@@ -52,7 +53,7 @@ def dynamic_example(returns: Tensor, noise: Callable[..., Tensor]) -> dict[str, 
         "returns": torch.stack([returns, returns.flip(0)]),
         "parameters": torch.stack(rows, 1),
         "first": first,
-        "noise": noise(days, _DRAWS, _FACTORS + 1),
+        "noise": noise(days, _DRAWS, factors + 1),
         "keep_beliefs": True,
         "report": True,
         # Any valid beliefs will do for a call of the adjoint alone.

@@ -76,7 +76,7 @@ def dynamic_forward(
         log_weights = day.log_weights(found, day_noise)
         log_densities.append(log_weights.logsumexp(1) - math.log(len(day_noise)))
         effective_draws.append(1 / log_weights.softmax(1).square().sum(1))
-        belief, errors = day.correct(found)
+        belief, errors = day.correct(found, belief.parts)
         if report:
             figures.append(torch.stack(_figures(belief, rows, found, errors), 1)[:, None])
     return (
@@ -167,7 +167,7 @@ class _Day:
             common_information=common_information,
         )
 
-    def correct(self, found: _Round) -> tuple[DynamicBelief, Tensor]:
+    def correct(self, found: _Round, yesterday: PartMoments) -> tuple[DynamicBelief, Tensor]:
         """Return the belief after the day, and each column's residual over its sd."""
         belief = self.belief
         prior = belief.parts.variance
@@ -193,7 +193,8 @@ class _Day:
         variance = belief.loading_variance
         loadings = belief.loadings + variance * slope
         variance = variance - (variance * factors).square() * precision * efficiency[:, None]
-        return DynamicBelief(parts, loadings, variance), errors
+        growth = (parts.level + parts.slow - yesterday.level - yesterday.slow).exp()
+        return DynamicBelief(parts, loadings, growth[:, None] * variance), errors
 
     def log_weights(self, found: _Round, noise: Tensor) -> Tensor:
         """Return the log weights, (windows, draws), of draws of the factors and the common shift.

@@ -95,6 +95,10 @@ struct Correction {
 
   // The slope in loading k is E f_k u over the site's variance. A t tells less of its location than
   // its site would, by the ratio (nu + 1) / (nu + 3).
+  //
+  // The loadings' variance is then held in proportion to the column's lasting variance, as in a
+  // regression whose scale is unknown (West and Harrison, 1997). So the loadings are learned at the
+  // same pace in a storm as in a calm, and come loose again when a peg breaks.
   template <class At>
   FSV_INLINE void correct_loadings(At at) const {
     const Belief<T>& old = prediction.belief;
@@ -103,12 +107,14 @@ struct Correction {
     const auto residual = keep(precision * at(round.residual));
     const auto sd = keep(precision * at(round.site_sd));
     const auto information = keep(precision * round.unexplained(at) * (nu + T(1)) / (nu + T(3)));
+    const auto growth = keep(exp(after.lasting(at) - prediction.before.lasting(at)));
     for (Index k = 0; k < in.factors; ++k) {
       const auto factor = at(shared_factors, k);
       const auto variance = at(old.loading_variance, k);
       const auto score = factor * residual - at(factor_covariance, k) * sd;
       at.set(after.loadings, k, at(old.loadings, k) + variance * score);
-      at.set(after.loading_variance, k, variance - square(variance * factor) * information);
+      const auto narrowed = variance - square(variance * factor) * information;
+      at.set(after.loading_variance, k, growth * narrowed);
     }
   }
 };

@@ -104,6 +104,12 @@ struct Belief {
         loadings(all.slice(kMomentRows, in.factors)),
         loading_variance(all.slice(kMomentRows + in.factors, in.factors)) {}
 
+  // The mean of the log-variance without its fast part.
+  template <class At>
+  FSV_INLINE auto lasting(At at) const {
+    return at(moments, kLevel) + at(moments, kSlow);
+  }
+
   // The mean and the variance of the parts' sum.
   template <class At>
   FSV_INLINE auto mean(At at) const {
