@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from benchmarks.common import fit, parser, read_returns, recommended_model
+from benchmarks.common import fit, parser, read_returns, static_model
 from benchmarks.page import publish
 
 import torchfsv as fsv
@@ -48,15 +48,15 @@ def runs(panel: str = "ecb") -> dict[str, Run]:
     full_sv = fsv.SV("skew-t", leverage=True)
     plain = fsv.FactorSV(FACTORS)
     full = fsv.FactorSV(FACTORS, full_sv, full_sv)
-    recommended = recommended_model(FACTORS)
+    static = static_model(FACTORS)
     both = ("filter", "vb")
     found = {
         "sites, Gaussian": Run(plain, fsv.VB(), both),
-        "sites, recommended": Run(recommended, fsv.VB(), both),
+        "sites, static": Run(static, fsv.VB(), both),
         "sites, skew t and leverage": Run(full, fsv.VB(steps=400), both),
         "sites, SV": Run(fsv.SV("t"), fsv.VB(), both),
         "sites, few": Run(fsv.FactorSV(1), fsv.VB(), ("exact",), few=True),
-        "refined, recommended": Run(recommended, fsv.VB(steps=400, refine=True)),
+        "refined, static": Run(static, fsv.VB(steps=400, refine=True)),
     }
     for family in ("q1", "q2", "q3", "mean-field"):
         found[family] = Run(plain, fsv.VB(family, STEPS[panel]), both)
@@ -68,7 +68,7 @@ def runs(panel: str = "ecb") -> dict[str, Run]:
         )
     chains = fsv.MCMC(draws=100, warmup=100, chains=2)
     return found | {
-        "mixture, recommended": Run(recommended, chains),
+        "mixture, static": Run(static, chains),
         "mixture, skew t and leverage": Run(full, chains),
         "multi-move, skew t and leverage": Run(
             full, fsv.MCMC(draws=100, warmup=100, chains=2, thin=1, states="multi-move")

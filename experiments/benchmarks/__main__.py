@@ -15,8 +15,17 @@ import torchfsv as fsv
 from benchmarks import common, peers
 from benchmarks.page import publish
 
-TIMED = ("speed", "mcmc", "states", "updates", "panic", "kernels", "reading", "scale")
-UNTIMED = ("accuracy", "variational", "league", "forecasts", "backtests", "horizons", "bias")
+TIMED = ("dynamic", "speed", "mcmc", "states", "updates", "panic", "kernels", "reading", "scale")
+UNTIMED = (
+    "league",
+    "dynamic_horizons",
+    "accuracy",
+    "variational",
+    "forecasts",
+    "backtests",
+    "horizons",
+    "bias",
+)
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ START = "2004"
 END = "2023"
 WINDOW = 1000
 REFIT_EVERY = 250
-OURS = "The recommended model"
+OURS = "The static model"
 
 
 def describe(scores: pd.DataFrame) -> dict[str, str]:
@@ -29,7 +29,7 @@ def tables(options: Namespace) -> Tables:
     returns = common.read_returns(options.data / "us100.csv.gz").loc[:END]
     factors = pd.read_csv(options.data / "ff3.csv.gz", index_col=0, parse_dates=True)
     runs: dict[str, tuple] = {
-        OURS: (common.recommended_model(), WINDOW),
+        OURS: (common.static_model(), WINDOW),
         "The benchmark model": (common.benchmark_model(), WINDOW),
         "CKL": (fsv.CKL(), 500),
     } | BASELINES

@@ -1,4 +1,4 @@
-"""The bias of the recommended model's portfolios by horizon, over twenty years with refits.
+"""The bias of the static model's portfolios by horizon, over twenty years with refits.
 
 These are the `portfolio_bias` and `minimum_variance_bias` of `Backtest.summary`. A backtest would
 also simulate every day's value at risk over each horizon, which takes hours. So this forecasts only
@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+import torchfsv as fsv
 from benchmarks import common
 from benchmarks.backtests import END, REFIT_EVERY, START, WINDOW
 from benchmarks.common import Tables
@@ -19,10 +20,11 @@ HORIZONS = (1, 5, 21, 63)
 STRIDE = 5
 
 
-def standardised(returns: pd.DataFrame, first: int) -> Iterator[dict[str, float]]:
-    """Fit the days before `first`. Until the next refit, yield returns over their forecast sds."""
-    posterior = common.fit(common.recommended_model(), returns[first - WINDOW : first])
-    for day in range(first, min(first + REFIT_EVERY, len(returns))):
+def standardised(
+    posterior: fsv.Posterior, returns: pd.DataFrame, days: range
+) -> Iterator[dict[str, float]]:
+    """Update a fit of the days before these, and yield returns over their forecast sds."""
+    for day in days:
         for horizon in HORIZONS if day % STRIDE == 0 else HORIZONS[:1]:
             if day + horizon > len(returns):
                 break
@@ -38,9 +40,16 @@ def standardised(returns: pd.DataFrame, first: int) -> Iterator[dict[str, float]
         posterior = posterior.update(returns[day : day + 1])
 
 
+def by_horizon(rows: list[dict[str, float]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows).groupby("horizon").std().T.map("{:.2f}".format)
+    return table.rename(columns=str).rename_axis("Bias by days ahead")
+
+
 def tables(options: Namespace) -> Tables:
     returns = common.read_returns(options.data / "us100.csv.gz").loc[:END]
-    refits = range(int(returns.index.searchsorted(START)), len(returns), REFIT_EVERY)
-    rows = pd.DataFrame([row for first in refits for row in standardised(returns, first)])
-    table = rows.groupby("horizon").std().T.map("{:.2f}".format)
-    yield "bias", table.rename(columns=str).rename_axis("Bias by days ahead")
+    rows: list[dict[str, float]] = []
+    for first in range(int(returns.index.searchsorted(START)), len(returns), REFIT_EVERY):
+        posterior = common.fit(common.static_model(), returns[first - WINDOW : first])
+        days = range(first, min(first + REFIT_EVERY, len(returns)))
+        rows += standardised(posterior, returns, days)
+    yield "bias", by_horizon(rows)

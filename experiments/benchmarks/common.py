@@ -58,7 +58,8 @@ def period(data: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     return past - past.mean(), returns.iloc[len(past) :][:days] - past.mean()
 
 
-def recommended_model(factors: int = 12) -> fsv.FactorSV:
+def static_model(factors: int = 12) -> fsv.FactorSV:
+    """The best model with constant loadings."""
     return fsv.FactorSV(factors, idiosyncratic=fsv.SV("t"), common_volatility=True)
 
 

@@ -11,7 +11,7 @@ from benchmarks import common, peers
 from benchmarks.common import Tables
 
 MODELS = {
-    "The recommended model": common.recommended_model(),
+    "The static model": common.static_model(),
     "12 Gaussian factors": fsv.FactorSV(12),
     "The benchmark model": common.benchmark_model(),
 }

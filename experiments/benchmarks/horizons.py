@@ -16,7 +16,7 @@ TAILS = ("normal", "t")
 ENGINES: dict[str, fsv.VB | fsv.MCMC] = {"VB": fsv.VB(), "MCMC": fsv.MCMC(400, 200, chains=1)}
 
 
-def ratio(model: fsv.FactorSV, returns: pd.DataFrame, method: fsv.VB | fsv.MCMC) -> float:
+def ratio(model: fsv.FactorSV | fsv.DynamicFSV, returns: pd.DataFrame, method: object) -> float:
     """Of equal weights."""
     covariance = common.fit(model, returns, method).forecast(STEP).covariance(STEP)
     return float(covariance.to_numpy().mean() ** 0.5 / returns.mean(axis=1).std())

@@ -47,7 +47,8 @@ def versions(python: str) -> str:
     """`python` is the one for `particles`."""
     found = {name: r_version(name) for name in ("factorstochvol", "stochvol")}
     found["particles"] = python_version("particles", python)
-    found |= {name: python_version(name) for name in ("pyro-ppl", "multiarch", "pandas")}
+    packages = ("pyro-ppl", "multiarch", "squeeze-kernel", "precise", "skfolio", "pandas")
+    found |= {name: python_version(name) for name in packages}
     return ", ".join(f"{name} {version or '(not installed)'}" for name, version in found.items())
 
 

@@ -27,11 +27,11 @@ def fits(returns: pd.DataFrame) -> pd.DataFrame:
             old = fit(model, returns[:-NEW_DAYS], seed=seed)
             step = common.stepper(common.family_of(model, returns, "q3"))
             common.seconds_each(step, 20)
-            recommended = common.recommended_model()
+            static = common.static_model()
             row |= {
                 "`VB(refine=True)`": timed(fit, model, returns, fsv.VB(refine=True), seed)[1],
                 '`update(five_days, "vb")`': timed(old.update, returns[-NEW_DAYS:], "vb")[1],
-                "The recommended model": timed(fit, recommended, returns, seed=seed)[1],
+                "The static model": timed(fit, static, returns, seed=seed)[1],
                 'One step of `"q3"`': common.seconds_each(step, 100),
             }
         rows.append(row)

@@ -31,7 +31,7 @@ def tables(options: Namespace) -> Tables:
     cases: dict[str, tuple[fsv.FactorSV, str, dict]] = {
         "Gaussian": (fsv.FactorSV(count), "", {}),
         "t": (fsv.FactorSV(count, t, t), "nu", {}),
-        "t residuals, common volatility": (common.recommended_model(count), "nu", {}),
+        "t residuals, common volatility": (common.static_model(count), "nu", {}),
         "Leverage": (fsv.FactorSV(count, leverage, leverage), "rho", {}),
         "Skew t and leverage": (fsv.FactorSV(count, skewed, skewed), "skew", {}),
         "`AR(1)`": (fsv.FactorSV(count, mean=fsv.AR(1)), "coefficients", {}),

@@ -44,7 +44,7 @@ def dynamic_example(
     )
     means = (-0.3, 0.2, -0.1)
     covariances = (0.1, -0.02, -0.01, 0.1, -0.02, 0.1)
-    shocks = (1, 0.1)
+    shocks = (1, 0.2, 0.1)
     loadings = noise(_WINDOWS, factors, columns) / 2
     parts = PartMoments(*map(near, (*means, *covariances, *shocks)))
     free = DynamicBelief(parts, loadings, loadings).free_loadings()

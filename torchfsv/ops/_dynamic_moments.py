@@ -47,6 +47,12 @@ def predict_belief(belief: DynamicBelief, rows: DynamicRows, days: int = 1) -> D
     fast_decay = rows.fast_phi**days
     slow_noise = rows.slow_noise * geometric_sum(rows.slow_phi.square(), days)
     fast_noise = rows.fast_noise * geometric_sum(rows.fast_phi.square(), days)
+    # The last shock is not known exactly, and has this effect on each part.
+    slow_effect = rows.slow_leverage * rows.slow_phi ** (days - 1)
+    fast_effect = rows.fast_leverage * rows.fast_phi ** (days - 1)
+    slow_noise = slow_noise + slow_effect.square() * old.shock_variance
+    fast_noise = fast_noise + fast_effect.square() * old.shock_variance
+    shared_noise = slow_effect * fast_effect * old.shock_variance
     usual_shock = old.usual_shock + shock / SHOCK_MEMORY
     parts = PartMoments(
         level=old.level,
@@ -56,9 +62,10 @@ def predict_belief(belief: DynamicBelief, rows: DynamicRows, days: int = 1) -> D
         level_slow=slow_decay * old.level_slow,
         level_fast=fast_decay * old.level_fast,
         slow_slow=slow_decay.square() * old.slow_slow + slow_noise,
-        slow_fast=slow_decay * fast_decay * old.slow_fast,
+        slow_fast=slow_decay * fast_decay * old.slow_fast + shared_noise,
         fast_fast=fast_decay.square() * old.fast_fast + fast_noise,
         shock=usual_shock,
+        shock_variance=torch.zeros_like(usual_shock),
         usual_shock=usual_shock,
     )
 

@@ -51,6 +51,7 @@ class PartMoments(NamedTuple):
     fast_fast: Tensor
     shock: Tensor
     """The market's last shock, in every column."""
+    shock_variance: Tensor
     usual_shock: Tensor
     """The running mean of its earlier ones."""
 

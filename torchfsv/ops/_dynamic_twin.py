@@ -17,6 +17,7 @@ from torchfsv.ops._dynamic_moments import (
     variance_given_common,
 )
 from torchfsv.ops._dynamic_rows import (
+    LARGEST_SHOCK,
     LEAST_VARIANCE,
     DynamicBelief,
     DynamicFigures,
@@ -46,6 +47,7 @@ class _Round(NamedTuple):
     """R, (windows, factors, factors), where R'R is the factors' covariance."""
     factors: Tensor
     residual: Tensor
+    residual_variance: Tensor
     unexplained: Tensor
     loading_noise: Tensor
     score: Tensor
@@ -160,6 +162,7 @@ class _Day:
             root=root,
             factors=factors,
             residual=residual,
+            residual_variance=leverage * sites.variance,
             unexplained=unexplained,
             loading_noise=noise,
             score=score,
@@ -181,9 +184,15 @@ class _Day:
         information = torch.cat([own_information[:, :-1], common_information], 1)
 
         whole = self._own_variance(shift) + found.loading_noise
-        errors = found.residual / (whole * (prior * (score - 0.5)).exp()).sqrt()
-        shock = bounded_shock(errors[:, belief.assets, None]).expand_as(errors)
-        parts = _observe_sum(belief.parts, score, information)._replace(shock=shock)
+        whole = whole * (prior * (score - 0.5)).exp()
+        errors = found.residual / whole.sqrt()
+        doubt = found.residual_variance / whole
+        market = slice(belief.assets, belief.assets + 1)
+        shock_variance = doubt / (1 + 3 * doubt / LARGEST_SHOCK**2)
+        parts = _observe_sum(belief.parts, score, information)._replace(
+            shock=bounded_shock(errors[:, market]).expand_as(errors),
+            shock_variance=shock_variance[:, market].expand_as(errors),
+        )
 
         precision = (self.seen / found.next.variance)[:, None]
         factors = found.factors[..., None]

@@ -18,7 +18,7 @@ struct Correction {
   Matrix<T> shared_factors;
   Matrix<T> factor_covariance;  // with each column's fit, over its site's sd
   Matrix<T> standardised;       // u over its sd
-  Matrix<T> shock;
+  Matrix<T> shock;              // its mean and its variance, were this column the market
 
   // The shock that leverage passes on is at most this, since E exp(a t) is infinite.
   static constexpr double kLargestShock = 4;
@@ -31,13 +31,13 @@ struct Correction {
         shared_factors(arena.take(in.factors, in.columns)),
         factor_covariance(arena.take(in.factors, in.columns)),
         standardised(arena.take(1, in.columns)),
-        shock(arena.take(1, in.columns)) {}
+        shock(arena.take(2, in.columns)) {}
 
   template <class Pass>
   FSV_INLINE void run(const Pass& pass) const {
     const Table<T> transposed_root = table_of(round.root, Triangle::kLower).transposed();
     pass.in_order(FSV_EACH_COLUMN(in.columns, correct_parts),
-                  Share<T>{after.moments.row(kShock), in.factor_columns(shock)},
+                  Share<T>{after.moments.slice(kShock, 2), in.factor_columns(shock)},
                   Share<T>{shared_factors, table_of(round.factor_mean).transposed()},
                   Combine<T>{factor_covariance, transposed_root, round.whitened},
                   FSV_EACH_COLUMN(in.columns, correct_loadings));
@@ -68,10 +68,12 @@ struct Correction {
 
     // `whole` has E exp(h) before the day. This makes it exp(E h) after.
     const auto whole = variances.shifted(at, shift) + at(round.loading_noise);
-    const auto variance = whole * exp(prior * (score - T(0.5)));
+    const auto variance = keep(whole * exp(prior * (score - T(0.5))));
     const auto error = keep(at(round.residual) / sqrt(variance));
     at.set(standardised, error);
-    at.set(shock, error / sqrt(T(1) + square(error / T(kLargestShock))));
+    const auto doubt = keep(at(round.leverage) * at(round.sites.variance) / variance);
+    at.set(shock, 0, error / sqrt(T(1) + square(error / T(kLargestShock))));
+    at.set(shock, 1, doubt / (T(1) + doubt * T(3 / (kLargestShock * kLargestShock))));
   }
 
   // The returns tell of the parts only through their sum.

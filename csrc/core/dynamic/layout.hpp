@@ -36,8 +36,8 @@ enum Parameter : Index {
   kParameterRows
 };
 
-// The Gaussian of the three parts. Then the market's last shock and the running mean of the earlier
-// ones, which every column holds.
+// The Gaussian of the three parts. Then what every column holds: the mean and the variance of the
+// market's last shock, and the running mean of the earlier ones.
 enum Moment : Index {
   kLevel,
   kSlow,
@@ -49,6 +49,7 @@ enum Moment : Index {
   kSlowFast,
   kFastFast,
   kShock,
+  kShockVariance,
   kUsualShock,
   kMomentRows
 };

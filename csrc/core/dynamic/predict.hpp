@@ -56,9 +56,15 @@ struct Prediction {
     at.set(moved, kLevelLevel, at(old, kLevelLevel) + at(given, kLevelNoise));
     at.set(moved, kLevelSlow, slow_phi * at(old, kLevelSlow));
     at.set(moved, kLevelFast, fast_phi * at(old, kLevelFast));
-    at.set(moved, kSlowSlow, square(slow_phi) * at(old, kSlowSlow) + at(given, kSlowNoise));
-    at.set(moved, kSlowFast, slow_phi * fast_phi * at(old, kSlowFast));
-    at.set(moved, kFastFast, square(fast_phi) * at(old, kFastFast) + at(given, kFastNoise));
+    const auto slow_leverage = at(given, kSlowLeverage);
+    const auto fast_leverage = at(given, kFastLeverage);
+    const auto doubt = at(old, kShockVariance);
+    const auto slow_noise = at(given, kSlowNoise) + square(slow_leverage) * doubt;
+    const auto fast_noise = at(given, kFastNoise) + square(fast_leverage) * doubt;
+    const auto shared_noise = slow_leverage * fast_leverage * doubt;
+    at.set(moved, kSlowSlow, square(slow_phi) * at(old, kSlowSlow) + slow_noise);
+    at.set(moved, kSlowFast, slow_phi * fast_phi * at(old, kSlowFast) + shared_noise);
+    at.set(moved, kFastFast, square(fast_phi) * at(old, kFastFast) + fast_noise);
 
     at.set(column_drift, at(given, kDrift) * exp(level + slow));
     at.set(factor_drift, at(given, kDriftWeight) / exp(level));
