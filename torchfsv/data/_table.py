@@ -118,9 +118,8 @@ def _as_frame(data: Any, what: str) -> pd.DataFrame:
 
 
 def _require_unique(labels: pd.Index, axis_name: str, what: str) -> None:
-    repeated = labels.duplicated()
-    if repeated.any():
-        position = repeated.argmax()
+    if not labels.is_unique:
+        position = labels.duplicated().argmax()
         raise DataError(
             f"the {what} repeat the {axis_name} {label(labels[position])}, at position {position}"
         )

@@ -91,7 +91,7 @@ class DaysAhead:
         state = self.state
         starts = state.packed_belief[None] if step == 1 else self._beliefs_before(step, seed)
         day = state.day + step - 1
-        noise = score_noise(y.detach(), range(day, day + 1), state.belief.factors, seed)
+        noise = score_noise(range(day, day + 1), state.belief.factors, seed)
         returns = (y / state.scale).expand(len(starts), 1, -1)
         run = dynamic_filter(returns, state.packed_rows.expand(len(starts), -1, -1), starts, noise)
         scores = state.scores(y, run.log_density[:, 0], run.effective_draws[:, 0])

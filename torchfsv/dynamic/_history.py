@@ -35,6 +35,9 @@ class DynamicHistory(FilterHistory[DynamicState]):
         return {"belief": self.state.packed_belief}
 
     def _rough_volatility(self) -> Tensor:
+        if self.blocks:
+            rows = self.blocks[-1].rows
+            return (rows["systematic_variance"][-1] + rows["variance"][-1]).sqrt()
         columns, diagonal = self.state.day_parts(self.state.belief)
         return (columns[0].square().sum(1) + diagonal).sqrt()
 

@@ -22,6 +22,7 @@ from torchfsv.ops.internal import (
     dynamic_filter,
     expected_variance,
     factor_response,
+    undispatched,
 )
 
 _STATE_DRAWS = 256
@@ -57,6 +58,10 @@ class DynamicState:
         paths = solution.paths
         return cls.at(values, paths["scale"], paths["last_belief"], len(paths["returns"]))
 
+    @property
+    def factors(self) -> int:
+        return self.packed_rows.shape[1] - len(self.scale) - 1
+
     @cached_property
     def rows(self) -> DynamicRows:
         return DynamicRows(*self.packed_rows)
@@ -72,23 +77,34 @@ class DynamicState:
 
         The figures are in the user's units, and named as in `Solution.paths`.
         """
-        rows = self.packed_rows.to(device)[None]
-        belief = self.packed_belief.to(device)[None]
-        figures: dict[str, Tensor] = {}
         length = max(1, _CELLS_PER_CALL // len(self.scale))
+        if len(returns) <= length:
+            state, figures = self._advance_at_once(returns, seed, device)
+            return state, figures | {"returns": returns}
+        # A long run goes in parts, so that the filter's own layout of the figures stays small.
+        state = self
+        figures = {}
         for start in range(0, len(returns), length):
-            part = returns[start : start + length]
-            y = (part / self.scale).to(device)
-            days = range(self.day + start, self.day + start + len(part))
-            noise = score_noise(y, days, self.belief.factors, seed)
-            run = dynamic_filter(y[None], rows, belief, noise, report=True)
-            belief = run.last
-            for name, x in self._figures(part, run).items():
+            days = slice(start, start + length)
+            state, part = state._advance_at_once(returns[days], seed, device)
+            for name, x in part.items():
                 if name not in figures:
                     figures[name] = x.new_empty(len(returns), x.shape[1])
-                figures[name][start : start + length] = x
-        state = replace(self, packed_belief=belief[0].cpu(), day=self.day + len(returns))
+                figures[name][days] = x
         return state, figures | {"returns": returns}
+
+    @undispatched()
+    def _advance_at_once(
+        self, returns: Tensor, seed: int, device: torch.device
+    ) -> tuple["DynamicState", dict[str, Tensor]]:
+        days = range(self.day, self.day + len(returns))
+        given = (returns / self.scale, self.packed_rows, self.packed_belief)
+        noise = score_noise(days, self.factors, seed).to(device)
+        y, rows, belief = (x.to(device)[None] for x in given)
+        with torch.no_grad():
+            run = dynamic_filter(y, rows, belief, noise, report=True)
+        state = replace(self, packed_belief=run.last[0].cpu(), day=days.stop)
+        return state, self._figures(returns, run)
 
     def scores(self, returns: Tensor, log_density: Tensor, effective_draws: Tensor) -> DayScores:
         """Turn the filter's densities into the user's units, and give their standard errors."""
@@ -104,7 +120,7 @@ class DynamicState:
     def _figures(self, returns: Tensor, run: DynamicRun) -> dict[str, Tensor]:
         found = DynamicFigures(*run.figures[0].cpu().unbind(1))
         assets = slice(len(self.scale))
-        factors = self.belief.factor_columns
+        factors = slice(len(self.scale), -1)
         scores = self.scores(returns, run.log_density[0].cpu(), run.effective_draws[0].cpu())
         figures = self._by_role("h_mean", found.h_mean + self._log_units())
         figures |= self._by_role("h_sd", found.h_variance.sqrt())
@@ -118,13 +134,13 @@ class DynamicState:
 
     def _by_role(self, quantity: str, values: Tensor) -> dict[str, Tensor]:
         """Split (..., columns) into each role's `quantity`."""
-        parts = values.split([len(self.scale), self.belief.factors, 1], -1)
+        parts = values.split([len(self.scale), self.factors, 1], -1)
         roles = (RESIDUAL, FACTOR, COMMON)
         return {role.key(quantity): x for role, x in zip(roles, parts, strict=True)}
 
     def _log_units(self) -> Tensor:
         """Return what takes each column's log-variance into the user's units."""
-        return torch.cat([2 * self.scale.log(), self.scale.new_zeros(self.belief.factors + 1)])
+        return torch.cat([2 * self.scale.log(), self.scale.new_zeros(self.factors + 1)])
 
     def loadings(self, belief: DynamicBelief) -> Tensor:
         """Return the mean loadings on the independent factors, (..., assets, factors)."""
