@@ -125,6 +125,50 @@ def test_other_fits_update_and_report(run, options, more):
     assert "Risk after 2020-06-17" in Page("report.html").texts
 
 
+def test_the_default_model_is_dynamic_from_the_fit_to_the_report(run):
+    assert "market_skew" in run("fit old.csv --values prices")
+    run("update fit.safetensors all.csv --values prices")
+    returns = fsv.read_returns("all.csv", "prices")
+    expected = fsv.fit(fsv.DynamicFSV(), returns[:110], seed=0, progress=False).update(
+        returns[110:]
+    )
+    text = run("forecast fit.safetensors --table covariance --csv")
+    found = pd.read_csv(io.StringIO(text), index_col=0)
+    np.testing.assert_allclose(found, expected.forecast().covariance())
+    run("report fit.safetensors")
+    page = Path("report.html").read_text()
+    assert "Loadings on the market" in page
+    assert SCRIPT not in page
+    assert ">nan<" not in page
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ("", "DynamicFSV"),
+        ("--model dynamic --factors 2 --method vb --steps 3", "DynamicFSV"),
+        ("--method sequential --steps 3", "DynamicFSV"),
+        ("--factors 2", "FactorSV"),
+        ("--method vb", "FactorSV"),
+        ("--draws 50", "FactorSV"),
+        ("--no-common-volatility", "FactorSV"),
+        ("--covariates x.csv", "FactorSV"),
+        ("--checkpoint run", "FactorSV"),
+    ],
+)
+def test_any_option_of_the_static_model_still_means_it(options, expected):
+    arguments = parser().parse_args(f"fit old.csv {options}".split())
+    model = model_of(arguments, 4, fsv.log_returns(PRICES), {})
+    assert type(model).__name__ == expected
+    assert method_of(arguments, model, arguments.checkpoint)
+
+
+@pytest.mark.parametrize("first", ["", "--model factor"])
+def test_a_backtest_resumes_with_the_model_that_it_began_with(run, first):
+    command = "backtest old.csv --values prices --start 2020-06-01 --checkpoint run --csv"
+    assert run(f"{command} {first}") == run(command)
+
+
 def test_a_backtest_equals_the_function(run):
     text = run(
         "backtest all.csv --values prices --model ewma --start 2020-06-01 --table scores --csv"

@@ -47,7 +47,8 @@ def test_planted_tails_leverage_and_skew_move_the_estimates():
     low = estimates(nu=4, market_skew=-0.3, market_fast_leverage=-0.3)
     high = estimates(nu=30, market_skew=0.1, market_fast_leverage=0.0)
     assert low["nu"] < 6 < 10 < high["nu"]
-    assert low["market_skew"] < -0.2 < 0 < high["market_skew"]
+    # The skew's prior is narrow, with its centre at -0.14 and an sd of 0.05.
+    assert low["market_skew"] < -0.2 < -0.05 < high["market_skew"]
     assert low["market_fast_leverage"] < -0.2 < -0.1 < high["market_fast_leverage"]
 
 

@@ -35,6 +35,15 @@ def test_arviz_gets_names_and_dates(returns):
     np.testing.assert_allclose(ess, posterior.summary().loc["phi", "ess_bulk"], rtol=1e-6)
 
 
+def test_the_default_model_is_dynamic_unless_the_method_is_static(returns):
+    def fitted_model(**options):
+        estimator = sklearn.FactorSVCovariance(random_state=0, **options)
+        return estimator.fit(returns[:390]).partial_fit(returns[390:]).posterior_.model
+
+    assert isinstance(fitted_model(), fsv.DynamicFSV)
+    assert isinstance(fitted_model(method=fsv.VB(draws=200)), fsv.FactorSV)
+
+
 def test_the_estimator_fits_then_filters(returns):
     y = returns + 0.3
     estimator = sklearn.FactorSVCovariance(**OPTIONS).partial_fit(y[:390])

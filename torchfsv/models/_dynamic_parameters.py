@@ -1,7 +1,8 @@
 """The parameters of `DynamicFSV`: their names, ranges and priors, and their place in the filter.
 
 The first factor is the market, and the rest are the minor factors. The priors' centres are typical
-of daily returns of US stocks and funds.
+of daily returns of US stocks and funds. Those of the market's tails and of the slow parts are
+narrow, since a few years hold few crashes and few slow swings, and the next years may differ.
 """
 
 import math
@@ -62,28 +63,28 @@ DYNAMIC_PARAMETERS = {
     "nu": DynamicParameter("assets", "tail", _NU, 7, 1, own_sd=0.3),
     "common_loading": DynamicParameter("assets", "common_loading", _LINEAR, 1, 0, own_sd=0.15),
     "drift": DynamicParameter("assets", "drift", _SD, 0.003, 1, own_sd=0.3),
-    "market_slow_phi": DynamicParameter("market", "slow_phi", _PHI, 0.99, 0.7),
-    "market_slow_sigma": DynamicParameter("market", "slow_noise", _SD, 0.05, 1),
+    "market_slow_phi": DynamicParameter("market", "slow_phi", _PHI, 0.985, 0.3),
+    "market_slow_sigma": DynamicParameter("market", "slow_noise", _SD, 0.05, 0.4),
     "market_fast_phi": DynamicParameter("market", "fast_phi", _PHI, 0.9, 1),
-    "market_fast_sigma": DynamicParameter("market", "fast_noise", _SD, 0.12, 1),
-    "market_slow_leverage": DynamicParameter("market", "slow_leverage", _LINEAR, -0.02, 0.03),
+    "market_fast_sigma": DynamicParameter("market", "fast_noise", _SD, 0.15, 0.4),
+    "market_slow_leverage": DynamicParameter("market", "slow_leverage", _LINEAR, -0.01, 0.015),
     "market_fast_leverage": DynamicParameter("market", "fast_leverage", _LINEAR, -0.15, 0.1),
-    "market_nu": DynamicParameter("market", "tail", _NU, 12, 0.3),
-    "market_skew": DynamicParameter("market", "skew", _SKEW, -0.1, 0.1),
+    "market_nu": DynamicParameter("market", "tail", _NU, 9, 0.2),
+    "market_skew": DynamicParameter("market", "skew", _SKEW, -0.14, 0.05),
     "market_drift_ratio": DynamicParameter("market", "drift_weight", _SD, 1.5, 0.2),
-    "minor_slow_phi": DynamicParameter("minor", "slow_phi", _PHI, 0.987, 1),
-    "minor_slow_sigma": DynamicParameter("minor", "slow_noise", _SD, 0.04, 1),
+    "minor_slow_phi": DynamicParameter("minor", "slow_phi", _PHI, 0.987, 0.3),
+    "minor_slow_sigma": DynamicParameter("minor", "slow_noise", _SD, 0.04, 0.5),
     "minor_fast_phi": DynamicParameter("minor", "fast_phi", _PHI, 0.8, 1),
     "minor_fast_sigma": DynamicParameter("minor", "fast_noise", _SD, 0.07, 1),
     "minor_nu": DynamicParameter("minor", "tail", _NU, 8, 0),
     "minor_drift": DynamicParameter("minor", "drift", _SD, 0.015, 1),
     "minor_drift_phi": DynamicParameter("minor", "loadings_phi", _PHI, 0.98, 1),
     "common_level_sigma": DynamicParameter("common", "level_noise", _SD, 0.005, 0),
-    "common_slow_phi": DynamicParameter("common", "slow_phi", _PHI, 0.99, 0.7),
+    "common_slow_phi": DynamicParameter("common", "slow_phi", _PHI, 0.99, 0.3),
     "common_slow_sigma": DynamicParameter("common", "slow_noise", _SD, 0.04, 1),
     "common_fast_phi": DynamicParameter("common", "fast_phi", _PHI, 0.8, 1),
     "common_fast_sigma": DynamicParameter("common", "fast_noise", _SD, 0.14, 1),
-    "common_slow_leverage": DynamicParameter("common", "slow_leverage", _LINEAR, -0.04, 0.03),
+    "common_slow_leverage": DynamicParameter("common", "slow_leverage", _LINEAR, -0.03, 0.015),
     "common_fast_leverage": DynamicParameter("common", "fast_leverage", _LINEAR, 0, 0.1),
 }
 """By their names in `Posterior.draws`."""
