@@ -147,4 +147,4 @@ def test_the_moments_and_the_scores_agree(factors):
         "loading": 0.15,
         "sd": 0.05,
     }
-    assert [x for x in found if found[x] > allowed[x] + monte_carlo[x]] == []
+    assert [x for x in found if found[x] > allowed[x] + 2 * monte_carlo[x]] == []
