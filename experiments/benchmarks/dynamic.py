@@ -78,7 +78,7 @@ def measure(assets: int, days: int, factors: int | None) -> dict[str, float]:
     risk = timed(posterior.forecast().value_at_risk)[1]
     unit = 1 if sys.platform == "darwin" else 1024
     return {
-        "Factors": posterior.model.factors,
+        "Factors": posterior.loadings().shape[1],
         "Fit, seconds": fitting,
         "A new day, ms": 1e3 * updating / SCALE_NEW_DAYS,
         "VaR, seconds": risk,

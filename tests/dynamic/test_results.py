@@ -78,6 +78,15 @@ def test_the_summary_gives_no_sd_where_none_is_known(updated):
     assert (error.abs() < 4 * loadings["sd"] / updated.draws["mu"].shape[1] ** 0.5).all()
 
 
+@pytest.mark.parametrize("name", ["fitted", "updated"])
+def test_the_draws_have_the_filters_uncertainty(request, name):
+    posterior = request.getfixturevalue(name)
+    expected = posterior.moments("log_variance").sd.iloc[-1]
+    # The sd of 256 normal draws has a relative error of 0.044.
+    np.testing.assert_allclose(posterior.summary().loc["h_last", "sd"], expected, rtol=0.18)
+    assert posterior.covariance_draws().shape == (1, 256, 6, 6)
+
+
 def test_the_drawn_covariances_average_to_the_mean(updated):
     forecast = updated.forecast(20)
     cases = [(updated.covariance_draws()[0], updated.covariance())]
@@ -220,6 +229,8 @@ REFUSALS = {
     "a static model": (lambda _: fit(fsv.FactorSV(1), RETURNS, "sequential"), "method='vb'"),
     "covariates": (lambda _: fit(MODEL, RETURNS, covariates=RETURNS), "Use a FactorSV"),
     "exact": (lambda post: post.update(RETURNS[FITTED:], "exact"), "method='filter'"),
+    "moments": (lambda post: post.moments("volatility"), "log_variance, factor_log_variance"),
+    "a density": (lambda post: fsv.plot.density(post, "nu"), "point estimate"),
     "no factors": (lambda _: fsv.DynamicFSV(0), "factors"),
     "a name": (lambda _: fsv.DynamicFSV(fixed={"phi": 0.9}), "'phi'.*slow_phi"),
     "a value": (lambda _: fsv.DynamicFSV(fixed={"nu": 2}), "nu"),

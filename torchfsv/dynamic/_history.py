@@ -13,6 +13,8 @@ from torchfsv.inference import Solution
 class DynamicHistory(FilterHistory[DynamicState]):
     """The days since the fit, which the fit's own filter takes in."""
 
+    fit_has_draws = False
+
     @classmethod
     def after_fit(cls, solution: Solution) -> "DynamicHistory":
         return cls(DynamicState.after_fit(solution))

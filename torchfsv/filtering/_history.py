@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import pandas as pd
 import torch
@@ -45,6 +45,8 @@ class FilterHistory(ABC, Generic[State]):
     blocks: tuple[DayBlock, ...] = ()
     """The days, in blocks. The oldest and longest comes first, and there are at most about
     log2(days) of them."""
+    fit_has_draws: ClassVar[bool] = True
+    """Whether a fit holds draws of its last day. If not, they come from the filter's state."""
 
     @classmethod
     @abstractmethod

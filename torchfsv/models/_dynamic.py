@@ -148,6 +148,10 @@ def _simulated_values(
     if unknown := sorted(given.keys() - defaults.keys()):
         raise TypeError(f"there is no {first_few(unknown)}: {_known_names()}, mu and loadings")
 
+    given_shape = fixed_values("loadings", given.get("loadings", 0)).shape
+    if len(given_shape) == 2 and given_shape[1] != factors:
+        raise ValueError(f"these loadings need DynamicFSV(factors={given_shape[1]}), not {factors}")
+
     values = {}
     for name, value in (defaults | given).items():
         parameter = DYNAMIC_PARAMETERS.get(name)

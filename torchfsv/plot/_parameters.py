@@ -85,6 +85,8 @@ def density(
     """
     solution = results_of(posterior).solution
     entry = _find_entry(posterior, parameter, name)
+    if parameter in results_of(posterior).kind.point_estimates:
+        raise ValueError(f"{entry.title} is a point estimate, so has no density")
     low, high = np.quantile(entry.draws, (0.001, 0.999))
     if high - low <= 1e-12 * abs(high):
         raise ValueError(f"{entry.title} is fixed at {high:g}, so has no density")

@@ -25,9 +25,9 @@ class LastDay:
     @cached_property
     def draws(self) -> dict[str, Tensor]:
         """The parameters and the last day's states, (chain, draw, ...)."""
-        if self.history is None:
+        if self.history is None and self._filter_type.fit_has_draws:
             return self.solution.draws
-        return self.history.state.draws(self.solution.seed)
+        return self.filter.state.draws(self.solution.seed)
 
     @cached_property
     def filter(self) -> FilterHistory:

@@ -69,7 +69,11 @@ def _columns(results: FitResults, quantity: _Quantity) -> pd.Index:
 def _why_absent(results: FitResults, name: str) -> str:
     method = results.kind.optional_moments.get(name)
     if method is None:
-        return f"a {type(results.solution.model).__name__} has no moments of {name}"
+        kept = [x for x, (stem, _) in _QUANTITIES.items() if f"{stem}_sd" in results.solution.paths]
+        return (
+            f"a {type(results.solution.model).__name__} has no moments of {name}. "
+            f"It has those of {', '.join(kept)}"
+        )
     return f"the moments of {name} were not kept: fit with method={method}"
 
 
