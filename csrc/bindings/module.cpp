@@ -4,8 +4,8 @@
 #include <nanobind/stl/vector.h>
 
 #include "bindings/call.hpp"
-#include "bindings/families.hpp"
 #include "bindings/dynamic.hpp"
+#include "bindings/families.hpp"
 #include "bindings/filtering.hpp"
 #include "bindings/parameters.hpp"
 #include "bindings/sweep.hpp"
