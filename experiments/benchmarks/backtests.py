@@ -16,13 +16,27 @@ REFIT_EVERY = 250
 OURS = "The static model"
 
 
-def describe(scores: pd.DataFrame) -> dict[str, str]:
-    row = {"Log score": f"{scores['log_score'].mean():.1f}"}
+def hit_rates(scores: pd.DataFrame, digits: int) -> dict[str, str]:
+    """How often the value at risk was exceeded, with Christoffersen's p."""
+    row = {}
     for level in (0.01, 0.05):
         hits = -scores["portfolio_return"] > scores[f"value_at_risk_{level}"]
         p = fsv.coverage_tests(hits, level)["christoffersen_p"]
-        row[f"Hits at {level:.0%} (p)"] = f"{hits.mean():.1%} ({p:.2f})"
+        row[f"Hits at {level:.0%} (p)"] = f"{hits.mean():.{digits}%} ({p:.2f})"
+    return row
+
+
+def describe(scores: pd.DataFrame) -> dict[str, str]:
+    row = {"Log score": f"{scores['log_score'].mean():.1f}"} | hit_rates(scores, digits=1)
     return row | {"Risk": f"{risk(scores['minimum_variance_return']):.1f}"}
+
+
+def refitted_dcc(returns: pd.DataFrame, start: int) -> pd.DataFrame:
+    """The scores of GJR-DCC with its own t errors, refitted on a moving window."""
+    return pd.concat(
+        peers.dcc_scores(returns[max(0, day - WINDOW) : day], returns[day : day + REFIT_EVERY])
+        for day in range(start, len(returns), REFIT_EVERY)
+    )
 
 
 def tables(options: Namespace) -> Tables:
@@ -48,10 +62,7 @@ def tables(options: Namespace) -> Tables:
     }
     scores = {name: result.scores for name, result in results.items()}
     if peers.python_version("multiarch"):
-        scores[DCC] = pd.concat(
-            peers.dcc_scores(returns[day - WINDOW : day], returns[day : day + REFIT_EVERY])
-            for day in returns.index.get_indexer(results[OURS].refit_dates)
-        )
+        scores[DCC] = refitted_dcc(returns, returns.index.get_loc(results[OURS].refit_dates[0]))
     table = pd.DataFrame({name: describe(x) for name, x in scores.items()}).T
     table["Turnover"] = {
         name: x.summary().loc["minimum_variance_turnover", 1] for name, x in results.items()

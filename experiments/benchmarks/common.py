@@ -4,6 +4,8 @@ import argparse
 import os
 import platform
 import re
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -155,6 +157,12 @@ def seconds_a_day(posterior: fsv.Posterior, future: pd.DataFrame) -> float:
         forecast.covariance()
         posterior = posterior.update(row)
     return (time.perf_counter() - start) / len(future)
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def machine() -> str:

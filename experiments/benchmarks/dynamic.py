@@ -1,7 +1,6 @@
 """The speed of `DynamicFSV` beside factorstochvol and squeeze-kernel, and how it scales."""
 
 import multiprocessing
-import resource
 import sys
 import warnings
 from argparse import Namespace
@@ -76,13 +75,12 @@ def measure(assets: int, days: int, factors: int | None) -> dict[str, float]:
     posterior, fitting = timed(fit, fsv.DynamicFSV(factors), returns[:days])
     posterior, updating = timed(posterior.update, returns[days:])
     risk = timed(posterior.forecast().value_at_risk)[1]
-    unit = 1 if sys.platform == "darwin" else 1024
     return {
         "Factors": posterior.loadings().shape[1],
         "Fit, seconds": fitting,
         "A new day, ms": 1e3 * updating / SCALE_NEW_DAYS,
         "VaR, seconds": risk,
-        "Peak GB": unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9,
+        "Peak GB": common.peak_bytes() / 1e9,
     }
 
 

@@ -9,14 +9,14 @@ import pandas as pd
 
 import torchfsv as fsv
 from benchmarks import peers
+from benchmarks.backtests import hit_rates
 from benchmarks.common import Tables
 from benchmarks.forecasts import risk
 from benchmarks.rivals import RIVALS
-from torchfsv.data import ecb_rates
+from torchfsv.data import FLOATING_CURRENCIES, ecb_rates
 
 OURS = "DynamicFSV"
 _MOST_MISSING = 0.02
-_CURRENCIES = "USD SGD CAD GBP JPY CHF AUD NZD KRW MXN ZAR NOK SEK PLN HUF CZK"
 
 
 class Case(NamedTuple):
@@ -43,7 +43,7 @@ CASES = {
 def load(data: Path, case: Case) -> tuple[pd.DataFrame, int]:
     """Return percent log returns, and the first day to forecast. The rivals need gaps filled."""
     if case.file is None:
-        prices = ecb_rates()[_CURRENCIES.split()]
+        prices = ecb_rates()[FLOATING_CURRENCIES.split()]
     else:
         prices = pd.read_csv(data / case.file, index_col=0, parse_dates=True)
     prices = prices.loc[case.first_price : case.last_day].iloc[:, :: case.column_step]
@@ -70,13 +70,7 @@ def describe(scores: pd.DataFrame) -> str:
 
 def calibration(backtest: fsv.Backtest) -> dict[str, str]:
     summary = backtest.summary()[1]
-    scores = backtest.scores
-    row = {}
-    for level in (0.01, 0.05):
-        hits = -scores["portfolio_return"] > scores[f"value_at_risk_{level}"]
-        p = fsv.coverage_tests(hits, level)["christoffersen_p"]
-        row[f"Hits at {level:.0%} (p)"] = f"{hits.mean():.2%} ({p:.2f})"
-    return row | {
+    return hit_rates(backtest.scores, digits=2) | {
         "Equal-weight bias": f"{summary['portfolio_bias']:.2f}",
         "Minimum-variance bias": f"{summary['minimum_variance_bias']:.3f}",
         "Turnover": f"{summary['minimum_variance_turnover']:.2f}",

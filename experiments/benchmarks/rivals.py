@@ -8,13 +8,11 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
-from benchmarks import peers
+from benchmarks.backtests import refitted_dcc
 
 NU = 8
 """A rival that gives only a covariance is scored under a t. A normal would flatter us."""
 WINDOW = 500
-DCC_WINDOW = 1000
-DCC_REFIT_EVERY = 250
 
 Covariances = Iterator[np.ndarray]
 
@@ -56,7 +54,7 @@ def precise(returns: np.ndarray, start: int) -> Covariances:
 
 
 def judge(covariance: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    """Return the t log density of a day, and its minimum-variance return, also over its sd."""
+    """Return the t log density of a day, and its minimum-variance return."""
     assets = len(y)
     root = np.linalg.cholesky(covariance)
     whitened, ones = solve_triangular(root, np.column_stack([y, np.ones(assets)]), lower=True).T
@@ -65,7 +63,6 @@ def judge(covariance: np.ndarray, y: np.ndarray) -> dict[str, float]:
     return {
         "log_score": constant - np.log(root.diagonal()).sum() - surprise,
         "minimum_variance_return": ones @ whitened / (ones @ ones),
-        "standardised": ones @ whitened / np.linalg.norm(ones),
     }
 
 
@@ -78,21 +75,11 @@ def by_covariance(forecasts: Callable[[np.ndarray, int], Covariances]) -> Callab
     return scores
 
 
-def dcc(returns: pd.DataFrame, start: int) -> pd.DataFrame:
-    """GJR-DCC with its own t errors, refitted on a moving window."""
-    return pd.concat(
-        peers.dcc_scores(
-            returns[max(0, day - DCC_WINDOW) : day], returns[day : day + DCC_REFIT_EVERY], levels=()
-        )
-        for day in range(start, len(returns), DCC_REFIT_EVERY)
-    )
-
-
 RIVALS: dict[str, tuple[str, Any]] = {
     "squeeze-kernel": ("squeeze-kernel", by_covariance(squeeze_kernel)),
     "Ledoit-Wolf": ("scikit-learn", by_covariance(ledoit_wolf)),
     "skfolio": ("skfolio", by_covariance(skfolio)),
     "precise": ("precise", by_covariance(precise)),
-    "DCC-t": ("multiarch", dcc),
+    "DCC-t": ("multiarch", refitted_dcc),
 }
 """By title: the package that each needs, and what scores its days from a position on."""

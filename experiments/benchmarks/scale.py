@@ -1,7 +1,6 @@
 """The time and the peak memory of each engine, as the panel grows. Each run has its own process."""
 
 import multiprocessing
-import resource
 import sys
 import time
 import warnings
@@ -53,8 +52,7 @@ def measure(engine: str, returns: pd.DataFrame, factors: int) -> dict[str, float
     if engine == "VB":
         posterior = posterior.update(returns[-ITERATIONS:][:1])
         found["day"] = common.seconds_a_day(posterior, returns[1 - ITERATIONS :])
-    unit = 1 if sys.platform == "darwin" else 1024
-    return found | {"peak": unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
+    return found | {"peak": common.peak_bytes()}
 
 
 def tables(options: Namespace) -> Tables:

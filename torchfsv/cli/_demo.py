@@ -10,10 +10,8 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 import torchfsv as fsv
-from torchfsv.data import ecb_rates
+from torchfsv.data import FLOATING_CURRENCIES, ecb_rates
 
-# Currencies that float against the euro, grouped by region.
-_CURRENCIES = "USD SGD CAD GBP JPY CHF AUD NZD KRW MXN ZAR NOK SEK PLN HUF CZK"
 _PLOTTED = ["USD", "JPY", "GBP", "CHF", "NOK"]
 _DAYS = 2000
 _HORIZON = 5
@@ -23,7 +21,7 @@ _LEVELS = (0.05, 0.01)
 def run(arguments: Namespace) -> None:
     """Fit the latest rates, print a forecast and its risk, and write a figure."""
     _check_figure_path(arguments.output)
-    returns = 100 * fsv.log_returns(ecb_rates()[_CURRENCIES.split()]).iloc[-_DAYS:]
+    returns = 100 * fsv.log_returns(ecb_rates()[FLOATING_CURRENCIES.split()]).iloc[-_DAYS:]
     first = returns.index[0].date()
     last = returns.index[-1].date()
     print(f"Euro exchange rates from the ECB: {returns.shape[1]} currencies, {first} to {last}")

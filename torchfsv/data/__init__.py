@@ -1,6 +1,6 @@
 """Users' tables in, checked panels out. Nothing here imports torch."""
 
-from torchfsv.data._ecb import ecb_rates
+from torchfsv.data._ecb import FLOATING_CURRENCIES, ecb_rates
 from torchfsv.data._label_encoding import decode_labels, encode_labels
 from torchfsv.data._labels import as_dates, cell_label, date_position, label
 from torchfsv.data._panel import Panel, as_panel
@@ -17,6 +17,7 @@ from torchfsv.data._table import as_regressors, as_table, from_polars
 
 __all__ = [
     "FEWEST_RETURNS",
+    "FLOATING_CURRENCIES",
     "Panel",
     "ReadOptions",
     "Reading",

@@ -2,6 +2,9 @@
 
 import pandas as pd
 
+FLOATING_CURRENCIES = "USD SGD CAD GBP JPY CHF AUD NZD KRW MXN ZAR NOK SEK PLN HUF CZK"
+"""Currencies that float against the euro, grouped by region."""
+
 
 def ecb_rates() -> pd.DataFrame:
     """Return the price of a euro in each currency, dates × currencies, oldest first."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchfsv.distributions._error_laws import StudentErrors
 from torchfsv.distributions._process import standard_normal
 from torchfsv.ops.internal import hansen_log_density, hansen_shape
 
@@ -36,4 +37,5 @@ class HansenSkewT(NamedTuple):
 
 def draw_mixing(nu: Tensor, generator: Generator) -> Tensor:
     """Draw W = (nu - 2) / chi²(nu), so that sqrt(W) times a normal is a t with unit variance."""
-    return (nu / 2 - 1) / torch._standard_gamma(nu / 2, generator)
+    law = StudentErrors(nu)
+    return law.mixing_rate / torch._standard_gamma(law.mixing_shape, generator)

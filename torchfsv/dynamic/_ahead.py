@@ -11,7 +11,7 @@ from torchfsv._utils import random_stream
 from torchfsv.dynamic._noise import score_noise
 from torchfsv.dynamic._state import DynamicState, draw_parts
 from torchfsv.filtering import Estimate, log_mean
-from torchfsv.models import Parts, market_errors
+from torchfsv.models import market_errors
 from torchfsv.ops.internal import (
     LEAST_VARIANCE,
     DayCovariance,
@@ -78,7 +78,7 @@ class DaysAhead:
         rows = self.state.rows
         step = 1
         belief = self.belief(step)
-        parts = Parts(*draw_parts(belief, scenarios, generator))
+        parts = draw_parts(belief, scenarios, generator)
         while True:
             error = self.market.draw((scenarios,), generator)
             yield SimulatedDay(belief, parts.variance(rows) + LEAST_VARIANCE, error)

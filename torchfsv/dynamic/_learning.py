@@ -53,21 +53,20 @@ class _Stretches:
         self.cells = (~self.returns.isnan()).sum(3) * self.is_scored
         self.first = first.float()
         self.beliefs = self.first.expand(count, -1, -1)
-        self._factors = DynamicBelief.unpack(first).factors
+        self.factors = DynamicBelief.unpack(first).factors
 
     def find_starts(self, rows: Tensor) -> None:
         """Filter the stretches in turn, so that each starts from the days before it."""
         starts = [self.first[None]]
         for stretch in self.returns[:-1]:
             y = stretch.flatten(0, 1)[None]
-            no_noise = y.new_zeros(y.shape[1], 1, self._factors + 1)
-            starts.append(dynamic_filter(y, rows[None], starts[-1], no_noise).last)
+            starts.append(dynamic_filter(y, rows[None], starts[-1]).last)
         self.beliefs = torch.cat(starts)
 
     def score(self, window: int, rows: Tensor, key: int) -> Tensor:
         """Filter that window of every stretch, and return the sum of its days' log densities."""
         y = self.returns[:, window]
-        noise = mirrored_noise(y, y.shape[1], _DRAWS, self._factors, key)
+        noise = mirrored_noise(y, y.shape[1], _DRAWS, self.factors, key)
         run = dynamic_filter(y, rows.expand(len(y), -1, -1), self.beliefs, noise)
         self.beliefs = run.last.detach()
         if window == self.windows - 1:
@@ -96,7 +95,6 @@ def learn(
         options: where to report progress.
     """
     stretches = _Stretches(y, first)
-    factors = DynamicBelief.unpack(first).factors
     if steps is None:
         passes = max(_FEWEST_PASSES, math.ceil(_FEWEST_STEPS / stretches.windows))
         steps = passes * stretches.windows
@@ -104,7 +102,7 @@ def learn(
     with closing(Monitor("Learning", "step", options.progress, options.log_dir)) as monitor:
         for step in range(steps):
             values = parameters()
-            rows = torch.stack(dynamic_rows(values, factors)).float()
+            rows = torch.stack(dynamic_rows(values, stretches.factors)).float()
             if step == 0:
                 stretches.find_starts(rows.detach())
             window = step % stretches.windows

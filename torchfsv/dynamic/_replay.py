@@ -38,8 +38,7 @@ class Replay:
         """Filter a block, note the next one's start, and give the belief after each kept day."""
         state = self._state
         y = self._returns[block * self._length :][: self._length] / state.scale
-        no_noise = y.new_zeros(len(y), 1, state.belief.factors + 1)
         first = self._starts[block][None]
-        run = dynamic_filter(y[None], state.packed_rows[None], first, no_noise, keep_beliefs=keep)
+        run = dynamic_filter(y[None], state.packed_rows[None], first, keep_beliefs=keep)
         self._starts[block + 1 : block + 2] = [run.last[0]]
         return [*run.beliefs[0, 1:], run.last[0]]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfsv.inference import count_factors, fit_free_loadings
 from torchfsv.ops.internal import DynamicBelief, PartMoments
 
-MOST_FACTORS = 32
+_MOST_FACTORS = 32
 
 _ABSURD_MOVE = 30  # median moves
 _WILD_MOVE = 5  # typical sizes
@@ -55,7 +55,7 @@ def choose_factors(y: Tensor) -> int:
 
     A spare factor costs the filter little, and its loadings can drift toward a new source of risk.
     """
-    enough = (2 * MOST_FACTORS + _FEW_FACTORS) // 3
+    enough = (2 * _MOST_FACTORS + _FEW_FACTORS) // 3
     needed = count_factors(pd.DataFrame(y.numpy()), enough, surcharge=1)
     spare = max(0, needed - _FEW_FACTORS) // 2
     return max(1, needed + spare)

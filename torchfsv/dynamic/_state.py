@@ -11,7 +11,7 @@ from torchfsv.distributions import standard_normal
 from torchfsv.dynamic._noise import SCORE_DRAWS, score_noise
 from torchfsv.filtering import DayScores
 from torchfsv.inference import Solution
-from torchfsv.models import COMMON, DYNAMIC_PARAMETERS, FACTOR, RESIDUAL, dynamic_rows
+from torchfsv.models import COMMON, DYNAMIC_PARAMETERS, FACTOR, RESIDUAL, Parts, dynamic_rows
 from torchfsv.ops.internal import (
     DayCovariance,
     DynamicBelief,
@@ -173,10 +173,10 @@ class DynamicState:
         """Return `Posterior.draws`: one chain of the last day's states, at the parameters."""
         generator = random_stream(seed, f"states {self.day}")
         belief = self.belief
-        level, slow, fast = draw_parts(belief, _STATE_DRAWS, generator)
+        parts = draw_parts(belief, _STATE_DRAWS, generator)
         noise = standard_normal(belief.loadings.expand(_STATE_DRAWS, -1, -1), generator)
         drawn = belief._replace(loadings=belief.loadings + belief.loading_variance.sqrt() * noise)
-        draws = self._named(level, level + slow + fast, drawn)
+        draws = self._named(parts.level, parts.own(), drawn)
         draws |= {name: x.expand(_STATE_DRAWS, *x.shape) for name, x in self.values.items()}
         return {name: x[None].contiguous() for name, x in draws.items()}
 
@@ -186,7 +186,7 @@ class DynamicState:
         return states | {"loadings": self.loadings(belief)}
 
 
-def draw_parts(belief: DynamicBelief, count: int, generator: torch.Generator) -> list[Tensor]:
+def draw_parts(belief: DynamicBelief, count: int, generator: torch.Generator) -> Parts:
     """Draw the level, the slow part and the fast part, each (count, columns).
 
     This is Cholesky's factorisation by hand, since a part may have no variance.
@@ -201,8 +201,8 @@ def draw_parts(belief: DynamicBelief, count: int, generator: torch.Generator) ->
     fast_on_second = (parts.slow_fast - slow_on_first * fast_on_first) / slow_sd
     explained = fast_on_first.square() + fast_on_second.square()
     fast_sd = (parts.fast_fast - explained).clamp(min=0).sqrt()
-    return [
-        parts.level + level_sd * first,
-        parts.slow + slow_on_first * first + slow_sd * second,
-        parts.fast + fast_on_first * first + fast_on_second * second + fast_sd * third,
-    ]
+    return Parts(
+        level=parts.level + level_sd * first,
+        slow=parts.slow + slow_on_first * first + slow_sd * second,
+        fast=parts.fast + fast_on_first * first + fast_on_second * second + fast_sd * third,
+    )

@@ -45,7 +45,7 @@ class Parts(NamedTuple):
 
 def market_errors(rows: DynamicRows, assets: int) -> HansenSkewT:
     """Return the law of the market's return over its sd."""
-    return HansenSkewT(nu=2 + 1 / rows.tail[assets], skew=rows.skew[assets])
+    return HansenSkewT(nu=rows.nu[assets], skew=rows.skew[assets])
 
 
 def simulate_dynamic(
@@ -123,7 +123,7 @@ def _first_parts(mu: Tensor, rows: DynamicRows, generator: Generator) -> Parts:
 
 def _draw_errors(rows: DynamicRows, days: int, assets: int, generator: Generator) -> Tensor:
     """Draw each column's errors, (days, columns), which have unit variance."""
-    mixing = draw_mixing((2 + 1 / rows.tail).expand(days, -1), generator)
+    mixing = draw_mixing(rows.nu.expand(days, -1), generator)
     errors = mixing.sqrt() * standard_normal(mixing, generator)
     errors[:, assets] = market_errors(rows, assets).draw((days,), generator)
     return errors

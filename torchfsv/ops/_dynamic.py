@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfsv.ops import _dynamic_twin
 from torchfsv.ops._backend import has_kernel
-from torchfsv.ops._dynamic_rows import DynamicFigures
+from torchfsv.ops._dynamic_rows import DynamicBelief, DynamicFigures
 from torchfsv.ops._registry import Outputs, define
 
 
@@ -30,7 +30,7 @@ def dynamic_filter(
     returns: Tensor,
     parameters: Tensor,
     first: Tensor,
-    noise: Tensor,
+    noise: Tensor | None = None,
     *,
     keep_beliefs: bool = False,
     report: bool = False,
@@ -41,10 +41,13 @@ def dynamic_filter(
         returns: (windows, days, assets), in units of each asset's typical size; NaN where missing.
         parameters: (windows, rows, columns): packed `DynamicRows`.
         first: (windows, rows, columns): the packed `DynamicBelief` before the first day.
-        noise: (days, draws, factors + 1), standard normal. Only the densities depend on it.
+        noise: (days, draws, factors + 1), standard normal. Only the densities depend on it,
+            and without it they mean nothing.
         keep_beliefs: whether to keep every day's belief. A gradient keeps them anyway.
         report: whether to work out each day's figures.
     """
+    if noise is None:
+        noise = returns.new_zeros(returns.shape[1], 1, DynamicBelief.unpack(first).factors + 1)
     if has_kernel(returns.device):
         function = _forward
         takes_gradient = any(x.requires_grad for x in (returns, parameters, first))

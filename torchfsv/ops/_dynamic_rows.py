@@ -36,6 +36,11 @@ class DynamicRows(NamedTuple):
     """A factor's multiplier of that noise, for the loadings on it."""
     loadings_phi: Tensor
 
+    @property
+    def nu(self) -> Tensor:
+        """The degrees of freedom of each column's errors."""
+        return 2 + 1 / self.tail
+
 
 class PartMoments(NamedTuple):
     """The means and the covariances of a log-variance's three parts, each (..., columns)."""

@@ -26,6 +26,7 @@ from torchfsv.ops._dynamic_rows import (
     bounded_shock,
 )
 from torchfsv.ops._registry import Outputs
+from torchfsv.ops._twin_math import LOG_TWO_PI
 
 _ROUNDS = 3
 _WILD = 8
@@ -223,7 +224,7 @@ class _Day:
         density = hansen_log_density(residual / variance.sqrt(), self.nu, self.rows.skew)
         of_columns = (self.seen * (density - variance.log() / 2)).sum(2)
         of_common = narrowing.log() - shift.square() / (2 * self.common_prior)
-        of_spread = count * (spread.log() + math.log(2 * math.pi) / 2)
+        of_spread = count * (spread.log() + LOG_TWO_PI / 2)
         log_volume = found.root.diagonal(dim1=1, dim2=2).log().sum(1)
         of_noise = noise.square().sum(1, keepdim=True) / 2
         return (of_columns + (of_common + of_spread)[..., 0] + log_volume + of_noise).T

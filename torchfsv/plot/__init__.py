@@ -3,10 +3,15 @@
 from torchfsv.plot._backtests import exceedances, wealth
 from torchfsv.plot._correlations import correlation, correlation_over_time
 from torchfsv.plot._forecasts import fan
-from torchfsv.plot._loadings import eigenvalues, loading_pairs, loading_traces, loadings
+from torchfsv.plot._loadings import (
+    eigenvalues,
+    loading_pairs,
+    loading_traces,
+    loadings,
+    loadings_over_time,
+)
 from torchfsv.plot._over_time import (
     communality,
-    loadings_over_time,
     log_variance,
     panic_probability,
     volatility,

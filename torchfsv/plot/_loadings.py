@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -14,13 +15,16 @@ from torchfsv.plot._axes import (
     UPPER_LEVEL,
     add_legend,
     axes_or_new,
+    draw_series,
     name_ticks,
     plain_text,
+    time_axis,
 )
 from torchfsv.plot._subsets import MOST_CLOUD_DRAWS, MOST_TRACE_DRAWS, evenly_spaced, positions_of
 from torchfsv.posterior import Posterior, results_of
 
 _DEFAULT_TRACES = 5
+_MOST_LOADING_DAYS = 500
 _MOST_NAMED_POINTS = 25
 # The room that a name needs across and up, as shares of the points' range.
 _NAME_ROOM = (0.1, 0.05)
@@ -140,6 +144,40 @@ def loading_traces(
     if len(lines) <= MOST_NAMED_SERIES:
         add_legend(ax, lines, posterior.assets[chosen])
     ax.set(xlabel="Draw", ylabel=f"Loading on {plain_text(names[0])}", xmargin=0)
+    return ax
+
+
+def loadings_over_time(
+    posterior: Posterior, factor: Any = None, assets: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw the loadings on one factor, on up to 500 evenly spaced days.
+
+    Args:
+        posterior: a fit. Only the loadings of a `DynamicFSV` move.
+        factor: a factor's name; by default the first.
+        assets: an asset's name, or a list of them; by default all. More than ten are drawn as their
+            median and their spread.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        KeyError: if a name is not among the factors or the assets.
+        ValueError: if the model has no factors, or the list is empty.
+    """
+    _require_factors(posterior)
+    results = results_of(posterior)
+    names = results.solution.labels[FACTOR.axis]
+    place = 0 if factor is None else positions_of(names, [factor])[0]
+    chosen = positions_of(posterior.assets, assets)
+    days = evenly_spaced(results.days, _MOST_LOADING_DAYS)
+    values = [results.loadings_on(int(day))[chosen, place].numpy() for day in days]
+    table = pd.DataFrame(np.stack(values), posterior.dates[days], posterior.assets[chosen])
+
+    ax = axes_or_new(ax)
+    draw_series(ax, np.asarray(time_axis(ax, posterior.dates))[days], table)
+    ax.set_ylabel(f"Loading on {plain_text(names[place])}")
     return ax
 
 

@@ -14,14 +14,12 @@ from torchfsv.plot._axes import (
     axes_or_new,
     draw_series,
     name_ticks,
-    plain_text,
     time_axis,
 )
-from torchfsv.plot._subsets import evenly_spaced, positions_of
+from torchfsv.plot._subsets import positions_of
 from torchfsv.posterior import Posterior, results_of
 
 _MOST_BANDS = 3
-_MOST_LOADING_DAYS = 500
 # A band reaches this many sds to either side.
 _BAND_SDS = NormalDist().inv_cdf(UPPER_LEVEL)
 
@@ -124,41 +122,6 @@ def communality(posterior: Posterior, assets: Any = None, *, ax: Axes | None = N
     ax = axes_or_new(ax)
     draw_series(ax, time_axis(ax, table.index), table)
     ax.set(ylabel="Share of variance due to factors", ylim=(0, 1))
-    return ax
-
-
-def loadings_over_time(
-    posterior: Posterior, factor: Any = None, assets: Any = None, *, ax: Axes | None = None
-) -> Axes:
-    """Draw the loadings on one factor, on up to 500 evenly spaced days.
-
-    Args:
-        posterior: a fit. Only the loadings of a `DynamicFSV` move.
-        factor: a factor's name; by default the first.
-        assets: an asset's name, or a list of them; by default all. More than ten are drawn as their
-            median and their spread.
-        ax: the axes to draw on; by default those of a new figure.
-
-    Returns:
-        The axes.
-
-    Raises:
-        KeyError: if a name is not among the factors or the assets.
-        ValueError: if the model has no factors, or the list is empty.
-    """
-    results = results_of(posterior)
-    names = results.solution.labels[FACTOR.axis]
-    if names.empty:
-        raise ValueError("the model has no factors")
-    place = 0 if factor is None else positions_of(names, [factor])[0]
-    chosen = positions_of(posterior.assets, assets)
-    days = evenly_spaced(results.days, _MOST_LOADING_DAYS)
-    values = [results.loadings_on(int(day))[chosen, place].numpy() for day in days]
-    table = pd.DataFrame(np.stack(values), posterior.dates[days], posterior.assets[chosen])
-
-    ax = axes_or_new(ax)
-    draw_series(ax, np.asarray(time_axis(ax, posterior.dates))[days], table)
-    ax.set_ylabel(f"Loading on {plain_text(names[place])}")
     return ax
 
 

@@ -94,7 +94,7 @@ class DynamicPredictor(Predictor):
         self, count: int, generator: Generator
     ) -> Iterator[tuple[SimulatedDay, _Variances]]:
         """Yield each step, with its variances given the mixing variables of all but the market."""
-        nu = (2 + 1 / self._state.rows.tail).expand(count, -1)
+        nu = self._state.rows.nu.expand(count, -1)
         for day in islice(self._ahead.simulate(count, generator), self.horizon):
             mixing = draw_mixing(nu, generator)
             mixing[:, len(self.assets)] = 1

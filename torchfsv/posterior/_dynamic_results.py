@@ -13,6 +13,7 @@ from torchfsv.filtering import FilterHistory
 from torchfsv.inference import Solution
 from torchfsv.ops.internal import DynamicBelief
 from torchfsv.posterior._fitted_days import FittedDays
+from torchfsv.posterior._last_day import LastDay
 from torchfsv.posterior._matrices import CovarianceParts, DrawnParts, variances
 from torchfsv.posterior._results import FitResults
 
@@ -34,10 +35,10 @@ class _FilteredDays(FittedDays):
 class _Beliefs:
     """The filter's belief after each day, fitted or later."""
 
-    def __init__(self, solution: Solution, history: FilterHistory | None) -> None:
-        self._solution = solution
-        self._history = history
-        self.state = DynamicState.after_fit(solution) if history is None else history.state
+    def __init__(self, last_day: LastDay) -> None:
+        self._solution = last_day.solution
+        self._history = last_day.history
+        self.state: DynamicState = last_day.filter.state
 
     def returns(self) -> Tensor:
         fitted = self._solution.paths["returns"]
@@ -59,7 +60,7 @@ class DynamicResults(FitResults):
 
     def __init__(self, solution: Solution, history: FilterHistory | None = None) -> None:
         super().__init__(solution, history)
-        self._beliefs = _Beliefs(solution, history)
+        self._beliefs = _Beliefs(self.last_day)
         self.fitted = _FilteredDays(solution, self._beliefs.covariance_parts)
 
     @property

@@ -1,7 +1,7 @@
 // Matrices in a team's memory, with their columns in lanes, and the products between them.
 //
-// Every function is called by the whole team, and ends with a sync. An entry is summed by one
-// member in a fixed order, so no result depends on the size of the team.
+// A function that takes a team is called by all its members, and ends with a sync unless it says
+// otherwise. An entry of a product is summed by one member, in a fixed order.
 #pragma once
 
 #include "core/base/team.hpp"
