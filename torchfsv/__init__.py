@@ -70,6 +70,7 @@ __all__ = [
     "TooLargeError",
     "YeoJohnsonCopula",
     "backtest",
+    "compare",
     "coverage_tests",
     "find_restriction",
     "fit",
@@ -120,7 +121,7 @@ if TYPE_CHECKING:
     )
     from torchfsv.pmmh import PMMH
     from torchfsv.posterior import Forecast, Moments, PanicProbability, Posterior, load
-    from torchfsv.scoring import CKL, EWMA, Backtest, LedoitWolf, coverage_tests
+    from torchfsv.scoring import CKL, EWMA, Backtest, LedoitWolf, compare, coverage_tests
     from torchfsv.variational import (
         VB,
         ConditionalDraw,
@@ -167,7 +168,7 @@ _HOMES = {
     "ops": (),
     "plot": (),
     "posterior": ("Forecast", "Moments", "PanicProbability", "Posterior", "load"),
-    "scoring": ("CKL", "EWMA", "Backtest", "LedoitWolf", "coverage_tests"),
+    "scoring": ("CKL", "EWMA", "Backtest", "LedoitWolf", "compare", "coverage_tests"),
     "variational": (
         "VB",
         "ConditionalDraw",

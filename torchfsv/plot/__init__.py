@@ -1,6 +1,6 @@
 """Figures. Each function draws on the given matplotlib axes, or on new ones, and returns them."""
 
-from torchfsv.plot._backtests import exceedances, wealth
+from torchfsv.plot._backtests import bias, exceedances, wealth
 from torchfsv.plot._correlations import correlation, correlation_over_time
 from torchfsv.plot._forecasts import fan
 from torchfsv.plot._loadings import (
@@ -19,6 +19,7 @@ from torchfsv.plot._over_time import (
 from torchfsv.plot._parameters import density, elbo, inclusion, trace
 
 __all__ = [
+    "bias",
     "communality",
     "correlation",
     "correlation_over_time",

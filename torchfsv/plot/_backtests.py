@@ -1,11 +1,31 @@
 """Figures of a backtest, for its shortest horizon."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from torchfsv._utils import first_few, flag, positive_number
-from torchfsv.plot._axes import add_legend, axes_or_new, draw_series, time_axis
-from torchfsv.scoring import Backtest, backtest_settings, return_column, risk_column
+from torchfsv._utils import first_few, flag, positive_number, whole_number
+from torchfsv.plot._axes import (
+    LOWER_LEVEL,
+    UPPER_LEVEL,
+    Band,
+    add_legend,
+    axes_or_new,
+    draw_series,
+    time_axis,
+)
+from torchfsv.scoring import (
+    Backtest,
+    backtest_settings,
+    bias_quantiles,
+    return_column,
+    risk_column,
+    standardised_returns,
+)
+
+# The default window of the bias statistic is the longer of these.
+_BIAS_DAYS = 60
+_BIAS_HORIZONS = 10
 
 
 def exceedances(backtest: Backtest, level: float | None = None, *, ax: Axes | None = None) -> Axes:
@@ -74,3 +94,66 @@ def wealth(
     draw_series(ax, time_axis(ax, returns.index), growth.cumprod())
     ax.set_ylabel("Wealth")
     return ax
+
+
+def bias(backtest: Backtest, *, window: int | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each portfolio's rolling bias statistic, and the band of a forecast that is right.
+
+    The statistic is the sd of return / forecast sd over the last `window` forecasts. 1 is right,
+    and more means that risk was understated. A right forecast is in the band on about 90% of dates.
+    The band allows for horizons that overlap, and for the kurtosis of that portfolio's ratios.
+
+    Args:
+        backtest: the result of `backtest`. Its shortest horizon is shown.
+        window: how many forecasts each sd covers, at least two horizons. By default it is 60 days
+            or 10 horizons, whichever is longer, but at most half of the backtest.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: if `backtest` is not a `Backtest`, or `window` is not a whole number.
+        ValueError: if `window` is too short, or the backtest has too few forecasts for it.
+    """
+    if not isinstance(backtest, Backtest):
+        raise TypeError(f"backtest must be a Backtest, not {type(backtest).__name__}")
+    horizon = backtest.horizons[0]
+    standardised = standardised_returns(backtest)
+    window = _bias_window(window, horizon, forecasts=int(standardised.count().max()))
+
+    dates = standardised.index
+    statistics = pd.DataFrame(index=dates)
+    band = Band(lower=pd.DataFrame(index=dates), upper=pd.DataFrame(index=dates))
+    for name, column in standardised.items():
+        # A date without a return is skipped, so that every window is as long as the band assumes.
+        present = column.dropna()
+        if len(present) < window:
+            continue
+        lower, upper = bias_quantiles(
+            present.to_numpy(), window=window, horizon=horizon, levels=[LOWER_LEVEL, UPPER_LEVEL]
+        )
+        title = str(name).replace("_", " ")
+        statistics[title] = present.rolling(window).std()
+        band.lower[title] = lower
+        band.upper[title] = upper
+
+    ax = axes_or_new(ax)
+    draw_series(ax, time_axis(ax, dates), statistics, band)
+    ax.axhline(1, color="grey", linewidth=0.6)
+    ax.set_ylabel(f"Bias statistic over {window:,} days")
+    return ax
+
+
+def _bias_window(window: int | None, horizon: int, forecasts: int) -> int:
+    """Return the argument `window` of `bias`, or its default, if there are forecasts to fill it."""
+    shortest = 2 * horizon
+    if window is None:
+        usual = max(_BIAS_DAYS, _BIAS_HORIZONS * horizon)
+        window = max(min(usual, forecasts // 2), shortest)
+    window = whole_number("window", window, shortest)
+    if window > forecasts:
+        raise ValueError(
+            f"a window of {window:,} needs as many forecasts, and the backtest has {forecasts:,}"
+        )
+    return window

@@ -8,8 +8,10 @@ from torchfsv.scoring._baselines import (
     check_observed_factors,
     estimate_covariance,
 )
+from torchfsv.scoring._bias import bias_quantiles
+from torchfsv.scoring._compare import compare
 from torchfsv.scoring._coverage import coverage_tests
-from torchfsv.scoring._result import Backtest, WindowNotice, backtest_settings
+from torchfsv.scoring._result import Backtest, WindowNotice, backtest_settings, standardised_returns
 from torchfsv.scoring._rows import BacktestRows, LogScore, TailRisk, return_column, risk_column
 from torchfsv.scoring._settings import BacktestSettings
 
@@ -25,9 +27,12 @@ __all__ = [
     "TailRisk",
     "WindowNotice",
     "backtest_settings",
+    "bias_quantiles",
     "check_observed_factors",
+    "compare",
     "coverage_tests",
     "estimate_covariance",
     "return_column",
     "risk_column",
+    "standardised_returns",
 ]

@@ -13,6 +13,8 @@ from torchfsv.scoring._coverage import coverage_tests
 from torchfsv.scoring._rows import BacktestRows, return_column, risk_column, score_columns
 from torchfsv.scoring._settings import BacktestSettings
 
+_ALL_DATES = slice(None)
+
 
 class WindowNotice(NamedTuple):
     """A warning from the window whose first forecast is for `day`."""
@@ -165,18 +167,18 @@ class Backtest:
         """The horizon of the tables by date."""
         return self._horizons[0]
 
-    def _measures(self, periods: float) -> pd.Series:
-        scores = self.scores
+    def _measures(self, periods: float, dates: pd.Index | slice = _ALL_DATES) -> pd.Series:
+        scores = self.scores.loc[dates]
         horizon = self._horizon
         measures = _log_score_measures(scores)
         # The coverage tests and the turnover need periods that do not overlap.
         disjoint = slice(None, None, horizon)
         for level in self._settings.levels:
             measures |= _risk_measures(scores.iloc[disjoint], level)
-        standardised = self._by_date(self._rows.standardised, self._settings.portfolios)
+        standardised = standardised_returns(self).loc[dates]
         for name in self._settings.portfolios:
             returns = scores[return_column(name)]
-            trades = self.weights(name).iloc[disjoint].diff().iloc[1:]
+            trades = self.weights(name).loc[dates].iloc[disjoint].diff().iloc[1:]
             measures[f"{name}_return"] = returns.mean() * (periods / horizon)
             measures[f"{name}_risk"] = returns.std() * math.sqrt(periods / horizon)
             measures[f"{name}_turnover"] = trades.abs().sum(axis=1).mean()
@@ -193,6 +195,21 @@ class Backtest:
 def backtest_settings(backtest: Backtest) -> BacktestSettings:
     """Return the settings of the run that gave this result, with all of that run's horizons."""
     return backtest._settings
+
+
+def backtest_assets(backtest: Backtest) -> pd.Index:
+    """Return the names of all the assets in the returns that the backtest was given."""
+    return backtest._assets
+
+
+def standardised_returns(backtest: Backtest) -> pd.DataFrame:
+    """Return dates × portfolios: each return less its forecast mean, over its forecast sd."""
+    return backtest._by_date(backtest._rows.standardised, backtest._settings.portfolios)
+
+
+def measures_on(backtest: Backtest, dates: pd.Index, periods: float) -> pd.Series:
+    """Return the measures of `Backtest.summary` for the shortest horizon, on these dates alone."""
+    return backtest._measures(periods, dates)
 
 
 def _log_score_measures(scores: pd.DataFrame) -> dict[str, float]:
