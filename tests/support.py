@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 
 import torchfsv as fsv
-from torchfsv.posterior import results_of
+from torchfsv.posterior import kind_of, results_of
 
 
 def market(days=400, assets=6, factors=2, seed=0, tails="normal", **given):
@@ -42,7 +42,10 @@ def assert_usable(posterior):
     forecast = posterior.forecast(2)
     assert posterior.elbo is None or np.isfinite(posterior.elbo)
     assert all(x.isfinite().all() for x in posterior.draws.values())
-    assert np.isfinite(posterior.summary().iloc[:, :5]).all(axis=None)
+    summary = posterior.summary()
+    is_estimate = summary.index.isin(kind_of(posterior.model).point_estimates, level=0)
+    assert np.isfinite(summary["mean"]).all()
+    assert np.isfinite(summary[~is_estimate].iloc[:, :5]).all(axis=None)
     assert np.isfinite(posterior.volatility()).all(axis=None)
     assert np.isfinite(posterior.factors()).all(axis=None)
     assert forecast.sample(3).isfinite().all()

@@ -102,7 +102,7 @@ def our_filter(returns, factors, seed):
         for name, x in DYNAMIC_PARAMETERS.items()
     }
     belief = DynamicBelief(parts, loadings, uncertainty).pack()
-    state = DynamicState.at(values, 1 + zeros[:ASSETS], belief, day=0)
+    state = DynamicState.at(values, 1 + zeros[:ASSETS], belief)
     days = []
     for y in torch.tensor(returns):
         state, figures = state.advance(y[None], seed, torch.device("cpu"))

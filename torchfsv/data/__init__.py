@@ -1,5 +1,6 @@
 """Users' tables in, checked panels out. Nothing here imports torch."""
 
+from torchfsv.data._activity import count_idle_days, has_traded, is_active
 from torchfsv.data._ecb import FLOATING_CURRENCIES, ecb_rates
 from torchfsv.data._label_encoding import decode_labels, encode_labels
 from torchfsv.data._labels import as_dates, cell_label, date_position, label
@@ -11,7 +12,7 @@ from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._read import Reading, read_returns, read_tables
 from torchfsv.data._reading._sources import Source
 from torchfsv.data._returns import log_returns
-from torchfsv.data._rows import as_rows, later_dates, named_regressors
+from torchfsv.data._rows import as_rows, later_dates, named_regressors, unknown_columns
 from torchfsv.data._screens import FEWEST_RETURNS, fittable, warn_of_prices, warn_of_splits
 from torchfsv.data._table import as_regressors, as_table, from_polars
 
@@ -28,6 +29,7 @@ __all__ = [
     "as_rows",
     "as_table",
     "cell_label",
+    "count_idle_days",
     "date_position",
     "decode_labels",
     "decode_text",
@@ -35,6 +37,8 @@ __all__ = [
     "encode_labels",
     "fittable",
     "from_polars",
+    "has_traded",
+    "is_active",
     "label",
     "later_dates",
     "log_returns",
@@ -43,6 +47,7 @@ __all__ = [
     "read_returns",
     "read_tables",
     "unguarded",
+    "unknown_columns",
     "warn_of_prices",
     "warn_of_splits",
 ]

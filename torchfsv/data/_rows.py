@@ -16,7 +16,10 @@ def _as_one_row(data: Any, columns: pd.Index) -> Any:
     if isinstance(data, Mapping):
         data = pd.Series(data)
     if isinstance(data, pd.Series):
-        if len(columns) > 1 or (data.index.equals(columns) and data.name not in columns):
+        names_assets = data.index.equals(columns) or any(
+            isinstance(name, str) and name in data.index for name in columns[:1]
+        )
+        if len(columns) > 1 or (names_assets and data.name not in columns):
             return data.to_frame().T
         return data.to_frame(columns[0] if data.name is None else data.name)
     dimensions = getattr(data, "ndim", None)
@@ -29,8 +32,13 @@ def _as_one_row(data: Any, columns: pd.Index) -> Any:
     return data[None] if dimensions == 1 else data
 
 
-def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
-    """Return a table whose columns are `assets`. Any that a labelled table lacks are missing."""
+def as_rows(
+    data: Any, assets: pd.Index, what: str, remedy: str = "Drop them, or fit again"
+) -> pd.DataFrame:
+    """Return a table whose columns are `assets`. Any that a labelled table lacks are missing.
+
+    `remedy` ends the error about columns that are not among `assets`.
+    """
     data = _as_one_row(from_polars(data), assets)
     table = as_table(data, what)
     if not isinstance(data, pd.DataFrame):
@@ -45,10 +53,18 @@ def as_rows(data: Any, assets: pd.Index, what: str) -> pd.DataFrame:
     unknown = table.columns[~table.columns.isin(assets)]
     if len(unknown):
         raise DataError(
-            f"the {what} have columns that were not fitted: {first_few(map(label, unknown))}. Drop "
-            "them, or fit again"
+            f"the {what} have columns that were not fitted: {first_few(map(label, unknown))}. "
+            f"{remedy}"
         )
     return table.reindex(columns=assets).copy()  # torch cannot take a reversed view
+
+
+def unknown_columns(data: Any, assets: pd.Index) -> pd.Index:
+    """Return the names in a labelled table, or in one labelled row, that are not among `assets`."""
+    data = _as_one_row(from_polars(data), assets)
+    if not isinstance(data, pd.DataFrame):
+        return assets[:0]
+    return data.columns[~data.columns.isin(assets)].unique()
 
 
 def later_dates(data: Any, table: pd.DataFrame, last: pd.Index) -> pd.Index:

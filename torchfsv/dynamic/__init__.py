@@ -3,6 +3,7 @@
 from torchfsv.dynamic._ahead import DaysAhead, SimulatedDay
 from torchfsv.dynamic._engine import Sequential, SequentialEngine, check_stored, refit
 from torchfsv.dynamic._history import DynamicHistory
+from torchfsv.dynamic._listings import add_assets, filter_with_listings
 from torchfsv.dynamic._replay import Replay
 from torchfsv.dynamic._state import DynamicState
 
@@ -14,6 +15,8 @@ __all__ = [
     "Sequential",
     "SequentialEngine",
     "SimulatedDay",
+    "add_assets",
     "check_stored",
+    "filter_with_listings",
     "refit",
 ]

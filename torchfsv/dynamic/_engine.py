@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchfsv._utils import require_memory, resolve_seed, whole_number
-from torchfsv.data import as_panel
+from torchfsv._utils import first_few, require_memory, resolve_seed, whole_number
+from torchfsv.data import as_panel, has_traded, label
 from torchfsv.dynamic._learning import learn
 from torchfsv.dynamic._parameters import PooledParameters
 from torchfsv.dynamic._start import choose_factors, first_belief, typical_size, without_stale_days
@@ -77,6 +77,12 @@ def refit(
 ) -> Solution:
     """Fit a solution's model again, to the checked `returns` in `rows`, on all the `dates`."""
     values = rows["returns"].numpy()
+    untraded = old.labels["assets"][~has_traded(values).any(0)]
+    if len(untraded):
+        raise ValueError(
+            f"these have not traded, so cannot be fitted: {first_few(map(label, untraded))}. "
+            "Use method='filter' until they have"
+        )
     assert isinstance(old.model, DynamicFSV)
     options = RunOptions(old.seed, device)
     # The caller may be under no_grad or inference_mode.
@@ -110,8 +116,7 @@ def _solve(
     learn(parameters, y, first.to(device), steps=settings.steps, seed=seed, options=options)
     learned = {name: x.detach().cpu().contiguous() for name, x in parameters().items()}
 
-    state, paths = DynamicState.at(learned, scale, first, day=0).advance(returns, seed, device)
-    del paths["scores"]  # the parameters have seen these days
+    state, results = DynamicState.at(learned, scale, first).through_fit(returns, device)
     if not state.packed_belief.isfinite().all():
         raise FloatingPointError("the filter overflowed. Look for a value that is not a return")
     no_names = pd.Index([])
@@ -121,12 +126,11 @@ def _solve(
         labels={"dates": dates, "assets": assets, "factors": name_factors(factors)}
         | {COMMON.axis: pd.Index([COMMON.axis])}
         | dict.fromkeys(("regressors", "observed", "covariates"), no_names),
-        draws={name: x[None, None].clone() for name, x in state.means().items()},
-        paths=paths | {"scale": scale, "first_belief": first, "last_belief": state.packed_belief},
         seed=seed,
         converged=None,
         elbo=None,
         elbo_trace=scale.new_empty(0),
+        **results,
     )
 
 

@@ -1,7 +1,5 @@
 """The dynamic filter, after its fit."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -31,7 +29,7 @@ class DynamicHistory(FilterHistory[DynamicState]):
         assets = tensors["rows/returns"].shape[1]
         if belief.shape != fitted.packed_belief.shape or assets != len(fitted.scale):
             raise ValueError("the filter's arrays do not match the fit")
-        return replace(fitted, packed_belief=belief, day=fitted.day + days)
+        return fitted.after(tensors["rows/returns"], belief)
 
     def _state_tensors(self) -> dict[str, Tensor]:
         return {"belief": self.state.packed_belief}

@@ -25,6 +25,7 @@ _LEAST_START_VARIANCE = 1e-3
 _LOG_GAP = 0.3
 _LEVEL_VARIANCES = {"assets": 0.2, "factors": 0.1, "common": 0.02}
 _PART_VARIANCE = 0.1
+_LISTING_LEVEL_VARIANCE = 1.0
 
 
 def typical_size(values: np.ndarray) -> Tensor:
@@ -82,6 +83,25 @@ def first_belief(y: Tensor, factors: int) -> Tensor:
     uncertainty = by_column(variance / _START_WEIGHT, 0, 0).expand(factors, -1)
     # Rounding removes the last bits, which depend on the thread count.
     return DynamicBelief(parts, means, uncertainty).pack().float().double()
+
+
+def listing_belief(belief: DynamicBelief, peers: Tensor) -> Tensor:
+    """Return a new asset's column of a packed belief, as if it were drawn from among its `peers`.
+
+    `peers` is a mask of the assets in `belief`.
+    """
+    zero = belief.loadings.new_zeros(())
+    parts = PartMoments(*[zero] * len(PartMoments._fields))._replace(
+        level=belief.parts.level[: belief.assets][peers].median(),
+        level_level=zero + _LISTING_LEVEL_VARIANCE,
+        slow_slow=zero + _PART_VARIANCE,
+        fast_fast=zero + _PART_VARIANCE,
+    )
+    loadings = belief.loadings[:, : belief.assets][:, peers]
+    # The peers may be few or alike, so one more is imagined, whose variance is all systematic.
+    scatter = (loadings - loadings.mean(1, keepdim=True)).square().sum(1)
+    variance = (scatter + 1 / belief.factors) / loadings.shape[1]
+    return torch.cat([torch.stack(parts), loadings.mean(1), variance])
 
 
 def _rotated(loadings: Tensor) -> Tensor:

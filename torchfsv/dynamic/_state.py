@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfsv._utils import random_stream
+from torchfsv.data import count_idle_days, has_traded
 from torchfsv.distributions import standard_normal
 from torchfsv.dynamic._noise import SCORE_DRAWS, score_noise
 from torchfsv.filtering import DayScores
@@ -42,21 +44,27 @@ class DynamicState:
     packed_belief: Tensor
     day: int
     """How many days have been filtered, the fitted ones included."""
+    trades: Tensor
+    """(assets): on how many of those days each one traded."""
 
     @classmethod
-    def at(
-        cls, values: dict[str, Tensor], scale: Tensor, belief: Tensor, day: int
-    ) -> "DynamicState":
-        """Return the state with those parameters and that packed belief."""
+    def at(cls, values: dict[str, Tensor], scale: Tensor, belief: Tensor) -> "DynamicState":
+        """Return the state before the first day, with those parameters and that packed belief."""
         rows = dynamic_rows(values, DynamicBelief.unpack(belief).factors)
-        return cls(values, torch.stack(rows), scale, belief, day)
+        return cls(values, torch.stack(rows), scale, belief, day=0, trades=torch.zeros_like(scale))
 
     @classmethod
     def after_fit(cls, solution: Solution) -> "DynamicState":
         """Return the state after a fit's last day."""
         values = {name: solution.draws[name][0, 0] for name in DYNAMIC_PARAMETERS}
         paths = solution.paths
-        return cls.at(values, paths["scale"], paths["last_belief"], len(paths["returns"]))
+        start = cls.at(values, paths["scale"], paths["first_belief"])
+        return start.after(paths["returns"], paths["last_belief"])
+
+    def after(self, returns: Tensor, belief: Tensor) -> "DynamicState":
+        """Return the state after `returns`, (days, assets), which led to that packed belief."""
+        trades = self.trades + torch.from_numpy(has_traded(returns.numpy()).sum(0))
+        return replace(self, packed_belief=belief, day=self.day + len(returns), trades=trades)
 
     @property
     def factors(self) -> int:
@@ -70,12 +78,27 @@ class DynamicState:
     def belief(self) -> DynamicBelief:
         return DynamicBelief.unpack(self.packed_belief)
 
+    def through_fit(
+        self, returns: Tensor, device: torch.device
+    ) -> tuple["DynamicState", dict[str, Any]]:
+        """Filter a fit's days. Give the last state, and the `draws` and `paths` of a `Solution`."""
+        state, paths = self.advance(returns, seed=None, device=device)
+        paths |= {
+            "scale": self.scale,
+            "idle_days": torch.from_numpy(count_idle_days(returns.numpy())),
+            "first_belief": self.packed_belief,
+            "last_belief": state.packed_belief,
+        }
+        draws = {name: x[None, None].clone() for name, x in state.means().items()}
+        return state, {"draws": draws, "paths": paths}
+
     def advance(
-        self, returns: Tensor, seed: int, device: torch.device
+        self, returns: Tensor, seed: int | None, device: torch.device
     ) -> tuple["DynamicState", dict[str, Tensor]]:
         """Filter `returns`, (days, assets), and give the last state and each day's figures.
 
-        The figures are in the user's units, and named as in `Solution.paths`.
+        The figures are in the user's units, and named as in `Solution.paths`. They have `scores`
+        only if there is a `seed` for those.
         """
         length = max(1, _CELLS_PER_CALL // len(self.scale))
         if len(returns) <= length:
@@ -95,16 +118,19 @@ class DynamicState:
 
     @undispatched()
     def _advance_at_once(
-        self, returns: Tensor, seed: int, device: torch.device
+        self, returns: Tensor, seed: int | None, device: torch.device
     ) -> tuple["DynamicState", dict[str, Tensor]]:
         days = range(self.day, self.day + len(returns))
         given = (returns / self.scale, self.packed_rows, self.packed_belief)
-        noise = score_noise(days, self.factors, seed).to(device)
+        noise = None if seed is None else score_noise(days, self.factors, seed).to(device)
         y, rows, belief = (x.to(device)[None] for x in given)
         with torch.no_grad():
             run = dynamic_filter(y, rows, belief, noise, report=True)
-        state = replace(self, packed_belief=run.last[0].cpu(), day=days.stop)
-        return state, self._figures(returns, run)
+        figures = self._figures(returns, run)
+        if seed is not None:
+            scores = self.scores(returns, run.log_density[0].cpu(), run.effective_draws[0].cpu())
+            figures["scores"] = torch.stack(scores, 1)
+        return self.after(returns, run.last[0].cpu()), figures
 
     def scores(self, returns: Tensor, log_density: Tensor, effective_draws: Tensor) -> DayScores:
         """Turn the filter's densities into the user's units, and give their standard errors."""
@@ -121,7 +147,6 @@ class DynamicState:
         found = DynamicFigures(*run.figures[0].cpu().unbind(1))
         assets = slice(len(self.scale))
         factors = slice(len(self.scale), -1)
-        scores = self.scores(returns, run.log_density[0].cpu(), run.effective_draws[0].cpu())
         figures = self._by_role("h_mean", found.h_mean + self._log_units())
         figures |= self._by_role("h_sd", found.h_variance.sqrt())
         return figures | {
@@ -129,7 +154,6 @@ class DynamicState:
             "residual_mean": found.value[:, assets].masked_fill(returns.isnan(), torch.nan),
             "variance": found.specific_variance[:, assets] * self.scale.square(),
             "systematic_variance": found.systematic_variance[:, assets] * self.scale.square(),
-            "scores": torch.stack(scores, 1),
         }
 
     def _by_role(self, quantity: str, values: Tensor) -> dict[str, Tensor]:

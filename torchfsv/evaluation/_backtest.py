@@ -14,6 +14,7 @@ from torchfsv._utils import (
     as_list,
     checked_jobs,
     flag,
+    one_of,
     require_memory,
     run_tasks,
     stream_key,
@@ -28,7 +29,7 @@ from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._window import run_window
 from torchfsv.models import SV, DynamicFSV, FactorSV, Model, PanicFSV, is_model, model_of_run
-from torchfsv.posterior import as_level, as_target, as_weights
+from torchfsv.posterior import as_level, as_target, as_weights, kind_of
 from torchfsv.scoring import (
     Backtest,
     BacktestRows,
@@ -56,6 +57,7 @@ def backtest(
     weights: Any = None,
     target_return: float | None = None,
     long_only: bool = False,
+    new_assets: str | None = None,
     covariates: Any = None,
     observed_factors: Any = None,
     n_jobs: int | None = None,
@@ -78,6 +80,9 @@ def backtest(
         weights: the portfolio whose risk is forecast, as in `Forecast.value_at_risk`.
         target_return: adds the portfolio of least variance with this expected return a day.
         long_only: whether the minimum-variance portfolio may not sell short.
+        new_assets: when an asset that lists late comes to be scored and held. With `"add"`, once it
+            has 20 returns; with `"wait"`, at the first refit after that. By default a `DynamicFSV`
+            adds and all else waits. The other models cannot add, but the baselines can.
         n_jobs: how many of joblib's workers share the fits, or -1 for all. By default it follows
             `joblib.parallel_config`.
         checkpoint: a file that keeps the windows that have ended. The same call resumes from it.
@@ -111,6 +116,7 @@ def backtest(
         weights=None if weights is None else tuple(as_weights(weights, assets).tolist()),
         target_return=None if target_return is None else as_target(target_return),
         long_only=flag("long_only", long_only),
+        adds_assets=_adds_assets(new_assets, model),
     )
     require_memory(
         _BYTES_PER_WEIGHT * days * len(settings.horizons) * len(settings.portfolios) * len(assets),
@@ -149,6 +155,19 @@ def _checked_model(model: object, data: Dataset, checkpoint: PathLike | None) ->
     if data.covariates.shape[1]:
         raise ValueError(f"{type(model).__name__} takes no covariates")
     return model
+
+
+def _adds_assets(new_assets: str | None, model: Model | Baseline) -> bool:
+    model_can_add = is_model(model) and kind_of(model).add_assets is not None
+    if new_assets is None:
+        return model_can_add
+    adds = one_of("new_assets", new_assets, ("add", "wait")) == "add"
+    if adds and is_model(model) and not model_can_add:
+        raise ValueError(
+            f"a {type(model).__name__} takes in a new asset only at a refit, so new_assets='add' "
+            "does not suit it. Set refit_every, or use a DynamicFSV"
+        )
+    return adds
 
 
 def _checked_horizons(horizon: object, days: int) -> tuple[int, ...]:

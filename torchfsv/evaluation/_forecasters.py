@@ -33,7 +33,13 @@ class HorizonForecast(NamedTuple):
 
 
 class Forecaster(Protocol):
-    """A model or a baseline that has seen the rows of its data before some day."""
+    """A model or a baseline that has seen the rows of its data before some day.
+
+    Its forecasts, its scores and the weights that it takes are of the covered assets alone.
+    """
+
+    def cover(self, covered: np.ndarray) -> None:
+        """Cover these assets from now on. The mask includes those covered so far."""
 
     def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
@@ -47,53 +53,81 @@ class Forecaster(Protocol):
         """See the next day, and return what `score(1)` would have."""
 
 
-def make_forecaster(settings: BacktestSettings, data: Dataset, day: int, seed: int) -> Forecaster:
-    """Fit the backtest's model or baseline to the rows before `day`."""
+def make_forecaster(
+    settings: BacktestSettings, data: Dataset, day: int, covered: np.ndarray, seed: int
+) -> Forecaster:
+    """Fit the backtest's model or baseline to the `covered` assets, on the rows before `day`."""
     if isinstance(settings.model, Baseline):
-        return _BaselineForecaster(settings.model, settings, data, day)
+        return _BaselineForecaster(settings.model, settings, data, day, covered)
     past = data.rows(0, day)
     posterior = fit(
         settings.model,  # type: ignore[arg-type]  # `fit` names the public classes, not their base
-        past.returns,
+        past.returns.loc[:, covered],
         settings.method,
         seed=seed,
         progress=False,
         **past.regressors(),
     )
-    return _ModelForecaster(posterior, data, day, seed)
+    return _ModelForecaster(posterior, data, day, seed, adds_assets=settings.adds_assets)
 
 
 class _ModelForecaster:
-    """A posterior that is filtered through each new day."""
+    """A posterior that is filtered through each new day.
 
-    def __init__(self, posterior: Posterior, data: Dataset, day: int, seed: int) -> None:
+    If it adds assets, it learns of each from the first return on, before that asset is covered.
+    """
+
+    def __init__(
+        self, posterior: Posterior, data: Dataset, day: int, seed: int, *, adds_assets: bool
+    ) -> None:
         self._posterior = posterior
         self._data = data
         self._day = day
         self._seed = seed
+        self._adds_assets = adds_assets
         self._has_warned = False
+        self._known = data.returns.columns.isin(posterior.assets)
+        self._covered = self._known.copy()
+
+    def cover(self, covered: np.ndarray) -> None:
+        self._covered = covered
 
     def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]
     ) -> HorizonForecast:
+        assets = self._posterior.assets
+        places = assets.get_indexer(self._data.returns.columns[self._covered])
+        all_weights = np.zeros(len(assets))
+        all_weights[places] = weights
         predictive = self._predictive(horizon)
-        risks = [_predictive_risk(predictive, weights, level) for level in levels]
         return HorizonForecast(
-            mean=predictive.mean().to_numpy().sum(0),
-            covariance=predictive.covariance(None).to_numpy(),
-            risks=risks,
+            mean=predictive.mean().to_numpy().sum(0)[places],
+            covariance=predictive.covariance(None).to_numpy()[np.ix_(places, places)],
+            risks=[_predictive_risk(predictive, all_weights, level) for level in levels],
         )
 
     def score(self, horizon: int) -> LogScore:
-        returns = self._next_days(horizon).returns.to_numpy(copy=True)
-        returns[:-1] = np.nan  # only the last day is scored
+        returns = self._next_days(horizon).returns.loc[:, self._covered].copy()
+        returns.iloc[:-1] = np.nan  # only the last day is scored
         values, errors = self._predictive(horizon).log_prob(returns, standard_error=True)
         return LogScore(float(values[-1]), float(errors[-1]))
 
     def advance(self) -> LogScore:
         today = self._next_days(1)
-        self._posterior = self._posterior.update(today.returns, **today.regressors())
+        seen = ~np.isnan(today.returns.to_numpy()[0])
+        if self._adds_assets:
+            self._known |= seen
+        # The filter's own score is of all the returns that it takes in.
+        score = self.score(1) if (seen & self._known & ~self._covered).any() else None
+        self._posterior = self._posterior.update(
+            today.returns if self._known.all() else today.returns.loc[:, self._known],
+            new_assets="add",
+            **today.regressors(),
+        )
         self._day += 1
+        return score or self._last_score()
+
+    def _last_score(self) -> LogScore:
         # `log_scores` would build a table of all the days so far, on every day.
         history = results_of(self._posterior).history
         assert history is not None
@@ -132,16 +166,29 @@ class _BaselineForecaster:
     """A baseline that is estimated again every day. Later days are independent and alike."""
 
     def __init__(
-        self, baseline: Baseline, settings: BacktestSettings, data: Dataset, day: int
+        self,
+        baseline: Baseline,
+        settings: BacktestSettings,
+        data: Dataset,
+        day: int,
+        covered: np.ndarray,
     ) -> None:
         self._baseline = baseline
         self._settings = settings
         self._dates = data.returns.index
-        self._returns = torch.tensor(data.returns.to_numpy())
+        self._all_returns = torch.tensor(data.returns.to_numpy())
         self._factors = torch.tensor(data.observed.to_numpy())
         self._day = day
-        unknown = torch.full_like(self._returns[0], torch.nan)
-        self._covariance = self._estimate(last_variances=unknown)
+        self._covered = np.zeros_like(covered)
+        self._covariance = self._all_returns.new_empty(0, 0)
+        self.cover(covered)
+
+    def cover(self, covered: np.ndarray) -> None:
+        variances = torch.full_like(self._all_returns[0], torch.nan)
+        variances[self._covered] = self._covariance.diagonal()
+        self._covered = covered
+        self._returns = self._all_returns[:, covered]
+        self._covariance = self._estimate(last_variances=variances[covered])
 
     def forecast(
         self, horizon: int, weights: np.ndarray, levels: tuple[float, ...]

@@ -106,6 +106,8 @@ class BacktestProgress:
 def _identity(settings: BacktestSettings, data: Dataset, path: PathLike) -> dict[str, Any]:
     """Return all that must be the same for a checkpoint to resume, as it reads back from JSON."""
     identity = {entry.name: getattr(settings, entry.name) for entry in fields(settings)}
+    # A checkpoint that lacks this entry reads as `None`, and its run added no assets.
+    identity["adds_assets"] = settings.adds_assets or None
     method = with_option(settings.method, "n_jobs", None)  # workers change no result
     identity["method"] = {"engine": type(method).__name__} | vars(method)
     if is_model(settings.model):

@@ -3,7 +3,14 @@
 from torchfsv.filtering._days import new_days
 from torchfsv.filtering._estimate import Estimate, log_mean
 from torchfsv.filtering._factor_history import FactorHistory
-from torchfsv.filtering._history import FilterHistory, Row, WeightedHistory, data_so_far
+from torchfsv.filtering._history import (
+    DayBlock,
+    FilterHistory,
+    Row,
+    WeightedHistory,
+    data_so_far,
+    fit_idle_days,
+)
 from torchfsv.filtering._likelihood import exact_log_likelihood
 from torchfsv.filtering._panic_draws import (
     CLOUD_ROLES,
@@ -20,6 +27,7 @@ from torchfsv.filtering._state import FilterState
 __all__ = [
     "CLOUD_ROLES",
     "FILTERED_DRAWS",
+    "DayBlock",
     "DayScores",
     "Estimate",
     "FactorHistory",
@@ -35,6 +43,7 @@ __all__ = [
     "dense_parts",
     "draw_regimes",
     "exact_log_likelihood",
+    "fit_idle_days",
     "log_mean",
     "new_days",
     "particle_filter",

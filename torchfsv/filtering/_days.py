@@ -22,6 +22,7 @@ from torchfsv.models import lags_of
 
 _LARGEST_RETURN = 1e10
 """As a multiple of the asset's volatility."""
+_UNKNOWN_COLUMNS_REMEDY = "Drop them, or fit again; or for a DynamicFSV, pass new_assets='add'"
 
 
 def new_days(
@@ -40,7 +41,7 @@ def new_days(
     labels = solution.labels
     volatility = rough_volatility.numpy()
     returns = from_polars(returns)
-    table = as_rows(returns, labels["assets"], "new returns")
+    table = as_rows(returns, labels["assets"], "new returns", _UNKNOWN_COLUMNS_REMEDY)
     table.index = later_dates(returns, table, last)
     # Regressors are matched to the returns by date if these have dates, and else by position.
     days = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)

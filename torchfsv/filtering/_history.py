@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfsv._utils import DegeneracyWarning, from_folder, into_folder, warn
-from torchfsv.data import label
+from torchfsv.data import count_idle_days, label
 from torchfsv.filtering._days import new_days
 from torchfsv.filtering._rows import DayScores
 from torchfsv.inference import Solution
@@ -31,6 +31,10 @@ class DayBlock(NamedTuple):
     rows: Row
     """Each figure has a first axis of days."""
 
+    def part(self, days: slice) -> "DayBlock":
+        """Return some of the days."""
+        return DayBlock(self.dates[days], {name: x[days] for name, x in self.rows.items()})
+
 
 @dataclass(frozen=True)
 class FilterHistory(ABC, Generic[State]):
@@ -45,6 +49,8 @@ class FilterHistory(ABC, Generic[State]):
     blocks: tuple[DayBlock, ...] = ()
     """The days, in blocks. The oldest and longest comes first, and there are at most about
     log2(days) of them."""
+    idle_days: Tensor | None = None
+    """(assets): the days since each last traded. `None` means as on the fit's last day."""
     fit_has_draws: ClassVar[bool] = True
     """Whether a fit holds draws of its last day. If not, they come from the filter's state."""
 
@@ -60,12 +66,19 @@ class FilterHistory(ABC, Generic[State]):
         if {len(x) for x in rows.values()} != {len(dates)}:
             raise ValueError("the filter's rows do not match their dates")
         state = cls._restore_state(solution, tensors, days=len(dates))
-        return cls(state, (DayBlock(dates, rows),))
+        idle_days = tensors.get("idle_days")
+        if idle_days is None:
+            idle_days = _idle_days_of_residuals(rows["residual_mean"], fit_idle_days(solution))
+        if idle_days.shape != (len(solution.labels["assets"]),):
+            raise ValueError("the filter's idle days do not match the assets")
+        return cls(state, (DayBlock(dates, rows),), idle_days)
 
     def tensors(self) -> dict[str, Tensor]:
         """Return what a stored fit keeps of the history, besides its dates."""
         rows = {name: self.rows(name) for name in self.blocks[0].rows}
-        return into_folder(_ROWS_FOLDER, rows) | self._state_tensors()
+        assert self.idle_days is not None
+        tensors = self._state_tensors() | {"idle_days": self.idle_days}
+        return into_folder(_ROWS_FOLDER, rows) | tensors
 
     @property
     def days(self) -> int:
@@ -87,6 +100,10 @@ class FilterHistory(ABC, Generic[State]):
             later = fitted.new_full((self.days, *fitted.shape[1:]), torch.nan)
         return torch.cat([fitted, later])
 
+    def idle_days_after(self, solution: Solution) -> Tensor:
+        """Return the days since each asset last traded, in this history or in its fit."""
+        return fit_idle_days(solution) if self.idle_days is None else self.idle_days
+
     def last_scores(self) -> DayScores:
         """Return the last day's scores, at a cost that does not grow with the history."""
         return DayScores(*self.blocks[-1].rows["scores"][-1])
@@ -95,19 +112,10 @@ class FilterHistory(ABC, Generic[State]):
     def variance(self) -> Tensor:
         """Return the variance of each return, (days, assets)."""
 
-    def update(
-        self,
-        solution: Solution,
-        new_returns: Any,
-        covariates: Any,
-        observed_factors: Any,
-        particles: int | None,
-        device: torch.device,
-    ) -> Self:
-        """Check and filter the days that a user gives, and return the longer history.
-
-        `particles` asks for the exact filter, with that many for each draw of the parameters.
-        """
+    def checked_days(
+        self, solution: Solution, new_returns: Any, covariates: Any, observed_factors: Any
+    ) -> DayBlock:
+        """Check the days that a user gives. Their rows are the data, as `new_days` names them."""
         earlier_dates = self.blocks[-1].dates if self.blocks else solution.labels["dates"]
         dates, data = new_days(
             solution,
@@ -117,13 +125,25 @@ class FilterHistory(ABC, Generic[State]):
             covariates=covariates,
             observed_factors=observed_factors,
         )
-        state, rows = self._filter_days(solution, data, particles, device)
+        return DayBlock(dates, data)
+
+    def extend(
+        self, solution: Solution, days: DayBlock, particles: int | None, device: torch.device
+    ) -> Self:
+        """Filter `checked_days`, and return the longer history.
+
+        `particles` asks for the exact filter, with that many for each draw of the parameters.
+        """
+        state, rows = self._filter_days(solution, days.rows, particles, device)
         if solution.variational_state is not None:
             # A variational fit can be continued later, which takes all the data.
-            rows |= data
-        block = DayBlock(dates, rows)
+            rows |= days.rows
+        block = DayBlock(days.dates, rows)
         self._check_days(block, exact=particles is not None)
-        return replace(self, state=state, blocks=_append_block(self.blocks, block))
+        before = self.idle_days_after(solution).numpy()
+        idle_days = torch.from_numpy(count_idle_days(days.rows["returns"].numpy(), before))
+        blocks = _append_block(self.blocks, block)
+        return replace(self, state=state, blocks=blocks, idle_days=idle_days)
 
     @classmethod
     @abstractmethod
@@ -176,6 +196,23 @@ class WeightedHistory(FilterHistory[State]):
     @abstractmethod
     def _remedy(self, exact: bool) -> str:
         """Return the advice for a user whose filter degenerates."""
+
+
+def fit_idle_days(solution: Solution) -> Tensor:
+    """Return the days since each asset last traded, (assets), on a fit's last day."""
+    paths = solution.paths
+    if "idle_days" in paths:
+        return paths["idle_days"]
+    never_idle = torch.zeros_like(paths["variance"][0])
+    if "residual_mean" not in paths:
+        return never_idle
+    return _idle_days_of_residuals(paths["residual_mean"], never_idle)
+
+
+def _idle_days_of_residuals(residuals: Tensor, before: Tensor) -> Tensor:
+    """Count for a file that has no count. Its residuals show only which returns were missing."""
+    is_seen = ~residuals.isnan()
+    return torch.from_numpy(count_idle_days(is_seen.double().numpy(), before.numpy()))
 
 
 def stack_rows(rows: Sequence[Row]) -> Row:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfsv._utils import IdentificationWarning, warn
-from torchfsv.data import Panel, as_panel, as_regressors, from_polars
+from torchfsv.data import Panel, as_panel, as_regressors, count_idle_days, from_polars
 from torchfsv.models import (
     OFFSET_ROLES,
     Model,
@@ -59,6 +59,12 @@ class Problem:
         labels["observed"] = pd.Index(list(structure.observed), tupleize_cols=False)
         labels["covariates"] = pd.Index(list(covariates), tupleize_cols=False)
         return labels
+
+    @property
+    def by_series(self) -> dict[str, Tensor]:
+        """The entries of `Solution.paths` that describe the data, each (assets)."""
+        idle_days = torch.tensor(count_idle_days(self.panel.given))
+        return {"scale": self.scale, "idle_days": idle_days}
 
 
 class VariationalState(NamedTuple):

@@ -96,8 +96,7 @@ class Record:
         sweeps = math.ceil(self.count / self._stride)
         paths = self.moments.results(sweeps * self._chains)
         paths |= self.covariance_sample.results(sweeps, scale)
-        paths["scale"] = scale
-        return paths
+        return paths | self._inputs.problem.by_series
 
     def _add_paths(self, snapshot: SweepSnapshot) -> None:
         """Align a sweep's factors, and pass its paths to the moments and the sample."""

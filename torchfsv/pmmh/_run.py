@@ -28,7 +28,7 @@ def run_pmmh(problem: Problem, settings: PMMH, options: RunOptions) -> Solution:
 
     draws = run.record.draws(run.kept)
     paths = run.record.paths(run.kept, draws, run.seed)
-    paths["scale"] = problem.scale
+    paths |= problem.by_series
     converged = run.finished and check_convergence(problem, draws, run.chains.state)
     return Solution(
         model=problem.model,

@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv.dynamic import DynamicHistory, check_stored, refit
-from torchfsv.filtering import FactorHistory, FilterHistory, PanicHistory
+from torchfsv.dynamic import DynamicHistory, add_assets, check_stored, filter_with_listings, refit
+from torchfsv.filtering import DayBlock, FactorHistory, FilterHistory, PanicHistory
 from torchfsv.inference import Solution
 from torchfsv.models import DYNAMIC_PARAMETERS, ONLY_SEQUENTIAL, Model, ProcessGroups, traits_of
 from torchfsv.posterior._drawn_days import dynamic_parts, factor_parts, panic_parts
@@ -19,6 +19,19 @@ from torchfsv.posterior._matrices import DrawnParts
 from torchfsv.posterior._panic_predictor import PanicPredictor
 from torchfsv.posterior._predictor import Predictor
 from torchfsv.variational import update_by_vb
+
+Filtered = tuple[Solution, FilterHistory]
+"""A fit, and its filter's history of the days since."""
+
+
+def _filter_days(
+    solution: Solution,
+    history: FilterHistory,
+    days: DayBlock,
+    particles: int | None,
+    device: torch.device,
+) -> Filtered:
+    return solution, history.extend(solution, days, particles, device)
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,10 @@ class ModelKind:
         update_by_vb
     )
     """What `update(method="vb")` does."""
+    filter_days: Callable[..., Filtered] = _filter_days
+    """What the other methods of `update` do."""
+    add_assets: Callable[[Solution, FilterHistory, pd.Index, torch.device], Filtered] | None = None
+    """What `update(new_assets="add")` does first, if this kind needs no refit for that."""
     check_stored: Callable[[Solution], None] | None = None
     """What checks a stored fit, if its groups do not say which draws it needs."""
     most_checked_assets: float = math.inf
@@ -80,6 +97,8 @@ _DYNAMIC = ModelKind(
     extra_figures={"loadings_over_time": "Loadings on the market"},
     point_estimates=frozenset(DYNAMIC_PARAMETERS),
     continue_fit=refit,
+    filter_days=filter_with_listings,
+    add_assets=add_assets,
     check_stored=check_stored,
     most_checked_assets=1000,
 )

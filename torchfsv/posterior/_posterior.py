@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchfsv._utils import flag, one_of, resolve_seed, whole_number
-from torchfsv.data import named_regressors
+from torchfsv.data import named_regressors, unknown_columns
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
 from torchfsv.models import PANIC, Model, network_of, predict_after, traits_of
@@ -25,7 +25,13 @@ from torchfsv.posterior._results import FitResults
 from torchfsv.posterior._storage import read_fit, write_fit
 from torchfsv.posterior._summary import inclusion_table, summary_table
 from torchfsv.posterior._supported_range import check_range
-from torchfsv.posterior._update import MOST_EXACT_PARTICLES, LaterDays, continue_fit, filter_days
+from torchfsv.posterior._update import (
+    MOST_EXACT_PARTICLES,
+    LaterDays,
+    add_assets,
+    continue_fit,
+    filter_days,
+)
 from torchfsv.variational import Family, solution_of_family
 
 _LONGEST_HORIZON = 100_000
@@ -91,6 +97,15 @@ class Posterior:
     def assets(self) -> pd.Index:
         """The names of the series, in the order of every asset axis."""
         return self._results.assets
+
+    @property
+    def active(self) -> pd.Series:
+        """Whether each asset can be held: whether it has traded in the last 10 days.
+
+        A return that is missing or exactly 0 is no trade, and the days end with the latest trade of
+        any asset. So a delisted asset is not active, and a halted one is again once it trades.
+        """
+        return pd.Series(self._results.active.numpy(), self.assets, name="active")
 
     @property
     def kept_dates(self) -> pd.Index:
@@ -324,6 +339,7 @@ class Posterior:
         new_returns: Any,
         method: str = "filter",
         *,
+        new_assets: str = "error",
         covariates: Any = None,
         observed_factors: Any = None,
         particles: int | None = None,
@@ -338,6 +354,8 @@ class Posterior:
                 assets; both keep the parameters. `"vb"` continues a variational fit from its last
                 optimum, so that they move too. docs/forecasting.md describes all three. For a
                 `DynamicFSV`, `"filter"` moves the loadings and levels, and `"vb"` fits all again.
+            new_assets: what a column that was not fitted causes: an `"error"`, or with `"add"` a
+                new asset after the others. Only a `DynamicFSV` can add one without a new fit.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
             device: where to compute; by default the CPU.
@@ -356,11 +374,13 @@ class Posterior:
             particles = whole_number("particles", particles, 1, MOST_EXACT_PARTICLES)
         elif particles is not None:
             raise ValueError("only method='exact' uses particles")
+        results = self._results
+        if one_of("new_assets", new_assets, ("error", "add")) == "add":
+            results = self._with_columns_of(new_returns, device)._results
         later = LaterDays(new_returns, covariates, observed_factors)
         if method == "vb":
-            return Posterior(continue_fit(self._results, later, device))
-        history = filter_days(self._results, later, particles, device)
-        return Posterior(self._results.solution, history)
+            return Posterior(continue_fit(results, later, device))
+        return Posterior(*filter_days(results, later, particles, device))
 
     def log_scores(self) -> pd.DataFrame:
         """Score the days that were filtered since the fit.
@@ -441,6 +461,14 @@ class Posterior:
     @cached_property
     def _summary(self) -> pd.DataFrame:
         return summary_table(self._results)
+
+    def _with_columns_of(self, new_returns: Any, device: str | torch.device | None) -> "Posterior":
+        """Return the posterior of the same days, with the assets of `new_returns` that it lacks."""
+        names = unknown_columns(new_returns, self.assets)
+        if names.empty:
+            return self
+        solution, history = add_assets(self._results, names, device)
+        return Posterior(solution, history if history.blocks else None)
 
     def _future(self, covariates: Any, horizon: int) -> Future:
         """Check the forecast days' covariates, and pass them through any network."""

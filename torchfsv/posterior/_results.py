@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv.data import date_position, label
+from torchfsv.data import date_position, is_active, label
 from torchfsv.engines import ENGINES
-from torchfsv.filtering import FilterHistory, WeightedHistory, data_so_far
+from torchfsv.filtering import FilterHistory, WeightedHistory, data_so_far, fit_idle_days
 from torchfsv.inference import Solution
 from torchfsv.models import FACTOR, RESIDUAL, ProcessGroup
 from torchfsv.posterior._drawn_days import loadings_of
@@ -51,6 +51,15 @@ class FitResults:
     @property
     def assets(self) -> pd.Index:
         return self.solution.labels["assets"]
+
+    @property
+    def active(self) -> Tensor:
+        """A mask of the assets that have traded of late."""
+        if self.history is None:
+            idle_days = fit_idle_days(self.solution)
+        else:
+            idle_days = self.history.idle_days_after(self.solution)
+        return torch.from_numpy(is_active(idle_days.numpy()))
 
     @property
     def summarised_draws(self) -> dict[str, Tensor]:

@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import pandas as pd
 import torch
 
-from torchfsv._utils import usable_device
-from torchfsv.filtering import FilterHistory, new_days
+from torchfsv._utils import DataError, first_few, usable_device
+from torchfsv.data import label
+from torchfsv.filtering import new_days
 from torchfsv.inference import Solution
+from torchfsv.posterior._kinds import Filtered
 from torchfsv.posterior._results import FitResults, join_dates
 
 MOST_EXACT_PARTICLES = 2**20
@@ -21,18 +24,27 @@ class LaterDays(NamedTuple):
     observed_factors: Any
 
 
+def add_assets(results: FitResults, names: pd.Index, device: str | torch.device | None) -> Filtered:
+    """Return the fit and its history with those new assets, which have no returns yet."""
+    if results.kind.add_assets is None:
+        raise DataError(
+            f"a {type(results.solution.model).__name__} needs a new fit to take in "
+            f"{first_few(map(label, names))}. Fit all the columns again, with NaN before each "
+            "one's first return; or use a DynamicFSV, which takes in new assets as they come"
+        )
+    history = results.last_day.filter
+    return results.kind.add_assets(results.solution, history, names, usable_device(device))
+
+
 def filter_days(
     results: FitResults, later: LaterDays, particles: int | None, device: str | torch.device | None
-) -> FilterHistory:
-    """Return the history with the later days filtered: exactly, if `particles` are given."""
-    return results.last_day.filter.update(
-        results.solution,
-        new_returns=later.returns,
-        covariates=later.covariates,
-        observed_factors=later.observed_factors,
-        particles=particles,
-        device=usable_device(device),
-    )
+) -> Filtered:
+    """Filter the later days: exactly, if `particles` are given."""
+    solution = results.solution
+    history = results.last_day.filter
+    checked_device = usable_device(device)
+    days = history.checked_days(solution, *later)
+    return results.kind.filter_days(solution, history, days, particles, checked_device)
 
 
 def continue_fit(

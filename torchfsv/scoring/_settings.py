@@ -26,6 +26,8 @@ class BacktestSettings:
     """The given portfolio. `None` means equal weights."""
     target_return: float | None
     long_only: bool
+    adds_assets: bool = False
+    """Whether an asset joins as soon as it has enough returns, and not at the next refit."""
 
     @property
     def portfolios(self) -> list[str]:

@@ -76,7 +76,7 @@ def make_solution(
         method="vb",
         labels=problem.labels,
         draws=draws,
-        paths=paths | {"scale": problem.scale},
+        paths=paths | problem.by_series,
         seed=approximation.seed,
         converged=converged,
         elbo=elbo,
