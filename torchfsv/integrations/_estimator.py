@@ -1,24 +1,49 @@
 """What the estimators for scikit-learn and skfolio share."""
 
-from typing import Any, Self
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from torchfsv._utils import IdentificationWarning, ignoring_warnings, whole_number
+from torchfsv._utils import (
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    first_few,
+    ignoring_warnings,
+    warn,
+    whole_number,
+)
+from torchfsv.data import label
 from torchfsv.dynamic import Sequential
 from torchfsv.fitting import fit
 from torchfsv.inference import default_factors
+from torchfsv.integrations._universe import UniverseFit, varies
 from torchfsv.models import DynamicFSV, default_model, is_model, traits_of
 from torchfsv.posterior import Forecast, Posterior
 
 _SEED_BOUND = 2**31
 
 
+class DailyMoments(NamedTuple):
+    """The moments of the horizon's average day. A column outside the model has a variance of 0."""
+
+    forecast: Forecast
+    mean: np.ndarray
+    """(columns,)."""
+    covariance: np.ndarray
+    """(columns, columns)."""
+
+
 class ForecastMomentsMixin:
-    """Keeps `posterior_` up to date, and takes an estimator's moments from its forecast."""
+    """Keeps `posterior_` up to date, and takes an estimator's moments from its forecast.
+
+    Fitted state is replaced and never changed in place, so a shallow copy can undo a call.
+    """
 
     model: Any
     method: Any
@@ -26,77 +51,87 @@ class ForecastMomentsMixin:
     assume_centered: bool
     random_state: Any
     posterior_: Posterior
-    _centre: np.ndarray
-    """(assets): what is taken from every row before the model sees it."""
+    _universe: UniverseFit
+    _warned: np.ndarray
+    """(columns,): a mask of the assets of which the user has been told that they need a new fit."""
+
+    _PRIVATE_STATE: tuple[str, ...] = ("_universe", "_warned")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.input_tags.allow_nan = True
         return tags
 
-    def fit(self, X: Any, y: None = None) -> Self:
-        """Fit the model, and set the moments to those of the days that follow.
+    def _forget(self) -> None:
+        """Drop all that was fitted. The parameters and the requests for metadata stay."""
+        for name in list(vars(self)):
+            is_fitted_attribute = name.endswith("_") and not name.startswith("_")
+            if is_fitted_attribute or name in self._PRIVATE_STATE:
+                delattr(self, name)
 
-        Args:
-            X: (days, assets) returns, oldest first, with NaN where missing.
-            y: is ignored.
+    @contextmanager
+    def _undoing_on_error(self) -> Iterator[None]:
+        """Put every attribute back if the block raises, or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
 
-        Returns:
-            The estimator.
-
-        Raises:
-            ValueError: if `horizon` is below 1, or if `torchfsv.fit` would refuse the returns or
-                the method.
-        """
-        return self._learn(X, afresh=True)
-
-    def partial_fit(self, X: Any, y: None = None) -> Self:
-        """Take in later rows by `Posterior.update`, with no refit. The first call is `fit`.
-
-        Args:
-            X: (days, assets) returns of the days after those seen so far.
-            y: is ignored.
-
-        Returns:
-            The estimator.
-
-        Raises:
-            ValueError: if the columns are not those of the first call.
-        """
-        return self._learn(X, afresh=not hasattr(self, "posterior_"))
-
-    def _learn(self, X: Any, *, afresh: bool) -> Self:
-        """Fit the rows `afresh`, or else update with them. Then set the moments."""
-        horizon = whole_number("horizon", self.horizon, 1)
-        returns = validate_data(
+    def _checked_returns(self, X: Any, *, reset: bool, fewest_days: int = 1) -> np.ndarray:
+        """Return `X` as (days, columns) floats. Record its columns if `reset`, or check them."""
+        return validate_data(
             self,
             X,
-            reset=afresh,
+            reset=reset,
             dtype=float,
             ensure_all_finite="allow-nan",
-            ensure_min_samples=2 if afresh else 1,
+            ensure_min_samples=fewest_days,
         )
-        if afresh:
-            self._fit_posterior(returns)
-        else:
-            self.posterior_ = self.posterior_.update(returns - self._centre)
 
-        forecast = self.posterior_.forecast(horizon)
-        daily_mean = self._centre + forecast.mean().to_numpy().mean(0)
-        daily_covariance = forecast.covariance(None).to_numpy() / horizon
-        self._store_moments(forecast, daily_mean, daily_covariance)
-        return self
-
-    def _fit_posterior(self, returns: np.ndarray) -> None:
-        """Choose the centre, and fit the model to the returns less that centre."""
-        assets = returns.shape[1]
+    def _start(self, returns: np.ndarray) -> None:
+        """Fit the model to `returns`, (days, columns)."""
+        whole_number("horizon", self.horizon, 1)  # before the fit, which may be long
+        if not varies(returns).any():
+            raise DataError("every column is empty or constant, so there is no volatility to fit")
+        table = pd.DataFrame(returns, columns=getattr(self, "feature_names_in_", None))
         has_mean = is_model(self.model) and traits_of(self.model).has_mean
-        if self.assume_centered or has_mean:
-            self._centre = np.zeros(assets)
-        else:
-            self._centre = pd.DataFrame(returns).mean().to_numpy()
-        names = getattr(self, "feature_names_in_", None)
-        centred = pd.DataFrame(returns - self._centre, columns=names)
+        centred = self.assume_centered or has_mean
+        self._universe = UniverseFit.start(table, self._fit_posterior, centred=centred)
+        self._warned = np.zeros(returns.shape[1], dtype=bool)
+        self.posterior_ = self._universe.posterior
+
+    def _update(self, returns: np.ndarray, estimated: np.ndarray) -> None:
+        """Take in later `returns`, (days, columns), and warn of assets that need a new fit.
+
+        `estimated` is a mask of the columns for which the estimator has a usable forecast.
+        """
+        universe = self._universe.update(returns)
+        if not universe.takes_listings:
+            stranded = universe.moves(returns).any(0) & ~estimated & ~self._warned
+            if stranded.any():
+                warn(
+                    f"{first_few(map(label, universe.names[stranded]))} had too few returns in the "
+                    f"fit, and a {type(universe.posterior.model).__name__} takes in no asset "
+                    "later. Call fit again, or use a DynamicFSV, which takes them in as they come",
+                    DataWarning,
+                )
+            self._warned = self._warned | stranded
+        self._universe = universe
+        self.posterior_ = universe.posterior
+
+    def _daily_moments(self) -> DailyMoments:
+        """Forecast the horizon. The arrays are new, so a caller may change them."""
+        horizon = whole_number("horizon", self.horizon, 1)
+        forecast = self._universe.posterior.forecast(horizon)
+        mean = self._universe.uncentre(forecast.mean().to_numpy().mean(0))
+        covariance = self._universe.by_columns(forecast.covariance(None).to_numpy() / horizon)
+        return DailyMoments(forecast, mean, covariance)
+
+    def _fit_posterior(self, centred: pd.DataFrame) -> Posterior:
+        """Fit the model, or the default one for the method, to the returns less their centre."""
         seed = int(check_random_state(self.random_state).randint(_SEED_BOUND))
         model = self.model
         if model is None and (
@@ -104,16 +139,7 @@ class ForecastMomentsMixin:
         ):
             model = DynamicFSV()
         if model is not None:
-            self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
-            return
-        model = default_model(assets, default_factors(centred))
+            return fit(model, centred, self.method, seed=seed, progress=False)
+        model = default_model(centred.shape[1], default_factors(centred))
         with ignoring_warnings(IdentificationWarning):  # the covariance needs those factors
-            self.posterior_ = fit(model, centred, self.method, seed=seed, progress=False)
-
-    def _store_moments(self, forecast: Forecast, mean: np.ndarray, covariance: np.ndarray) -> None:
-        """Set the fitted attributes from a day's mean and covariance, which are new arrays.
-
-        This serves the covariance estimators of both libraries, which have `_set_covariance`.
-        """
-        self.location_ = mean
-        self._set_covariance(covariance)  # type: ignore[attr-defined]
+            return fit(model, centred, self.method, seed=seed, progress=False)

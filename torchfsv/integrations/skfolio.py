@@ -1,7 +1,8 @@
 """Covariance and prior estimators for skfolio.
 
 They model the returns as they are given. So simple returns give moments and scenarios of simple
-returns, and nothing is converted.
+returns, and nothing is converted. An asset that cannot be held has NaN in them, to which skfolio's
+optimisers give a weight of 0.
 """
 
 import math
@@ -12,17 +13,18 @@ from skfolio.moments import BaseCovariance
 from skfolio.prior import BasePrior, ReturnDistribution
 
 from torchfsv._utils import whole_number
-from torchfsv.integrations._estimator import ForecastMomentsMixin
+from torchfsv.integrations._active_assets import ActiveAssetsMixin
 from torchfsv.posterior import Forecast
 
 __all__ = ["FactorSVCovariance", "FactorSVPrior"]
 
 
-class FactorSVCovariance(ForecastMomentsMixin, BaseCovariance):
+class FactorSVCovariance(ActiveAssetsMixin, BaseCovariance):
     """Estimates the covariance of the coming days, as skfolio's `covariance_estimator=`.
 
-    It works as `torchfsv.integrations.sklearn.FactorSVCovariance` does. Changing `covariance_` in
-    place has no effect on later updates.
+    `covariance_` and `location_` are for one day, and `posterior_` is the fit. They are NaN for an
+    asset that is inactive, not yet listed or warming up, and `active_` is a mask of the others.
+    Changing `covariance_` in place has no effect on later updates.
 
     Args:
         model: as in `fit`. By default `DynamicFSV()`. If `method` is MCMC or a `VB`, it is a
@@ -49,11 +51,18 @@ class FactorSVCovariance(ForecastMomentsMixin, BaseCovariance):
         self.horizon = horizon
         self.random_state = random_state
 
+    def _store_moments(
+        self, mean: np.ndarray, covariance: np.ndarray, forecast: Forecast | None
+    ) -> None:
+        self.location_ = mean
+        self._set_covariance(covariance)
 
-class FactorSVPrior(ForecastMomentsMixin, BasePrior):
+
+class FactorSVPrior(ActiveAssetsMixin, BasePrior):
     """Gives skfolio's `prior_estimator=` the forecast's mean, covariance and scenarios of a day.
 
-    Measures such as CVaR then use the forecast, and not history.
+    Measures such as CVaR then use the forecast, and not history. The mean, the covariance and the
+    scenarios are NaN for an asset that is inactive, not yet listed or warming up.
 
     Args:
         model, method, horizon, assume_centered, random_state: as in `FactorSVCovariance`.
@@ -77,10 +86,15 @@ class FactorSVPrior(ForecastMomentsMixin, BasePrior):
         self.scenarios = scenarios
         self.random_state = random_state
 
-    def _store_moments(self, forecast: Forecast, mean: np.ndarray, covariance: np.ndarray) -> None:
+    def _store_moments(
+        self, mean: np.ndarray, covariance: np.ndarray, forecast: Forecast | None
+    ) -> None:
         count = whole_number("scenarios", self.scenarios, 1)
-        paths = forecast.sample(math.ceil(count / forecast.horizon))  # (paths, horizon, assets)
-        scenarios = paths.flatten(0, 1)[:count].numpy() + self._centre
+        scenarios = np.full((count, len(mean)), np.nan)
+        if forecast is not None:
+            paths = forecast.sample(math.ceil(count / forecast.horizon))  # (paths, horizon, assets)
+            days = self._universe.uncentre(paths.flatten(0, 1)[:count].numpy())
+            scenarios[:, self.active_] = days[:, self.active_]
         self.return_distribution_ = ReturnDistribution(
             mu=mean, covariance=covariance, returns=scenarios
         )
