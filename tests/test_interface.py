@@ -29,6 +29,7 @@ RESULTS = (
 )
 # Other libraries' hooks, which we fill in or they add.
 HOOKS = ("extra_repr", "get_extra_state", "set_extra_state", "set_score_request")
+HOOKS += ("set_fit_request", "set_partial_fit_request")
 
 
 def ours(kind):

@@ -41,6 +41,7 @@ __all__ = [
     "DynamicFSV",
     "Estimate",
     "FSVWarning",
+    "FactorForm",
     "FactorSV",
     "FactorScales",
     "FactorSelection",
@@ -121,6 +122,7 @@ if TYPE_CHECKING:
     )
     from torchfsv.pmmh import PMMH
     from torchfsv.posterior import Forecast, Moments, PanicProbability, Posterior, load
+    from torchfsv.risk import FactorForm
     from torchfsv.scoring import CKL, EWMA, Backtest, LedoitWolf, compare, coverage_tests
     from torchfsv.variational import (
         VB,
@@ -168,6 +170,7 @@ _HOMES = {
     "ops": (),
     "plot": (),
     "posterior": ("Forecast", "Moments", "PanicProbability", "Posterior", "load"),
+    "risk": ("FactorForm",),
     "scoring": ("CKL", "EWMA", "Backtest", "LedoitWolf", "compare", "coverage_tests"),
     "variational": (
         "VB",

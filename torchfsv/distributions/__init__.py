@@ -9,12 +9,20 @@ from torchfsv.distributions._error_laws import (
     StudentErrors,
 )
 from torchfsv.distributions._hansen import HansenSkewT, draw_mixing
+from torchfsv.distributions._noise import (
+    ChosenNoise,
+    Noise,
+    gamma_of_normal,
+    standard_gamma,
+    standard_normal,
+    standard_uniform,
+    uniform_integers,
+)
 from torchfsv.distributions._prior import Prior, PriorVariable, arguments_of, cast_distribution
 from torchfsv.distributions._process import (
     ConditionalReturn,
     Process,
     process_domains,
-    standard_normal,
 )
 from torchfsv.distributions._skew_t import SkewT, skew_t_scaling
 from torchfsv.distributions._student import stable_student_log_constant, student_log_constant
@@ -22,10 +30,12 @@ from torchfsv.distributions._student import stable_student_log_constant, student
 __all__ = [
     "ERROR_LAWS",
     "REAL",
+    "ChosenNoise",
     "ConditionalReturn",
     "Domain",
     "ErrorLaw",
     "HansenSkewT",
+    "Noise",
     "NormalErrors",
     "Prior",
     "PriorVariable",
@@ -36,9 +46,13 @@ __all__ = [
     "arguments_of",
     "cast_distribution",
     "draw_mixing",
+    "gamma_of_normal",
     "process_domains",
     "skew_t_scaling",
     "stable_student_log_constant",
+    "standard_gamma",
     "standard_normal",
+    "standard_uniform",
     "student_log_constant",
+    "uniform_integers",
 ]

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.distributions import Distribution, Exponential, Normal
 
 from torchfsv.distributions._domain import REAL, Domain
+from torchfsv.distributions._noise import Noise, standard_gamma
 from torchfsv.distributions._skew_t import skew_t_scaling
 
 
@@ -40,7 +41,7 @@ class ErrorLaw(ABC):
         return
 
     @abstractmethod
-    def draw_moments(self, h: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def draw_moments(self, h: Tensor, generator: Noise) -> tuple[Tensor, Tensor]:
         """Draw any mixing variable, and return the mean and variance of z given it and h."""
 
 
@@ -50,7 +51,7 @@ class NormalErrors(ErrorLaw):
 
     name = "normal"
 
-    def draw_moments(self, h: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
+    def draw_moments(self, h: Tensor, generator: Noise) -> tuple[Tensor, Tensor]:
         return _zeros_like(h), h.exp()
 
 
@@ -79,8 +80,8 @@ class StudentErrors(ErrorLaw):
     def mixing_rate(self) -> Tensor:
         return self.nu / 2 - 1
 
-    def draw_moments(self, h: Tensor, generator: Generator) -> tuple[Tensor, Tensor]:
-        unit_rate = torch._standard_gamma(self.mixing_shape.expand_as(h), generator)
+    def draw_moments(self, h: Tensor, generator: Noise) -> tuple[Tensor, Tensor]:
+        unit_rate = standard_gamma(self.mixing_shape.expand_as(h), generator)
         return self.given_mixing(h, unit_rate / self.mixing_rate)
 
     def given_mixing(self, h: Tensor, omega: Tensor) -> tuple[Tensor, Tensor]:

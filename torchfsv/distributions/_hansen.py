@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchfsv.distributions._error_laws import StudentErrors
-from torchfsv.distributions._process import standard_normal
+from torchfsv.distributions._noise import Noise, standard_gamma, standard_normal, standard_uniform
 from torchfsv.ops.internal import hansen_log_density, hansen_shape
 
 # The quadrature's nodes are sinh(x), for evenly spaced x up to this size.
@@ -20,11 +20,11 @@ class HansenSkewT(NamedTuple):
     nu: Tensor
     skew: Tensor
 
-    def draw(self, shape: tuple[int, ...], generator: Generator) -> Tensor:
+    def draw(self, shape: tuple[int, ...], generator: Noise) -> Tensor:
         """Draw that many values. The right half has the probability (1 + skew) / 2."""
         mixing = draw_mixing(self.nu.expand(shape), generator)
         size = (standard_normal(mixing, generator) * mixing.sqrt()).abs()
-        is_right = torch.rand(shape, generator=generator, dtype=size.dtype) < (1 + self.skew) / 2
+        is_right = standard_uniform(shape, generator, size.dtype) < (1 + self.skew) / 2
         offset, stretch, _ = hansen_shape(self.nu, self.skew)
         return (size * torch.where(is_right, self.skew + 1, self.skew - 1) - offset) / stretch
 
@@ -35,7 +35,7 @@ class HansenSkewT(NamedTuple):
         return x.sinh(), weights / weights.sum()
 
 
-def draw_mixing(nu: Tensor, generator: Generator) -> Tensor:
+def draw_mixing(nu: Tensor, generator: Noise) -> Tensor:
     """Draw W = (nu - 2) / chi²(nu), so that sqrt(W) times a normal is a t with unit variance."""
     law = StudentErrors(nu)
-    return law.mixing_rate / torch._standard_gamma(law.mixing_shape, generator)
+    return law.mixing_rate / standard_gamma(law.mixing_shape, generator)

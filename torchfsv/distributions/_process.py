@@ -9,12 +9,11 @@ Under leverage, eta_t has the correlation rho with the Gaussian part of e_t.
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import torch
 from torch import Generator, Tensor
 
 from torchfsv.distributions._domain import REAL, Domain
 from torchfsv.distributions._error_laws import ErrorLaw, NormalErrors
-from torchfsv.ops.internal import counter_normal
+from torchfsv.distributions._noise import Noise, standard_normal
 
 _CORRELATION = Domain(-1, 1, rescales_beta=True)
 
@@ -28,12 +27,6 @@ def process_domains(stationary: bool) -> dict[str, Domain]:
         "sigma2": Domain(lower=0, includes_lower=True, squared=True),
         "rho": _CORRELATION,
     }
-
-
-def standard_normal(like: Tensor, generator: Generator) -> Tensor:
-    """Draw noise with the shape, dtype and device of `like`. It takes one key from `generator`."""
-    key = int(torch.randint(2**63 - 1, (), generator=generator))
-    return counter_normal(like, like.numel(), key).view(like.shape)
 
 
 class ConditionalReturn(NamedTuple):
@@ -94,7 +87,7 @@ class Process:
         """
         return self.next_mean(mean), self.phi**2 * variance + self.sigma**2
 
-    def draw_day(self, h: Tensor, generator: Generator) -> ConditionalReturn:
+    def draw_day(self, h: Tensor, generator: Noise) -> ConditionalReturn:
         """Draw a day's shock eta and mixing variable, given the day's log-variance h.
 
         Under leverage, eta moves the mean of z by its sd times rho eta, and leaves the share

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchfsv._utils import random_stream
+from torchfsv.distributions import Noise
 from torchfsv.dynamic._noise import score_noise
 from torchfsv.dynamic._state import DynamicState, draw_parts
 from torchfsv.filtering import Estimate, log_mean
@@ -37,7 +38,7 @@ class SimulatedDay(NamedTuple):
     variance: Tensor
     """(scenarios, columns): exp(h + c g)."""
     market_error: Tensor
-    """(scenarios): the market's return over its sd."""
+    """(scenarios, 1): the market's return over its sd."""
 
 
 class DaysAhead:
@@ -55,34 +56,35 @@ class DaysAhead:
         """Return a step's covariance, as `DynamicState.covariance_parts` does."""
         return self.state.covariance_parts(self._covariance(step))
 
-    def summed_parts(self, steps: range) -> tuple[Tensor, Tensor]:
-        """Return the covariance of the sum of those steps, in as few columns as a day's.
+    def summed_covariance(self, steps: range) -> DayCovariance:
+        """Return the covariance of the sum of those steps, with a lower triangular root as a day's.
 
         The assets' direct loadings are expected to stay, so only the factors' covariances add.
         """
+        if len(steps) == 1:
+            return self._covariance(steps[0])
         factor_covariance = specific = self.state.scale.new_zeros(())
         for step in steps:
             day = self._covariance(step)
             factor_covariance = factor_covariance + day.root @ day.root.T
             specific = specific + day.specific
-        root = torch.linalg.cholesky(factor_covariance)
-        return self.state.covariance_parts(DayCovariance(root, specific))
+        return DayCovariance(torch.linalg.cholesky(factor_covariance), specific)
 
     def _covariance(self, step: int) -> DayCovariance:
         belief = self.belief(step)
         spread = self._leverage_variance(step - 1) if step > 1 else 0
         return day_covariance(belief, expected_variance(belief.parts, self.state.rows, spread))
 
-    def simulate(self, scenarios: int, generator: Generator) -> Iterator[SimulatedDay]:
+    def simulate(self, scenarios: int, generator: Noise) -> Iterator[SimulatedDay]:
         """Yield step 1, step 2 and so on without end."""
         rows = self.state.rows
         step = 1
         belief = self.belief(step)
         parts = draw_parts(belief, scenarios, generator)
         while True:
-            error = self.market.draw((scenarios,), generator)
+            error = self.market.draw((scenarios, 1), generator)
             yield SimulatedDay(belief, parts.variance(rows) + LEAST_VARIANCE, error)
-            parts = parts.advance(rows, self._centred_shock(error)[:, None], generator)
+            parts = parts.advance(rows, self._centred_shock(error), generator)
             step += 1
             belief = self.belief(step)
 

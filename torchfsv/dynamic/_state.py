@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfsv._utils import random_stream
 from torchfsv.data import count_idle_days, has_traded
-from torchfsv.distributions import standard_normal
+from torchfsv.distributions import Noise, standard_normal
 from torchfsv.dynamic._noise import SCORE_DRAWS, score_noise
 from torchfsv.filtering import DayScores
 from torchfsv.inference import Solution
@@ -65,6 +65,19 @@ class DynamicState:
         """Return the state after `returns`, (days, assets), which led to that packed belief."""
         trades = self.trades + torch.from_numpy(has_traded(returns.numpy()).sum(0))
         return replace(self, packed_belief=belief, day=self.day + len(returns), trades=trades)
+
+    def of_assets(self, chosen: Tensor) -> "DynamicState":
+        """Return the state of the assets at those places, with all the factors."""
+        shared = torch.arange(len(self.scale), self.packed_rows.shape[1])
+        columns = torch.cat([chosen, shared])
+        return replace(
+            self,
+            values={name: x[chosen] if x.dim() else x for name, x in self.values.items()},
+            packed_rows=self.packed_rows[:, columns],
+            scale=self.scale[chosen],
+            packed_belief=self.packed_belief[:, columns],
+            trades=self.trades[chosen],
+        )
 
     @property
     def factors(self) -> int:
@@ -210,7 +223,7 @@ class DynamicState:
         return states | {"loadings": self.loadings(belief)}
 
 
-def draw_parts(belief: DynamicBelief, count: int, generator: torch.Generator) -> Parts:
+def draw_parts(belief: DynamicBelief, count: int, generator: Noise) -> Parts:
     """Draw the level, the slow part and the fast part, each (count, columns).
 
     This is Cholesky's factorisation by hand, since a part may have no variance.

@@ -29,7 +29,8 @@ from torchfsv.evaluation._methods import repeatable_engine
 from torchfsv.evaluation._progress import BacktestProgress
 from torchfsv.evaluation._window import run_window
 from torchfsv.models import SV, DynamicFSV, FactorSV, Model, PanicFSV, is_model, model_of_run
-from torchfsv.posterior import as_level, as_target, as_weights, kind_of
+from torchfsv.posterior import kind_of
+from torchfsv.risk import as_level, as_target, as_weights
 from torchfsv.scoring import (
     Backtest,
     BacktestRows,

@@ -8,7 +8,7 @@ from torchfsv.data import FEWEST_RETURNS, count_idle_days, fittable, is_active, 
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.evaluation._forecasters import HorizonForecast, make_forecaster
 from torchfsv.models import is_model, traits_of
-from torchfsv.posterior import minimum_variance_portfolio, target_return_portfolio
+from torchfsv.risk import minimum_variance_portfolio, target_return_portfolio
 from torchfsv.scoring import BacktestRows, BacktestSettings
 
 

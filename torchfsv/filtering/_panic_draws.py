@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfsv._utils import require_memory
-from torchfsv.distributions import Process
+from torchfsv.distributions import Noise, Process, standard_uniform
 from torchfsv.inference import cap_variance_draws, spaced_parameters
 from torchfsv.models import FACTOR, PANIC, RESIDUAL, members_of
 from torchfsv.ops.internal import PanicRun, condition_factors, panic_filter, selectors_of
@@ -22,9 +22,9 @@ _CONDITIONED_PARTICLES = 1024
 """The factors' means come from about this many particles, over all draws."""
 
 
-def draw_regimes(regime_probs: Tensor, generator: Generator) -> Tensor:
+def draw_regimes(regime_probs: Tensor, generator: Noise) -> Tensor:
     """Draw a regime, (...), from each vector of probabilities, (..., regimes)."""
-    uniform = torch.rand(*regime_probs.shape[:-1], 1, generator=generator)
+    uniform = standard_uniform((*regime_probs.shape[:-1], 1), generator)
     return (regime_probs[..., :-1].cumsum(-1) < uniform).sum(-1)
 
 
@@ -98,13 +98,21 @@ class PanicDraws:
 
         plus the residual variance on the diagonal.
         """
+        systematic = self.factor_covariances(variance, regime_probs).sum(0)
+        return systematic + self.residual_variance.mean(0).diag()
+
+    def factor_covariances(self, variance: Tensor, regime_probs: Tensor) -> Tensor:
+        """Return each factor's and each panic factor's part of `covariance`.
+
+        The result is (2 factors, assets, assets).
+        """
         capped = cap_variance_draws(variance.flatten(0, 1)).view_as(variance)
         calm, panic = capped.chunk(2, 2)
         panic_by_regime = panic.mT @ regime_probs / regime_probs.shape[1]
-        by_pair = self._sum_by_pair(panic_by_regime) + calm.mean(1)[..., None, None]
         columns = self.loadings.mT
-        systematic = (by_pair * columns[..., None] * columns[..., None, :]).sum(1).mean(0)
-        return systematic + self.residual_variance.mean(0).diag()
+        products = columns[..., None] * columns[..., None, :]
+        of_calm = calm.mean(1)[..., None, None] * products
+        return torch.cat([of_calm.mean(0), (self._sum_by_pair(panic_by_regime) * products).mean(0)])
 
     def panic_probabilities(self, regime_probs: Tensor) -> Tensor:
         """Return the probability of any panic and then of each asset being in one, (1 + assets)."""

@@ -24,8 +24,6 @@ class ActiveAssetsMixin(ForecastMomentsMixin):
     _early_returns: np.ndarray
     """(days, assets): the rows that `partial_fit` has kept, while they are too few to fit."""
 
-    _PRIVATE_STATE = (*ForecastMomentsMixin._PRIVATE_STATE, "_early_returns")
-
     def fit(self, X: Any, y: None = None, *, active_mask: Any = None) -> Self:
         """Fit the model, and set the moments to those of the days that follow.
 

@@ -27,6 +27,7 @@ from torchfsv.models import DynamicFSV, default_model, is_model, traits_of
 from torchfsv.posterior import Forecast, Posterior
 
 _SEED_BOUND = 2**31
+_PRIVATE_STATE = ("_universe", "_warned", "_early_returns")
 
 
 class DailyMoments(NamedTuple):
@@ -55,8 +56,6 @@ class ForecastMomentsMixin:
     _warned: np.ndarray
     """(columns,): a mask of the assets of which the user has been told that they need a new fit."""
 
-    _PRIVATE_STATE: tuple[str, ...] = ("_universe", "_warned")
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
         tags.input_tags.allow_nan = True
@@ -66,7 +65,7 @@ class ForecastMomentsMixin:
         """Drop all that was fitted. The parameters and the requests for metadata stay."""
         for name in list(vars(self)):
             is_fitted_attribute = name.endswith("_") and not name.startswith("_")
-            if is_fitted_attribute or name in self._PRIVATE_STATE:
+            if is_fitted_attribute or name in _PRIVATE_STATE:
                 delattr(self, name)
 
     @contextmanager

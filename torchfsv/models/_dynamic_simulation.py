@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor
 
-from torchfsv.distributions import HansenSkewT, draw_mixing, standard_normal
+from torchfsv.distributions import HansenSkewT, Noise, draw_mixing, standard_normal
 from torchfsv.models._dynamic_parameters import dynamic_rows
 from torchfsv.models._groups import COMMON
 from torchfsv.models._simulation import Simulation
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
         h = self.own()
         return (h + rows.common_loading * h[..., -1:]).exp()
 
-    def advance(self, rows: DynamicRows, shock: Tensor, generator: Generator) -> "Parts":
+    def advance(self, rows: DynamicRows, shock: Tensor, generator: Noise) -> "Parts":
         """Draw the next day's parts, after the market's centred `shock`, (..., 1)."""
 
         def noise(variance: Tensor) -> Tensor:

@@ -5,7 +5,9 @@ from itertools import combinations
 
 import numpy as np
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
+
+from torchfsv.distributions import Noise, standard_uniform, uniform_integers
 
 
 @lru_cache(4)
@@ -23,8 +25,8 @@ def members_of(assets: int, largest: int) -> Tensor:
     return torch.from_numpy(_members(assets, largest))
 
 
-def next_regime(regime: Tensor, stay: Tensor, count: int, generator: Generator) -> Tensor:
+def next_regime(regime: Tensor, stay: Tensor, count: int, generator: Noise) -> Tensor:
     """Draw the next day's regime: the same with probability `stay`, or any other of `count`."""
-    other = (regime + torch.randint(1, count, regime.shape, generator=generator)) % count
-    stays = torch.rand(regime.shape, generator=generator) < stay
+    other = (regime + uniform_integers(1, count, regime.shape, generator)) % count
+    stays = standard_uniform(regime.shape, generator) < stay
     return regime.where(stays, other)

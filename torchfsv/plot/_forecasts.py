@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfsv.plot._axes import add_legend, axes_or_new, plain_text
 from torchfsv.plot._subsets import is_tuple_name, positions_of
-from torchfsv.posterior import Forecast, as_weights, assets_of
+from torchfsv.posterior import Forecast, assets_of, weights_of_portfolio
 
 _PATHS = 8000
 # Paths are drawn in batches of at most this many returns, to bound the memory.
@@ -42,7 +42,7 @@ def fan(forecast: Forecast, weights: Any = None, *, ax: Axes | None = None) -> A
         position = positions_of(assets, weights)[0]
         weights = np.zeros(len(assets))
         weights[position] = 1
-    paths = _cumulative_paths(forecast, as_weights(weights, assets))
+    paths = _cumulative_paths(forecast, weights_of_portfolio(forecast, weights))
 
     ax = axes_or_new(ax)
     steps = np.arange(forecast.horizon + 1)

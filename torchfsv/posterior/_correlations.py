@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchfsv.posterior._matrices import DrawnParts, systematic_covariance
 from torchfsv.posterior._results import FitResults
+from torchfsv.risk import DrawnParts, matrices
 
 
 def pair_correlations(
@@ -18,7 +18,7 @@ def pair_correlations(
     correlations = []
     for day in days:
         columns, diagonal = results.covariance_parts(int(day))
-        systematic = systematic_covariance(columns[:, used])
+        systematic = matrices.systematic_covariance(columns[:, used])
         covariance = (systematic + diagonal[used].diag()).numpy()
         correlations.append(covariance[i, j] / np.sqrt(covariance[i, i] * covariance[j, j]))
     return np.array(correlations)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfsv.models import COMMON, FACTOR, PANIC, RESIDUAL, ProcessGroups, Role
-from torchfsv.posterior._matrices import DrawnParts
+from torchfsv.risk import DrawnParts
 
 
 def loadings_of(draws: dict[str, Tensor]) -> Tensor:

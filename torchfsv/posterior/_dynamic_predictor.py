@@ -6,15 +6,24 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
-from torchfsv.distributions import draw_mixing, standard_normal
-from torchfsv.dynamic import DaysAhead, SimulatedDay
+from torchfsv.distributions import Noise, draw_mixing
+from torchfsv.dynamic import DaysAhead, DynamicState, SimulatedDay
 from torchfsv.filtering import Estimate
 from torchfsv.ops.internal import factor_response, innovation_variance, loading_noise
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._matrices import CovarianceParts, DrawnParts, variances
-from torchfsv.posterior._predictor import ForecastSettings, Predictor
-from torchfsv.posterior._risk import NormalMixture
+from torchfsv.posterior._predictor import ALL, ForecastSettings, ModelPredictor, VarianceSources
+from torchfsv.risk import (
+    CovarianceParts,
+    DrawnParts,
+    MeanFactors,
+    MeanPath,
+    Normal,
+    NormalDay,
+    Scenarios,
+    variances,
+)
 
 _COVARIANCE_DRAWS = 1000
 _CELLS_PER_BATCH = 2**20
@@ -33,79 +42,97 @@ class _Variances(NamedTuple):
     """(scenarios, assets)"""
 
 
-class DynamicPredictor(Predictor):
+class DynamicPredictor(ModelPredictor):
     """Returns with mean 0 that are uncorrelated from day to day."""
 
     def __init__(self, last_day: LastDay, settings: ForecastSettings) -> None:
-        super().__init__(last_day, settings)
+        super().__init__(settings, last_day.solution.labels["factors"])
         self._state = last_day.filter.state
         self._ahead = DaysAhead(self._state)
+
+    @property
+    def start_count(self) -> int:
+        return 1
 
     def mean(self, steps: range) -> Tensor:
         return torch.zeros_like(self._state.scale)
 
     def covariance_parts(self, steps: range) -> CovarianceParts:
-        """Add the steps' covariances. Their columns span one space, so they stay as few."""
-        if len(steps) == 1:
-            return self._ahead.covariance_parts(steps[0])
-        return self._ahead.summed_parts(steps)
+        """Return a column for each factor: its part beyond the factors before it."""
+        return self._state.covariance_parts(self._ahead.summed_covariance(steps))
+
+    def mean_factors(self, steps: range) -> MeanFactors:
+        covariance = self._ahead.summed_covariance(steps)
+        columns, _ = self._state.covariance_parts(covariance)
+        sd = covariance.root.diagonal()
+        return MeanFactors(columns[0] / sd, sd.square())
+
+    def variance_sources(self, weights: Tensor, steps: range) -> VarianceSources:
+        columns, diagonal = self.covariance_parts(steps)
+        specific = diagonal @ weights.square()
+        return VarianceSources(
+            (weights @ columns[0]).square(), specific, torch.zeros_like(specific)
+        )
 
     def innovation_variance(self, step: int) -> Tensor:
         return variances(self._ahead.covariance_parts(step))
 
+    def simulate(self, starts: Tensor, noise: Noise, assets: Tensor | slice = ALL) -> Scenarios:
+        ahead = (
+            self._ahead if isinstance(assets, slice) else DaysAhead(self._state.of_assets(assets))
+        )
+        return self._scenarios(ahead, (1, len(starts)), noise)
+
     def _log_density(self, y: Tensor, step: int) -> Estimate:
-        return self._ahead.log_density(y, step, self._seed)
+        return self._ahead.log_density(y, step, self.settings.seed)
 
     def _draw_parts(self, step: int, generator: Generator) -> DrawnParts:
         day = next(islice(self._ahead.simulate(_COVARIANCE_DRAWS, generator), step - 1, None))
-        found = self._variances(day, day.variance)
+        found = _variances(self._state, day, day.variance)
         loadings = found.loadings.expand(_COVARIANCE_DRAWS, -1, -1)
         return DrawnParts(loadings, found.factors, found.residuals)
 
-    def _draw_returns(self, count: int, generator: Generator) -> Tensor:
-        returns = self._state.scale.new_empty(count, self.horizon, len(self.assets))
-        for place, (day, found) in enumerate(self._normal_days(count, generator)):
-            errors = standard_normal(found.factors, generator)
-            errors[:, 0] = day.market_error
-            residuals = found.residuals.sqrt() * standard_normal(found.residuals, generator)
-            returns[:, place] = (found.factors.sqrt() * errors) @ found.loadings.T + residuals
-        return returns
+    def _risk_scenarios(self, generator: Generator) -> Iterator[Scenarios]:
+        count = self.settings.scenarios
+        size = max(1, _CELLS_PER_BATCH // len(self.assets))
+        for done in range(0, count, size):
+            yield self._scenarios(self._ahead, (_MARKET_DRAWS, min(size, count - done)), generator)
 
-    def _draw_portfolio(self, weights: Tensor, generator: Generator) -> NormalMixture:
-        size = max(1, _CELLS_PER_BATCH // len(weights))
-        counts = [min(size, self._scenarios - done) for done in range(0, self._scenarios, size)]
-        batches = [self._portfolio_batch(weights, count, generator) for count in counts]
-        return NormalMixture(*(torch.cat(parts, 1) for parts in zip(*batches, strict=True)))
-
-    def _portfolio_batch(self, weights: Tensor, count: int, generator: Generator) -> NormalMixture:
-        """The market's part of the return is drawn. Given the variances, the rest is normal."""
-        mean = variance = weights.new_zeros(count)
-        for step, (day, found) in enumerate(self._normal_days(count, generator), 1):
-            exposure = weights @ found.loadings
-            error = day.market_error
-            if step == self.horizon:
-                error = self._ahead.market.draw((_MARKET_DRAWS, count), generator)
-            mean = mean + exposure[0] * found.factors[:, 0].sqrt() * error
-            of_factors = found.factors[:, 1:] @ exposure[1:].square()
-            variance = variance + of_factors + found.residuals @ weights.square()
-        return NormalMixture(mean, variance.sqrt().expand_as(mean))
+    def _scenarios(self, ahead: DaysAhead, shape: tuple[int, int], noise: Noise) -> Scenarios:
+        path = MeanPath.constant(torch.zeros_like(ahead.state.scale)[None], self.horizon)
+        return Scenarios(shape, path, self._normal_days(ahead, shape, noise))
 
     def _normal_days(
-        self, count: int, generator: Generator
-    ) -> Iterator[tuple[SimulatedDay, _Variances]]:
-        """Yield each step, with its variances given the mixing variables of all but the market."""
-        nu = self._state.rows.nu.expand(count, -1)
-        for day in islice(self._ahead.simulate(count, generator), self.horizon):
-            mixing = draw_mixing(nu, generator)
-            mixing[:, len(self.assets)] = 1
-            yield day, self._variances(day, day.variance * mixing)
+        self, ahead: DaysAhead, shape: tuple[int, int], noise: Noise
+    ) -> Iterator[NormalDay]:
+        """The market's return is drawn. Given their mixing variables, the rest are normal.
 
-    def _variances(self, day: SimulatedDay, own: Tensor) -> _Variances:
-        """Add the loadings' uncertainty to each column's `own` variance, (scenarios, columns)."""
-        belief = day.belief
-        assets = len(self.assets)
-        factors = innovation_variance(belief, own)
-        correlated = factors @ factor_response(belief).square().T
-        residuals = own[:, :assets] + loading_noise(correlated, belief.loading_variance[:, :assets])
-        scale = self._state.scale
-        return _Variances(self._state.loadings(belief), factors, residuals * scale.square())
+        The repeats differ only in the market's return on the last day.
+        """
+        repeats, count = shape
+        state = ahead.state
+        assets = len(state.scale)
+        nu = state.rows.nu.expand(count, -1)
+        for step, day in zip(self.steps(), ahead.simulate(count, noise), strict=False):
+            mixing = draw_mixing(nu, noise)
+            mixing[:, assets] = 1
+            found = _variances(state, day, day.variance * mixing)
+            error = day.market_error[None]
+            if repeats > 1 and step == self.horizon:
+                error = ahead.market.draw((repeats, count, 1), noise)
+            market, minor = found.factors[None].tensor_split([1], 2)
+            factors = Normal(
+                mean=pad(market.sqrt() * error, (0, state.factors - 1)), variance=pad(minor, (1, 0))
+            )
+            residuals = Normal(error.new_zeros(1, 1, assets), found.residuals[None])
+            yield NormalDay(found.loadings[None], factors, residuals)
+
+
+def _variances(state: DynamicState, day: SimulatedDay, own: Tensor) -> _Variances:
+    """Add the loadings' uncertainty to each column's `own` variance, (scenarios, columns)."""
+    belief = day.belief
+    assets = len(state.scale)
+    factors = innovation_variance(belief, own)
+    correlated = factors @ factor_response(belief).square().T
+    residuals = own[:, :assets] + loading_noise(correlated, belief.loading_variance[:, :assets])
+    return _Variances(state.loadings(belief), factors, residuals * state.scale.square())

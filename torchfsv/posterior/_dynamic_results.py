@@ -14,8 +14,8 @@ from torchfsv.inference import Solution
 from torchfsv.ops.internal import DynamicBelief
 from torchfsv.posterior._fitted_days import FittedDays
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._matrices import CovarianceParts, DrawnParts, variances
 from torchfsv.posterior._results import FitResults
+from torchfsv.risk import CovarianceParts, DrawnParts, variances
 
 
 class _FilteredDays(FittedDays):

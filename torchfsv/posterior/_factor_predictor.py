@@ -1,41 +1,54 @@
 """The forecasts of an `SV` or a `FactorSV`."""
 
 import math
+from collections.abc import Iterator
 from itertools import islice
 
 import torch
 from torch import Generator, Tensor
 
 from torchfsv._utils import random_stream
+from torchfsv.distributions import Noise
 from torchfsv.filtering import Estimate, FilterState, log_mean
 from torchfsv.models import FACTOR, RESIDUAL, VARIABLES
 from torchfsv.posterior._innovations import Innovations, SimulatedComponents
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._matrices import CovarianceParts, DrawnParts
-from torchfsv.posterior._mean_path import MeanPath
-from torchfsv.posterior._predictor import ForecastSettings, Predictor
-from torchfsv.posterior._risk import NormalMixture
+from torchfsv.posterior._predictor import ALL, ForecastSettings, ModelPredictor, VarianceSources
+from torchfsv.risk import (
+    CovarianceParts,
+    DrawnParts,
+    MeanFactors,
+    MeanPath,
+    Normal,
+    NormalDay,
+    Scenarios,
+)
 
 _LARGEST_SIMULATED = 1000
 """A scenario's variance is limited to this many times the median, as `cap_variance_draws` limits
 expected variances."""
 _REPEATS = 8
 """How many paths are simulated from each of the filter's beliefs, which are few."""
+_CELLS_PER_BATCH = 2**22
 _KEPT_PATHS = {name for name, variable in VARIABLES.items() if "kept_dates" in variable.axes}
 
 
-class FactorPredictor(Predictor):
+class FactorPredictor(ModelPredictor):
     """Returns as a `MeanPath` driven by `Innovations`. Densities come from the fast filter."""
 
     def __init__(self, last_day: LastDay, settings: ForecastSettings) -> None:
-        super().__init__(last_day, settings)
+        super().__init__(settings, last_day.solution.labels["factors"])
         self._last_day = last_day
         self._future = settings.future
         self._groups = last_day.solution.groups
         self._regressors = len(last_day.solution.labels["regressors"])
-        draws = _starting_draws(last_day)
-        self._innovations = Innovations(draws, self._groups)
-        self._path = MeanPath(draws, self._regressors, self._future)
+        self._draws = _starting_draws(last_day)
+        self._innovations = Innovations(self._draws, self._groups)
+        self._path = MeanPath(self._draws, self._regressors, self._future)
+
+    @property
+    def start_count(self) -> int:
+        return self._innovations.count
 
     def mean(self, steps: range) -> Tensor:
         return self._path.mean(steps).mean(0)
@@ -66,6 +79,21 @@ class FactorPredictor(Predictor):
         columns.append(loadings * summed_factor_variance.sqrt()[:, None])
         return torch.cat(columns, 2), diagonal.mean(0)
 
+    def mean_factors(self, steps: range) -> MeanFactors:
+        variance = sum(self._innovations.expected_variance(FACTOR, step) for step in steps)
+        return MeanFactors(self._innovations.loadings.mean(0), torch.as_tensor(variance).mean(0))
+
+    def variance_sources(self, weights: Tensor, steps: range) -> VarianceSources:
+        """The first of the covariance's columns is the mean's. The rest go round the factors."""
+        columns, diagonal = self.covariance_parts(steps)
+        of_mean, of_factors = (weights @ columns).square().mean(0).tensor_split([1])
+        if len(self.factor_names):
+            of_factors = of_factors.view(-1, len(self.factor_names)).sum(0)
+        return VarianceSources(of_factors, diagonal @ weights.square(), of_mean[0])
+
+    def simulate(self, starts: Tensor, noise: Noise, assets: Tensor | slice = ALL) -> Scenarios:
+        return self._simulate(starts, 1, noise, assets)
+
     def innovation_variance(self, step: int) -> Tensor:
         factor_variance = self._innovations.expected_variance(FACTOR, step)
         systematic = (self._innovations.loadings.square() @ factor_variance[..., None])[..., 0]
@@ -74,7 +102,7 @@ class FactorPredictor(Predictor):
     def _log_density(self, y: Tensor, step: int) -> Estimate:
         state = self._last_day.filter.state
         estimates = [
-            state.log_density(y - mean, step, self._seed + repeat)
+            state.log_density(y - mean, step, self.settings.seed + repeat)
             for repeat, mean in enumerate(self._conditional_means(state, step))
         ]
         return log_mean(torch.cat(estimates))
@@ -92,7 +120,7 @@ class FactorPredictor(Predictor):
         if step == 1 or not path.lags:
             return means
         innovations = Innovations(draws, self._groups)
-        generator = random_stream(self._seed, "lags")
+        generator = random_stream(self.settings.seed, "lags")
         earlier_days = islice(innovations.simulate(_REPEATS, generator), step - 1)
         for origin, day in enumerate(earlier_days, 1):
             means = means + path.response(steps, origin) * day.draw(innovations.loadings, generator)
@@ -108,44 +136,55 @@ class FactorPredictor(Predictor):
             residual_variance=day.residuals.log_variance.flatten(0, 1).exp(),
         )
 
-    def _draw_returns(self, count: int, generator: Generator) -> Tensor:
-        """Simulate from the draws in a random order, and go round again if they are too few."""
-        chosen = torch.randperm(self._innovations.count, generator=generator)[:count]
-        repeats = math.ceil(count / self._innovations.count)
-        loadings = self._innovations.loadings[chosen]
-        lag_slopes = self._path.lag_slopes[chosen]
-        days = self._innovations.simulate(repeats, generator, chosen)
+    def _path_scenarios(self, count: int, generator: Generator) -> Scenarios:
+        """Take the draws in a random order, and repeat them if they are too few."""
+        starts = torch.randperm(self.start_count, generator=generator)[:count]
+        return self._simulate(starts, math.ceil(count / self.start_count), generator)
 
-        returns = loadings.new_empty(count, self.horizon, len(self.assets))
-        earlier_surprises: list[Tensor] = []  # newest first
-        for step in self.steps():
-            # A surprise is the return less its forecast from the last day.
-            surprise = next(days).draw(loadings, generator)
-            for lag, earlier in enumerate(earlier_surprises):
-                surprise += lag_slopes[..., lag] * earlier
-            earlier_surprises = [surprise, *earlier_surprises][: self._path.lags]
-            mean = self._path.mean(self.steps(step))[chosen]
-            returns[:, step - 1] = (mean + surprise).flatten(0, 1)[:count]
-        return returns
+    def _risk_scenarios(self, generator: Generator) -> Iterator[Scenarios]:
+        repeats = math.ceil(self.settings.scenarios / self.start_count)
+        size = max(1, _CELLS_PER_BATCH // (self.start_count * len(self.assets)))
+        for done in range(0, repeats, size):
+            shape = (min(size, repeats - done), self.start_count)
+            days = _normal_days(self._innovations, shape[0], generator, limited=True)
+            yield Scenarios(shape, self._path, days)
 
-    def _draw_portfolio(self, weights: Tensor, generator: Generator) -> NormalMixture:
-        """Sum the Gaussian moments of each step's residuals and factors, by their exposures."""
-        steps = self.steps()
-        repeats = math.ceil(self._scenarios / self._innovations.count)
-        days = self._innovations.simulate(repeats, generator)
-        mean = self._path.mean(steps) @ weights
-        variance = weights.new_zeros(())
-        for step in steps:
-            day = next(days)
-            to_residuals = weights
-            if self._path.lags:
-                to_residuals = weights * self._path.response(steps, step)
-            to_factors = (to_residuals[..., None] * self._innovations.loadings).sum(1)
-            for exposure, components in ((to_residuals, day.residuals), (to_factors, day.factors)):
-                limited = exposure * _sd_limiter(components)
-                mean = mean + (limited * components.conditional.mean).sum(2)
-                variance = variance + (limited.square() * components.conditional.variance).sum(2)
-        return NormalMixture(mean, variance.sqrt())
+    def _simulate(
+        self, starts: Tensor, repeats: int, noise: Noise, assets: Tensor | slice = ALL
+    ) -> Scenarios:
+        draws = {
+            name: (x[:, assets] if _is_by_asset(name) else x)[starts]
+            for name, x in self._draws.items()
+        }
+        future = self._future
+        if future.network_mean is not None:
+            future = future._replace(network_mean=future.network_mean[:, assets])
+        path = MeanPath(draws, self._regressors, future)
+        days = _normal_days(Innovations(draws, self._groups), repeats, noise, limited=False)
+        return Scenarios((repeats, len(starts)), path, days)
+
+
+def _normal_days(
+    innovations: Innovations, repeats: int, noise: Noise, *, limited: bool
+) -> Iterator[NormalDay]:
+    """Yield the simulated days. If they are `limited`, no variance is far above the median."""
+
+    def normal(components: SimulatedComponents) -> Normal:
+        mean, variance, _ = components.conditional
+        if not limited:
+            return Normal(mean, variance)
+        limiter = _sd_limiter(components)
+        return Normal(limiter * mean, limiter.square() * variance)
+
+    for day in innovations.simulate(repeats, noise):
+        yield NormalDay(innovations.loadings, normal(day.factors), normal(day.residuals))
+
+
+def _is_by_asset(name: str) -> bool:
+    """Tell whether a draw's first axis is the assets'."""
+    return name == RESIDUAL.key("h_next_sd") or (
+        name in VARIABLES and VARIABLES[name].axes[:1] == ("assets",)
+    )
 
 
 def _starting_draws(last_day: LastDay) -> dict[str, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfsv.filtering import dense_parts
 from torchfsv.inference import Solution, cap_variance_draws
 from torchfsv.posterior._drawn_days import factor_parts, loadings_of
-from torchfsv.posterior._matrices import CovarianceParts, variances
+from torchfsv.risk import CovarianceParts, variances
 
 
 class FittedDays(ABC):

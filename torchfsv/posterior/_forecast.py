@@ -2,18 +2,30 @@
 
 from typing import Any, Literal, overload
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchfsv._utils import flag, whole_number
-from torchfsv.data import as_rows
+from torchfsv._utils import ForecastWarning, first_few, flag, one_of, warn, whole_number
+from torchfsv.data import as_rows, label
 from torchfsv.filtering import Estimate
-from torchfsv.posterior import _matrices, _risk
-from torchfsv.posterior._matrices import DrawnParts
+from torchfsv.posterior._conditional_predictor import ConditionalPredictor
+from torchfsv.posterior._portfolio_risk import MEASURES, PortfolioRisk
 from torchfsv.posterior._predictor import Predictor
-from torchfsv.posterior._risk import NormalMixture
+from torchfsv.risk import (
+    DrawnParts,
+    FactorForm,
+    LowRank,
+    as_given_returns,
+    as_level,
+    as_weights,
+    factor_form,
+    matrices,
+    minimum_variance_portfolio,
+    target_return_portfolio,
+)
 
 
 class Forecast:
@@ -29,10 +41,12 @@ class Forecast:
     def __init__(self, predictor: Predictor, /) -> None:
         self._predictor = predictor
         self._assets = predictor.assets
-        self._last_portfolio: tuple[Tensor, NormalMixture] | None = None
+        self._last_portfolio: PortfolioRisk | None = None
 
     def __repr__(self) -> str:
-        return f"Forecast({len(self._assets)} assets, horizon={self.horizon})"
+        given = self._assets[~self._predictor.given.isnan().numpy()]
+        condition = f", given {first_few(given)}" if len(given) else ""
+        return f"Forecast({len(self._assets)} assets, horizon={self.horizon}{condition})"
 
     @property
     def horizon(self) -> int:
@@ -60,7 +74,7 @@ class Forecast:
             TooLargeError: if the matrix would not fit in memory.
         """
         parts = self._predictor.covariance_parts(self._predictor.steps(step))
-        return _matrices.by_assets(_matrices.covariance(parts), self._assets)
+        return matrices.by_assets(matrices.covariance(parts), self._assets)
 
     def correlation(self, step: int | None = 1) -> pd.DataFrame:
         """Compute the correlations of the returns.
@@ -74,7 +88,7 @@ class Forecast:
         Raises:
             TooLargeError: if the matrix would not fit in memory.
         """
-        return _matrices.correlation(self.covariance(step))
+        return matrices.correlation(self.covariance(step))
 
     def precision(self, step: int | None = 1) -> pd.DataFrame:
         """Compute the precision matrix of the returns.
@@ -88,7 +102,53 @@ class Forecast:
         Raises:
             TooLargeError: if the matrix would not fit in memory.
         """
-        return _matrices.inverse(self.covariance(step))
+        return matrices.inverse(self.covariance(step))
+
+    def factor_form(self, step: int | None = None) -> FactorForm:
+        """Give the covariance as B F B' + diag(d), with no matrix of assets × assets.
+
+        The variances are always those of `covariance(step)`, and for a `DynamicFSV` all else is
+        too. The other models average over draws of the loadings, which no B of this width can
+        match, so theirs is the nearest such form. docs/risk.md gives its error.
+
+        Args:
+            step: a step, or `None` for the sum of the returns over the horizon.
+
+        Returns:
+            The `exposures` B, the `factor_covariance` F and the `specific_variance` d.
+        """
+        predictor = self._predictor
+        steps = predictor.steps(step)
+        covariance = LowRank.of_parts(predictor.covariance_parts(steps))
+        factors = predictor.mean_factors(steps)
+        return factor_form(covariance, factors, self._assets, predictor.factor_names)
+
+    def conditional(self, returns: Any) -> "Forecast":
+        """Give the forecast in a scenario, such as a fall of one market.
+
+        The scenario moves the other assets' means, and a large one raises their volatilities too.
+        One that the model all but rules out gives a `ForecastWarning`.
+
+        Args:
+            returns: a dict or a Series of some assets' returns, summed over the horizon, in the
+                units of the fit.
+
+        Returns:
+            The forecast given those returns, and any that this one is given. It is simulated, so
+            its means and covariances have Monte Carlo error.
+
+        Raises:
+            TypeError: if `returns` has no names.
+            ValueError: if a name is unknown, repeated or already given, or a return is not finite.
+            TooLargeError: if the scenarios would not fit in memory.
+        """
+        new = as_given_returns(returns, self._assets)
+        old = self._predictor.given
+        repeated = self._assets[(new.isfinite() & old.isfinite()).numpy()]
+        if len(repeated):
+            raise ValueError(f"this forecast is already given the return of {first_few(repeated)}")
+        given = new.where(old.isnan(), old)
+        return Forecast(ConditionalPredictor(self._predictor.unconditional, given))
 
     def covariance_draws(self, step: int = 1) -> Tensor:
         """Simulate the covariance of a step's innovations. Every call gives the same draws.
@@ -103,7 +163,7 @@ class Forecast:
         Raises:
             TooLargeError: if the matrices would not fit in memory.
         """
-        return _matrices.covariance_draws(self._drawn_parts(step))
+        return matrices.covariance_draws(self._drawn_parts(step))
 
     def precision_draws(self, step: int = 1) -> Tensor:
         """Simulate the precision matrix of a step's innovations, by Woodbury's identity.
@@ -117,7 +177,7 @@ class Forecast:
         Raises:
             TooLargeError: if the matrices would not fit in memory.
         """
-        return _matrices.precision_draws(self._drawn_parts(step))
+        return matrices.precision_draws(self._drawn_parts(step))
 
     @overload
     def log_prob(self, observed: Any, *, standard_error: Literal[False] = False) -> Tensor: ...
@@ -176,13 +236,12 @@ class Forecast:
             long_only: whether to forbid negative weights.
 
         Returns:
-            A weight for each asset. They sum to 1.
-
-        Raises:
-            TooLargeError: if the covariance matrix would not fit in memory.
+            A weight for each asset. They sum to 1. An asset that is not active has 0, as has one
+            whose return is given.
         """
-        weights = _risk.minimum_variance_portfolio(self.covariance(step).to_numpy(), long_only)
-        return pd.Series(weights, index=self._assets, name="weight")
+        held = self._choosable()
+        covariance = self._low_rank(step).of_assets(held)
+        return self._spread(minimum_variance_portfolio(covariance, long_only), held)
 
     def target_return_weights(
         self, target: float, step: int | None = None, *, expected: Any = None
@@ -196,59 +255,126 @@ class Forecast:
                 model's, which must then have a mean.
 
         Returns:
-            A weight for each asset. They sum to 1, and may be negative.
+            A weight for each asset. They sum to 1, and may be negative. The same assets have 0 as
+            in `minimum_variance_weights`.
 
         Raises:
             ValueError: if `target` is not a finite number, an asset has no expected return, or all
                 assets have the same.
             DataError: if `expected` is not numbers, or names an asset that was not fitted.
-            TooLargeError: if the covariance matrix would not fit in memory.
         """
         steps = self._predictor.steps(step)
         if expected is None:
             mean = self._predictor.mean(steps).numpy()
         else:
             mean = as_rows(expected, self._assets, "expected returns").to_numpy()[0]
-        weights = _risk.target_return_portfolio(self.covariance(step).to_numpy(), mean, target)
-        return pd.Series(weights, index=self._assets, name="weight")
+        held = self._choosable()
+        covariance = self._low_rank(step).of_assets(held)
+        return self._spread(target_return_portfolio(covariance, mean[held.numpy()], target), held)
 
-    def value_at_risk(self, weights: Any = None, level: float = 0.01) -> float:
+    def value_at_risk(
+        self,
+        weights: Any = None,
+        level: float = 0.01,
+        *,
+        compounded: bool = False,
+        scale: float | None = None,
+    ) -> float:
         """Estimate the loss over the horizon that is exceeded with probability `level`.
 
         The loss is minus the weighted sum of returns over assets and steps. Every call uses the
-        same scenarios.
+        same scenarios. A weight on an asset that is not active gives a `ForecastWarning`.
 
         Args:
             weights: an array in the assets' order; or a Series or dict by name, where an absent
-                asset has weight 0; or `None` for equal weights that sum to 1.
+                asset has weight 0; or `None` for equal weights on the active assets.
             level: the probability of the tail, above 0 and at most 0.5.
+            compounded: whether the portfolio is bought and held. The returns must then be log
+                returns. With x for their sums, the loss is minus the weighted sum of exp(x) - 1.
+            scale: with `compounded`, what turns a decimal into the units of the returns: 100 for
+                percent. By default 1, with a warning if the returns look too large for that.
 
         Returns:
             The loss, in the units of the returns.
 
         Raises:
             ValueError: if `level` is out of range, or the weights do not match the assets, are not
-                finite or are all 0.
+                finite or are all 0, or `scale` is given without `compounded`.
         """
-        level = _risk.as_level(level)
-        return -self._portfolio(weights).quantile(level)
+        level = as_level(level)
+        portfolio = self._portfolio(weights)
+        if _is_compounded(compounded, scale):
+            return portfolio.compounded_value_at_risk(level, scale)
+        return -portfolio.law.quantile(level)
 
-    def expected_shortfall(self, weights: Any = None, level: float = 0.01) -> float:
+    def expected_shortfall(
+        self,
+        weights: Any = None,
+        level: float = 0.01,
+        *,
+        compounded: bool = False,
+        scale: float | None = None,
+    ) -> float:
         """Estimate the mean loss beyond `value_at_risk`, from the same scenarios.
 
         Args:
-            weights: as for `value_at_risk`.
-            level: the probability of the tail, above 0 and at most 0.5.
+            weights, level, compounded, scale: as for `value_at_risk`.
 
         Returns:
             The mean loss, in the units of the returns.
 
         Raises:
-            ValueError: if `level` is out of range, or the weights do not match the assets, are not
-                finite or are all 0.
+            ValueError: as for `value_at_risk`.
         """
-        level = _risk.as_level(level)
-        return -self._portfolio(weights).tail_mean(level)
+        level = as_level(level)
+        portfolio = self._portfolio(weights)
+        if _is_compounded(compounded, scale):
+            return portfolio.compounded_shortfall(level, scale)
+        return -portfolio.law.tail_mean(level)
+
+    def contributions(
+        self, weights: Any = None, measure: str = "volatility", level: float = 0.01
+    ) -> pd.Series:
+        """Split a portfolio's risk over the horizon among its assets.
+
+        An asset's part is its weight times the risk's derivative in that weight (Euler's rule). A
+        hedge has a negative part.
+
+        Args:
+            weights: as for `value_at_risk`.
+            measure: `"volatility"`, `"value_at_risk"` or `"expected_shortfall"`.
+            level: the probability of the tail, for the last two.
+
+        Returns:
+            Each asset's part, in the units of the returns. They sum to the portfolio's risk.
+
+        Raises:
+            ValueError: if the measure is unknown, or as for `value_at_risk`.
+        """
+        one_of("measure", measure, MEASURES)
+        parts = self._portfolio(weights).contributions(measure, as_level(level))
+        return pd.Series(parts.numpy(), index=self._assets, name=measure)
+
+    def attribution(self, weights: Any = None, step: int | None = None) -> pd.DataFrame:
+        """Split a portfolio's variance among the factors and the assets' specific risk.
+
+        The split among the factors depends on their rotation, which a model may leave open. Their
+        total and the specific part do not.
+
+        Args:
+            weights: as for `value_at_risk`.
+            step: a step, or `None` for the sum of the returns over the horizon.
+
+        Returns:
+            A row for each factor, and the row `"specific"`. If the model has a mean, the row
+            `"mean"` is the part due to not knowing it. The columns are the portfolio's `exposure`
+            to a factor, and each row's part of the `variance`, of the `volatility` and of 1, which
+            is its `share`.
+
+        Raises:
+            ValueError: as for `value_at_risk`.
+        """
+        return self._portfolio(weights).attribution(self._predictor.steps(step))
 
     def sample(self, draws: int = 1, *, seed: int | None = None) -> Tensor:
         """Simulate the returns of the whole horizon.
@@ -276,16 +402,52 @@ class Forecast:
     def _drawn_parts(self, step: int) -> DrawnParts:
         return self._predictor.drawn_parts(self._predictor.steps(step).start)
 
-    def _portfolio(self, weights: Any) -> NormalMixture:
-        """Return the law of a portfolio's return. The last is kept, for another measure of risk."""
-        checked = _risk.as_weights(weights, self._assets)
-        if self._last_portfolio is not None:
-            last_weights, mixture = self._last_portfolio
-            if torch.equal(last_weights, checked):
-                return mixture
-        mixture = self._predictor.portfolio(checked)
-        self._last_portfolio = (checked, mixture)
-        return mixture
+    def _low_rank(self, step: int | None) -> LowRank:
+        return LowRank.of_parts(self._predictor.covariance_parts(self._predictor.steps(step)))
+
+    def _choosable(self) -> Tensor:
+        """Return a mask of the assets that an optimised portfolio may hold."""
+        held = self._predictor.settings.active & self._predictor.given.isnan()
+        if not held.any():
+            raise ValueError("the return of every active asset is given, so none is left to choose")
+        return held
+
+    def _spread(self, weights: np.ndarray, held: Tensor) -> pd.Series:
+        """Return the weights of the `held` assets, with 0 for the others."""
+        series = pd.Series(0.0, index=self._assets, name="weight")
+        series[held.numpy()] = weights
+        return series
+
+    def _portfolio(self, weights: Any) -> PortfolioRisk:
+        """Return a portfolio's risk. The last is kept, since another measure often follows."""
+        checked = weights_of_portfolio(self, weights)
+        last = self._last_portfolio
+        if last is None or not torch.equal(last.weights, checked):
+            last = self._last_portfolio = PortfolioRisk(self._predictor, checked)
+        return last
+
+
+def _is_compounded(compounded: bool, scale: float | None) -> bool:
+    if not flag("compounded", compounded) and scale is not None:
+        raise ValueError("only compounded=True uses a scale")
+    return compounded
+
+
+def weights_of_portfolio(forecast: Forecast, weights: Any) -> Tensor:
+    """Check a user's weights, and return one for each asset. `None` means equal ones if active."""
+    active = forecast._predictor.settings.active
+    if weights is None:
+        return active.double() / active.sum()
+    checked = as_weights(weights, forecast._assets)
+    idle = forecast._assets[((checked != 0) & ~active).numpy()]
+    if len(idle):
+        warn(
+            f"the weights hold {first_few(map(label, idle))}, with no trade of late, as after a "
+            "halt or a delisting. That risk rests on older days, and allows for no jump when "
+            "trading resumes",
+            ForecastWarning,
+        )
+    return checked
 
 
 def assets_of(forecast: Forecast) -> pd.Index:

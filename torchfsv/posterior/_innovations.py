@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor
 
-from torchfsv.distributions import ConditionalReturn, Process, standard_normal
+from torchfsv.distributions import ConditionalReturn, Noise, Process, standard_normal
 from torchfsv.inference import cap_variance_draws
 from torchfsv.models import (
     COMMON,
@@ -87,11 +87,9 @@ class Innovations:
             variance = variance * self._own_expected_variance(offset, step)
         return variance
 
-    def simulate(
-        self, repeats: int, generator: Generator, chosen: Tensor | slice = slice(None)
-    ) -> Iterator[SimulatedDay]:
-        """Yield step 1, step 2 and so on without end, `repeats` times for each `chosen` draw."""
-        draws = {name: x[chosen] for name, x in self._draws.items() if x.dim() == 2}
+    def simulate(self, repeats: int, generator: Noise) -> Iterator[SimulatedDay]:
+        """Yield step 1, step 2 and so on without end, `repeats` times for each draw."""
+        draws = self._draws
         processes = {group.role: group.process(draws) for group in self._groups}
         h = {
             role: _draw_first_log_variance(role, process, draws, repeats, generator)
@@ -136,7 +134,7 @@ class Innovations:
 
 
 def _draw_first_log_variance(
-    role: Role, process: Process, draws: dict[str, Tensor], repeats: int, generator: Generator
+    role: Role, process: Process, draws: dict[str, Tensor], repeats: int, generator: Noise
 ) -> Tensor:
     """Draw a group's log-variances at step 1, (repeats, draws, processes)."""
     if role.key("h_next") not in draws:
@@ -148,7 +146,7 @@ def _draw_first_log_variance(
     return h_next + draws[role.key("h_next_sd")] * standard_normal(h_next, generator)
 
 
-def _draw_day(process: Process, h: Tensor, generator: Generator) -> ConditionalReturn:
+def _draw_day(process: Process, h: Tensor, generator: Noise) -> ConditionalReturn:
     """Return `process.draw_day`. An empty group takes nothing from the generator."""
     if h.numel() == 0:
         return ConditionalReturn(mean=h, variance=h, next_h=h)

@@ -15,9 +15,10 @@ from torchfsv.models import DYNAMIC_PARAMETERS, ONLY_SEQUENTIAL, Model, ProcessG
 from torchfsv.posterior._drawn_days import dynamic_parts, factor_parts, panic_parts
 from torchfsv.posterior._dynamic_predictor import DynamicPredictor
 from torchfsv.posterior._factor_predictor import FactorPredictor
-from torchfsv.posterior._matrices import DrawnParts
+from torchfsv.posterior._last_day import LastDay
 from torchfsv.posterior._panic_predictor import PanicPredictor
-from torchfsv.posterior._predictor import Predictor
+from torchfsv.posterior._predictor import ForecastSettings, ModelPredictor
+from torchfsv.risk import DrawnParts
 from torchfsv.variational import update_by_vb
 
 Filtered = tuple[Solution, FilterHistory]
@@ -42,7 +43,7 @@ class ModelKind:
     """The engine that the command uses when the user names none."""
     history: type[FilterHistory]
     """The filter that `update` goes on with."""
-    predictor: type[Predictor]
+    predictor: Callable[[LastDay, ForecastSettings], ModelPredictor]
     """What computes its forecasts."""
     drawn_parts: Callable[[dict[str, Tensor], ProcessGroups, int | None], DrawnParts]
     """How its draws make up a day's covariance. `factor_parts` describes the arguments."""

@@ -13,11 +13,9 @@ from torchfsv.data import named_regressors, unknown_columns
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
 from torchfsv.models import PANIC, Model, network_of, predict_after, traits_of
-from torchfsv.posterior import _matrices
 from torchfsv.posterior._arviz import to_arviz
 from torchfsv.posterior._dynamic_results import DynamicResults
 from torchfsv.posterior._forecast import Forecast
-from torchfsv.posterior._mean_path import Future
 from torchfsv.posterior._moments import Moments, daily_moments
 from torchfsv.posterior._predictor import ForecastSettings
 from torchfsv.posterior._residual_pairs import suspect_pairs
@@ -32,6 +30,7 @@ from torchfsv.posterior._update import (
     continue_fit,
     filter_days,
 )
+from torchfsv.risk import Future, matrices
 from torchfsv.variational import Family, solution_of_family
 
 _LONGEST_HORIZON = 100_000
@@ -192,7 +191,7 @@ class Posterior:
             TooLargeError: if the matrix would not fit in memory.
         """
         parts = self._results.covariance_parts(self._results.position(date))
-        return _matrices.by_assets(_matrices.covariance(parts), self.assets)
+        return matrices.by_assets(matrices.covariance(parts), self.assets)
 
     def covariance_draws(self, date: Any = None) -> Tensor:
         """Compute a day's covariance under each draw.
@@ -208,10 +207,10 @@ class Posterior:
             TooLargeError: if the matrices would not fit in memory.
         """
         results = self._results
-        matrices = _matrices.covariance_draws(results.drawn_parts(date))
+        by_draw = matrices.covariance_draws(results.drawn_parts(date))
         is_last = results.position(date) == results.days - 1
         draws = results.draws if is_last else results.solution.draws
-        return matrices.unflatten(0, draws["mu"].shape[:2])
+        return by_draw.unflatten(0, draws["mu"].shape[:2])
 
     def correlation(self, date: Any = None) -> pd.DataFrame:
         """Compute a day's correlations.
@@ -226,7 +225,7 @@ class Posterior:
             KeyError: if the date is not one of `dates`.
             TooLargeError: if the matrix would not fit in memory.
         """
-        return _matrices.correlation(self.covariance(date))
+        return matrices.correlation(self.covariance(date))
 
     def log_variance(self) -> pd.DataFrame:
         """Return the posterior mean of h, the idiosyncratic log-variance, dates × assets."""
@@ -430,6 +429,8 @@ class Posterior:
             scenarios=whole_number("scenarios", scenarios, 1),
             seed=results.solution.seed if seed is None else resolve_seed(seed),
             future=self._future(covariates, horizon),
+            assets=self.assets,
+            active=results.active,
         )
         predictor = results.kind.predictor(results.last_day, settings)
         check_range(results, predictor)

@@ -10,8 +10,8 @@ from torch.distributions import constraints
 
 from torchfsv._utils import resolve_seed
 from torchfsv.ops import use_backend
-from torchfsv.posterior._matrices import covariance
 from torchfsv.posterior._predictor import Predictor
+from torchfsv.risk import matrices
 
 
 class Predictive(TorchDistribution):
@@ -32,7 +32,7 @@ class Predictive(TorchDistribution):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return covariance(self._predictor.covariance_parts(self._steps))
+        return matrices.covariance(self._predictor.covariance_parts(self._steps))
 
     @property
     def variance(self) -> Tensor:

@@ -16,7 +16,7 @@ from torchfsv.posterior._drawn_days import loadings_of
 from torchfsv.posterior._fitted_days import fitted_days
 from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._matrices import CovarianceParts, DrawnParts, variances
+from torchfsv.risk import CovarianceParts, DrawnParts, variances
 
 _SMALLEST_DIVISOR = 1e-300
 

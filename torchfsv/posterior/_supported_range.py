@@ -11,7 +11,7 @@ from torchfsv._utils import ForecastWarning, first_few, warn
 from torchfsv.data import label
 from torchfsv.inference import Solution
 from torchfsv.models import has_fixed_scales
-from torchfsv.posterior._predictor import Predictor
+from torchfsv.posterior._predictor import ModelPredictor
 from torchfsv.posterior._results import FitResults
 
 _LIMIT = 2.0
@@ -24,12 +24,13 @@ _STEP_RATIO = 4
 """A variance may peak before the horizon, so steps this many times apart are checked."""
 
 
-def check_range(results: FitResults, predictor: Predictor) -> None:
+def check_range(results: FitResults, predictor: ModelPredictor) -> None:
     """Give a `ForecastWarning` at the first checked step whose variances are out of range."""
     sample_sd = _sample_sd(results)
     last_sd = results.present_sd()
     for step in _checked_steps(predictor.horizon):
         sd = predictor.innovation_variance(step).sqrt().nan_to_num(nan=torch.inf, posinf=torch.inf)
+        sd = sd.where(predictor.settings.active, last_sd)  # an asset with no trades has no data
         fault = _too_high(results, sd / sample_sd.maximum(last_sd))
         if fault is None and (_LIMIT * sd < sample_sd.minimum(last_sd)).any():
             fault = _too_low(results, sd)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchfsv.posterior import as_level
+from torchfsv.risk import as_level
 
 
 def coverage_tests(hits: Any, level: float) -> pd.Series:

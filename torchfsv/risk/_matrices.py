@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import require_memory
+from torchfsv._utils import first_few, require_memory
 
 CovarianceParts = tuple[Tensor, Tensor]
 """One covariance matrix, as columns C, (draws, assets, rank), and a diagonal d, (assets). The
@@ -31,7 +31,7 @@ def covariance(parts: CovarianceParts) -> Tensor:
     require_memory(
         32 * len(diagonal) ** 2,
         f"A covariance matrix of {len(diagonal):,} assets",
-        "Use the loadings and variances in `draws` instead",
+        "Use a forecast's factor_form, or the loadings and variances in `draws`",
     )
     systematic = systematic_covariance(columns)
     return (systematic + systematic.T) / 2 + torch.diag(diagonal)
@@ -46,7 +46,13 @@ def systematic_covariance(columns: Tensor) -> Tensor:
 def variances(parts: CovarianceParts) -> Tensor:
     """Return the diagonal of `covariance(parts)`, (assets), without forming the matrix."""
     columns, diagonal = parts
-    return columns.square().sum(2).mean(0) + diagonal
+    return torch.linalg.vector_norm(columns, dim=2).square().mean(0) + diagonal
+
+
+def covariance_with(parts: CovarianceParts, weights: Tensor) -> Tensor:
+    """Return `covariance(parts)` times `weights`, (assets), without forming the matrix."""
+    columns, diagonal = parts
+    return (columns @ (weights @ columns)[..., None]).mean(0)[:, 0] + diagonal * weights
 
 
 def covariance_draws(parts: DrawnParts) -> Tensor:
@@ -78,6 +84,9 @@ def by_assets(matrix: Tensor, assets: pd.Index) -> pd.DataFrame:
 
 def inverse(matrix: pd.DataFrame) -> pd.DataFrame:
     """Return the inverse of a covariance matrix."""
+    known = matrix.index[np.diag(matrix) == 0]
+    if len(known):
+        raise ValueError(f"there is no precision, since the return of {first_few(known)} is given")
     lower = torch.linalg.cholesky(torch.tensor(matrix.to_numpy()))
     return by_assets(lower.cholesky_inverse(), matrix.index)
 
@@ -85,6 +94,7 @@ def inverse(matrix: pd.DataFrame) -> pd.DataFrame:
 def correlation(matrix: pd.DataFrame) -> pd.DataFrame:
     """Return the correlations of a covariance matrix. The diagonal is exactly 1."""
     sd = np.sqrt(np.diag(matrix))
+    sd = np.where(sd > 0, sd, 1)  # a return that is given has no correlation
     values = matrix.to_numpy() / np.outer(sd, sd)
     np.fill_diagonal(values, 1)
     return pd.DataFrame(values, index=matrix.index, columns=matrix.columns)

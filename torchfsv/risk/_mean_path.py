@@ -52,6 +52,16 @@ class MeanPath:
             impulse = [torch.ones_like(mu)] + [torch.zeros_like(mu)] * (horizon - 1)
             self._responses = self._autoregress(impulse, torch.zeros_like(latest_returns))
 
+    @classmethod
+    def constant(cls, mean: Tensor, horizon: int) -> "MeanPath":
+        """Return the path that has the same `mean`, (draws, assets), at every step."""
+        draws = {"mu": mean, "coefficients": mean[..., None]}
+        return cls(draws, regressors=1, future=Future(mean.new_empty(horizon, 0)))
+
+    @property
+    def all_steps(self) -> range:
+        return range(1, len(self._regressors) + 1)
+
     def mean(self, steps: range) -> Tensor:
         """Return the expected sum of those steps' returns."""
         rows = slice(steps.start - 1, steps.stop - 1)
@@ -69,8 +79,10 @@ class MeanPath:
     def response(self, steps: range, origin: int) -> Tensor:
         """Return the weight in that sum of the innovation of step `origin`.
 
-        Only a mean with lags has this. Without them, the weight of each of `origins` is 1.
+        Without lags, the weight of each of `origins` is 1, and the result has one row.
         """
+        if not self.lags:
+            return self._slopes.new_ones(1, self._slopes.shape[1])
         delays = slice(max(steps.start - origin, 0), steps.stop - origin)
         return self._responses[delays].sum(0)
 
