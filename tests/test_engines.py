@@ -92,7 +92,8 @@ class Case:
         return self.fits[method]
 
     def forecast(self, posterior):
-        return posterior.forecast(2, covariates=self.inputs(slice(-2, None)).get("covariates"))
+        covariates = self.inputs(slice(-2, None)).get("covariates")
+        return posterior.forecast(2, covariates=covariates, scenarios=1000)
 
 
 def network():
@@ -163,7 +164,11 @@ def fitted(case, method):
 def forecast(case, method):
     found = case.forecast(case.fit(method))
     scores = found.log_prob(case.returns[DAYS:])
-    return [found.covariance(None), found.value_at_risk(), found.sample(2), scores]
+    results = [found.covariance(None), found.value_at_risk(), found.sample(2), scores]
+    for each in (found, found.conditional(found.mean().sum()[-1:] - 1)):
+        results += [each.contributions(measure="value_at_risk"), each.attribution()["share"]]
+        results += [*each.factor_form(), each.value_at_risk(compounded=True, scale=100)]
+    return results
 
 
 def updated(how, case, method):

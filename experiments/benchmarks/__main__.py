@@ -15,10 +15,22 @@ import torchfsv as fsv
 from benchmarks import common, peers
 from benchmarks.page import publish
 
-TIMED = ("dynamic", "speed", "mcmc", "states", "updates", "panic", "kernels", "reading", "scale")
+TIMED = (
+    "dynamic",
+    "risk",
+    "speed",
+    "mcmc",
+    "states",
+    "updates",
+    "panic",
+    "kernels",
+    "reading",
+    "scale",
+)
 UNTIMED = (
     "league",
     "dynamic_horizons",
+    "universe",
     "accuracy",
     "variational",
     "forecasts",

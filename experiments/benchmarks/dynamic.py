@@ -61,17 +61,19 @@ def speed(past: pd.DataFrame, future: pd.DataFrame) -> pd.DataFrame:
     return table.assign(Peer=["A sweep of factorstochvol", *["squeeze-kernel's updates"] * 2])
 
 
+def simulated_panel(days: int, assets: int) -> np.ndarray:
+    """Return heavy-tailed returns with 24 factors, of which the first is a market."""
+    rng = np.random.default_rng(0)
+    loadings = rng.normal(0, 0.3, (SCALE_FACTORS, assets))
+    loadings[0] += 1
+    return rng.standard_t(8, (days, SCALE_FACTORS)) @ loadings + rng.standard_t(5, (days, assets))
+
+
 def measure(assets: int, days: int, factors: int | None) -> dict[str, float]:
     """Fit, update and forecast a simulated panel with 24 factors, in a process of its own."""
     warnings.simplefilter("ignore", fsv.FSVWarning)
     torch.set_num_threads(2)
-    rng = np.random.default_rng(0)
-    loadings = rng.normal(0, 0.3, (SCALE_FACTORS, assets))
-    loadings[0] += 1
-    total = days + SCALE_NEW_DAYS
-    returns = rng.standard_t(8, (total, SCALE_FACTORS)) @ loadings
-    returns += rng.standard_t(5, (total, assets))
-
+    returns = simulated_panel(days + SCALE_NEW_DAYS, assets)
     posterior, fitting = timed(fit, fsv.DynamicFSV(factors), returns[:days])
     posterior, updating = timed(posterior.update, returns[days:])
     risk = timed(posterior.forecast().value_at_risk)[1]

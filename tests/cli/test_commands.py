@@ -100,7 +100,7 @@ def test_the_report_is_one_page_whose_names_stay_text(run):
     page = Page("report.html")
     assert "script" not in page.tags
     assert {*NAMES, "Data checks", "Diagnostics", "1% value at risk"} <= set(page.texts)
-    assert len(page.links) == 7
+    assert len(page.links) == 11
     assert all(x.startswith("data:image/png") for x in page.links)
     for warning in (f"split at column {SCRIPT!r}", "left out: 'flat'"):
         assert any(warning in x for x in page.texts)

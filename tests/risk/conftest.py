@@ -31,7 +31,10 @@ def filtered():
 
 def panic():
     returns = panic_market(200, 5).returns.set_axis(NAMES, axis=1)
-    return pmmh(fsv.PanicFSV(1, 2), returns, draws=40, warmup=100)
+    # With a free sigma, the returns' fourth moments are too large to judge a variance by.
+    return pmmh(
+        fsv.PanicFSV(1, 2, fsv.SV(sigma=0.2), fsv.SV(sigma=0.2)), returns, draws=40, warmup=100
+    )
 
 
 def univariate():

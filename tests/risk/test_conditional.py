@@ -69,7 +69,8 @@ def test_one_step_has_the_closed_forms_density():
 
 @pytest.mark.parametrize("horizon", [1, 3])
 def test_it_agrees_with_rejection_sampling(any_posterior, weights, horizon):
-    forecast = any_posterior.forecast(horizon)
+    # There are then about eight times as many particles as kept paths.
+    forecast = any_posterior.forecast(horizon, scenarios=100_000)
     sd = forecast.covariance(None).loc["s2", "s2"] ** 0.5
     fall = forecast.mean()["s2"].sum() - 2.5 * sd
     paths = torch.cat([forecast.sample(200_000, seed=seed) for seed in range(3)]).numpy()

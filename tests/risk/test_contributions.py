@@ -1,6 +1,8 @@
 """Where a portfolio's risk comes from: by asset, by factor, and in factor form."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -163,3 +165,22 @@ def test_a_bad_entry_is_named(posterior, method, values, message):
 def test_an_unknown_measure_is_refused(posterior):
     with pytest.raises(ValueError, match=r"measure.*expected_shortfall"):
         posterior.forecast().contributions(measure="cvar")
+
+
+@pytest.mark.parametrize("cap", [0.1, 1])
+def test_the_manuals_optimiser_finds_the_dense_optimum(cap):
+    page = (Path(__file__).parents[2] / "docs" / "risk.md").read_text()
+    (example,) = re.findall(r"```python\n(import cvxpy.*?)```", page, re.DOTALL)
+    names = {}
+    exec(example.replace("cap = 0.1", f"cap = {cap}"), names)
+    found = names["w"].value
+    forecast = names["post"].forecast(21)
+    if cap == 1:
+        np.testing.assert_allclose(
+            found, forecast.minimum_variance_weights(long_only=True), atol=1e-4
+        )
+    # No move of weight from one asset to another, within the limits, lowers the variance.
+    slope = forecast.covariance(None).to_numpy() @ found
+    assert slope[found > 1e-4].max() < 1.001 * slope[found < cap - 1e-4].min()
+    assert found.sum() == pytest.approx(1)
+    assert (found.max() == pytest.approx(cap, abs=1e-4)) == (cap < 1)

@@ -52,6 +52,10 @@ def _declare_report(command: ArgumentParser) -> None:
     _add_files(command, help_text=f"a saved fit, {_DATA_HELP}, or both")
     _add_output(command, default="report.html")
     _add_risk_options(command)
+    add = _add_stress_options(command)
+    add(
+        "--backtest", type=int, metavar="DAYS", help="test on the last days (default: 250 if quick)"
+    )
     _add_regressor_options(command)
     add_model_options(command)
     add_engine_options(command)
@@ -79,6 +83,12 @@ def _declare_update(command: ArgumentParser) -> None:
     command.add_argument(
         "--method", choices=("filter", "exact", "vb"), default="filter", help=_DEFAULT_HELP
     )
+    command.add_argument(
+        "--new-assets",
+        choices=("ignore", "add"),
+        default="ignore",
+        help=f"what to do with columns that the fit lacks ({_DEFAULT_HELP})",
+    )
     _add_regressor_options(command)
     _add_table_options(command, tables=("scores", "volatility"))
 
@@ -87,7 +97,10 @@ def _declare_forecast(command: ArgumentParser) -> None:
     _add_saved_fit(command)
     command.add_argument("--covariates", type=Path, metavar="FILE", help="with the coming days")
     _add_risk_options(command)
-    _add_table_options(command, tables=("assets", "risk", "covariance", "correlation"))
+    add = _add_stress_options(command)
+    add("--scale", type=float, help="that of the fit, for --compounded; 100 for percent")
+    tables = ("assets", "risk", "contributions", "attribution", "scenarios", "moves")
+    _add_table_options(command, tables=(*tables, "covariance", "correlation"))
 
 
 def _declare_backtest(command: ArgumentParser) -> None:
@@ -98,12 +111,17 @@ def _declare_backtest(command: ArgumentParser) -> None:
     add("--window", type=int, metavar="DAYS", help="the most that a fit sees (default: all)")
     add("--long-only", action="store_true", help="for the minimum-variance portfolio")
     add("--target-return", type=float, help="add the portfolio with this expected return a day")
+    add(
+        "--new-assets",
+        choices=("add", "wait"),
+        help="whether a listing waits for a refit (default: add for --model dynamic)",
+    )
     add("--n-jobs", type=int, help="how many processes share the fits")
     _add_risk_options(command, parse_horizon=whole_numbers)
     _add_regressor_options(command)
     add_model_options(command, baselines=True)
     add_engine_options(command)
-    _add_table_options(command, tables=("summary", "scores", "weights"))
+    _add_table_options(command, tables=("summary", "scores", "weights", "bias"))
 
 
 def _declare_demo(command: ArgumentParser) -> None:
@@ -159,6 +177,19 @@ def _add_risk_options(
         metavar="A=0.6,B=0.4",
         help="or a CSV file of names and weights (default: equal)",
     )
+
+
+def _add_stress_options(command: ArgumentParser) -> Callable[..., object]:
+    """Add the scenarios and the compounding. Return the function that adds to their group."""
+    add = command.add_argument_group("further tests of the portfolio").add_argument
+    add(
+        "--scenario",
+        action="append",
+        metavar="A=-0.05",
+        help="returns over the horizon, written as weights are; give it once for each scenario",
+    )
+    add("--compounded", action="store_true", help="VaR and ES of a portfolio bought and held")
+    return add
 
 
 def _add_table_options(command: ArgumentParser, tables: tuple[str, ...] = ()) -> None:

@@ -11,6 +11,7 @@ from torchfsv.cli._input import drop_unfittable, read_files, read_regressors, re
 from torchfsv.cli._model_options import explaining_factors, model_of
 from torchfsv.cli._tables import print_tables
 from torchfsv.evaluation import first_forecast_day
+from torchfsv.scoring import standardised_returns
 
 
 def run(arguments: Namespace) -> None:
@@ -34,6 +35,7 @@ def run(arguments: Namespace) -> None:
             weights=read_weights(arguments.weights, returns.columns),
             target_return=arguments.target_return,
             long_only=arguments.long_only,
+            new_assets=arguments.new_assets,
             n_jobs=arguments.n_jobs,
             checkpoint=arguments.checkpoint,
             progress=sys.stderr.isatty(),
@@ -42,7 +44,18 @@ def run(arguments: Namespace) -> None:
         )
     summary = backtest.summary().add_prefix("horizon ").rename_axis(index="measure", columns=None)
     tables = {"summary": summary, "scores": backtest.scores, "weights": backtest.weights()}
+    if arguments.table == "bias":
+        tables["bias"] = _bias_by_year(backtest)
     print_tables(tables, arguments.format, only=arguments.table or "summary")
+
+
+def _bias_by_year(backtest: fsv.Backtest) -> pd.DataFrame:
+    """Return each portfolio's bias statistic in each calendar year, at the shortest horizon."""
+    standardised = standardised_returns(backtest)
+    years = standardised.groupby(pd.DatetimeIndex(standardised.index).year.rename("year"))
+    table = years.std().add_suffix("_bias")
+    table.insert(0, "days", years["portfolio"].count())
+    return table
 
 
 def _first_window(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame:

@@ -25,8 +25,9 @@ td { white-space: nowrap } th:first-child { text-align: left }
 thead th { position: sticky; top: 0; background: #f1f3f6 }
 .warning { background: #fff4dd; border-left: 4px solid #d98e04; padding: .4rem .8rem }
 .figures { display: grid; gap: 1.2rem;
-  grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)) }
+  grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid } img { width: 100% } figcaption { font-weight: 600 }
+details { margin: .6rem 0 } summary { cursor: pointer }
 pre { white-space: pre-wrap; background: #f1f3f6; padding: .6rem }
 @media print { .scroll { max-height: none } }
 """
@@ -46,7 +47,12 @@ def tag(name: str, text: str, css_class: str | None = None) -> str:
 
 def details(summary: str, text: str) -> str:
     """Return preformatted text that is folded away under its summary."""
-    return f"<details>{tag('summary', summary)}{tag('pre', text)}</details>"
+    return details_of(summary, tag("pre", text))
+
+
+def details_of(summary: str, content: str) -> str:
+    """Return `content`, which is already HTML, folded away under its summary."""
+    return f"<details>{tag('summary', summary)}{content}</details>"
 
 
 def table(values: pd.DataFrame, formats: dict[str, str] | None = None) -> str:

@@ -90,16 +90,30 @@ def read_weights(text: str | None, assets: pd.Index) -> pd.Series | None:
 
     A name that spells one of the `assets` becomes that label, which need not be a string.
     """
-    if text is None:
-        return None
-    if "=" in text and not Path(text[:_LONGEST_FILE_NAME]).is_file():
-        rows = _inline_rows(text)
-    else:
-        rows = _file_rows(text)
-    weights = [_weight_in(row) for row in rows]
+    return None if text is None else _by_asset(_rows_of(text), assets, "weights")
+
+
+def read_scenario(text: str, assets: pd.Index) -> pd.Series:
+    """Return the returns in "A=-0.05,B=0.01", or in a file, as `read_weights` reads them."""
+    rows = _rows_of(text)
+    if any("%" in row[-1] for row in rows):
+        raise ValueError(
+            "a fit does not know its unit, so a scenario takes no % sign. Write -0.05 for a fall "
+            "of 5%, or -5 if the returns are in percent"
+        )
+    return _by_asset(rows, assets, "scenario's returns")
+
+
+def _rows_of(text: str) -> list[list[str]]:
+    is_inline = "=" in text and not Path(text[:_LONGEST_FILE_NAME]).is_file()
+    return _inline_rows(text) if is_inline else _file_rows(text)
+
+
+def _by_asset(rows: list[list[str]], assets: pd.Index, what: str) -> pd.Series:
+    values = [_number_in(row, what) for row in rows]
     names = [unguarded(name) for name, _ in rows]
     by_spelling = {str(asset): asset for asset in assets}
-    return pd.Series(weights, index=[by_spelling.get(name, name) for name in names], dtype=float)
+    return pd.Series(values, index=[by_spelling.get(name, name) for name in names], dtype=float)
 
 
 def _inline_rows(text: str) -> list[list[str]]:
@@ -122,14 +136,14 @@ def _file_rows(path: str) -> list[list[str]]:
     return others if has_header else [first, *others]
 
 
-def _weight_in(row: list[str]) -> float:
+def _number_in(row: list[str], what: str) -> float:
     if len(row) == 2:
         _, text = row
         decimal_mark = "," if "," in text else "."
-        weight = parse_number(text, decimal_mark)
-        if weight is not None:
-            return weight
-    raise ValueError(f"each of the weights needs a name and a number, not {' '.join(row)!r}")
+        number = parse_number(text, decimal_mark)
+        if number is not None:
+            return number
+    raise ValueError(f"each of the {what} needs a name and a number, not {' '.join(row)!r}")
 
 
 def data_paths(arguments: Namespace) -> list[Path | None]:

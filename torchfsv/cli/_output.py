@@ -15,6 +15,8 @@ _ARGUMENTS = (
     "covariates",
     "observed_factors",
     "factors",
+    "new_assets",
+    "scale",
 )
 # As in method='vb', decimal=',', factors=2 or covariates=...
 _KEYWORD_ARGUMENT = re.compile(

@@ -6,16 +6,31 @@ from pathlib import Path
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._utils import collecting_warnings, replace_file, warn
+from torchfsv._utils import (
+    ForecastWarning,
+    collecting_warnings,
+    ignoring_warnings,
+    replace_file,
+    warn,
+)
 from torchfsv.cli._engine_options import ENGINE_SETTINGS
 from torchfsv.cli._fit import fit_returns
 from torchfsv.cli._forecast import forecast_of
-from torchfsv.cli._input import check_output, data_paths, drop_unfittable, read_files, read_weights
+from torchfsv.cli._input import (
+    check_output,
+    data_paths,
+    drop_unfittable,
+    read_files,
+    read_scenario,
+    read_weights,
+)
 from torchfsv.cli._inspect import describe_reading, screen
 from torchfsv.cli._model_options import MODEL_OPTIONS
 from torchfsv.cli._options import refuse_options
 from torchfsv.cli._output import tell
+from torchfsv.cli._report_checks import default_scenarios, recent_backtest
 from torchfsv.cli._report_page import ReportedFit, report_page
+from torchfsv.cli._risk_tables import RiskTables
 from torchfsv.posterior import results_of, warn_of_misfit
 
 _FITTING_OPTIONS = ("model", "like", "method", *MODEL_OPTIONS, *ENGINE_SETTINGS)
@@ -31,12 +46,18 @@ def run(arguments: Namespace) -> None:
 
     with collecting_warnings() as collected:
         fit = _open(arguments, fits[0], data_files) if fits else _fit(arguments, data_files)
-        forecast = forecast_of(fit.posterior, arguments)
+        scale = None if arguments.scale == 1 else arguments.scale
+        risk = RiskTables(fit.posterior, forecast_of(fit.posterior, arguments), arguments, scale)
+        risk.given_returns = risk.given_returns or default_scenarios(risk)
+        _ = risk.risk, risk.scenarios  # these may warn
     notices = list(dict.fromkeys(collected))
     for message, category in notices:
         warn(message, category)
 
-    replace_file(arguments.output, report_page(fit, forecast, notices, arguments))
+    backtest = recent_backtest(fit.posterior, fit.returns, risk, arguments)
+    with ignoring_warnings(ForecastWarning):  # the figures would repeat those above
+        page = report_page(fit, risk, backtest, notices, arguments)
+    replace_file(arguments.output, page)
     tell(f"Wrote {arguments.output}")
 
 
@@ -53,7 +74,10 @@ def _is_saved_fit(path: Path) -> bool:
 def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:
     """Read the files, and fit the model that the options describe."""
     reading = read_files(arguments, data_files)
-    read_weights(arguments.weights, pd.Index([]))  # a mistake in them need not wait for the fit
+    # A mistake in these need not wait for the fit.
+    read_weights(arguments.weights, pd.Index([]))
+    for text in arguments.scenario or ():
+        read_scenario(text, pd.Index([]))
     return ReportedFit(
         posterior=fit_returns(arguments, drop_unfittable(reading.returns)),
         returns=reading.returns,

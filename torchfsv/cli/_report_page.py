@@ -9,22 +9,21 @@ from typing import NamedTuple
 import pandas as pd
 
 import torchfsv as fsv
-from torchfsv._utils import DataWarning, ForecastWarning, Notice, ignoring_warnings
+from torchfsv._utils import DataWarning, ForecastWarning, Notice
 from torchfsv.cli._fit import parameter_overview
-from torchfsv.cli._forecast import RISK_MEASURES, risk_tables
 from torchfsv.cli._html import Drawing, details, figures, page, table, tag
 from torchfsv.cli._inspect import asset_statistics
 from torchfsv.cli._output import one_line
+from torchfsv.cli._report_risk import RiskSections
+from torchfsv.cli._risk_tables import RiskTables
 from torchfsv.cli._tables import as_text
 from torchfsv.models import VARIABLES, inclusion_key
 from torchfsv.posterior import describe_misfit, kind_of, results_of
-from torchfsv.scoring import risk_column
 
 _MOST_FILES_NAMED = 3
 _MOST_FACTORS_DRAWN = 3
 _MOST_PAIRS_SHOWN = 5
 _FEWEST_FAN_STEPS = 10
-_SHARE_COLUMNS = ("weight", "share_of_risk", "minimum_variance_weight")
 _PAIR_FORMATS = {
     "residual_correlation": "{:.2f}",
     "missed_correlation": "{:.2f}",
@@ -53,7 +52,11 @@ class ReportedFit(NamedTuple):
 
 
 def report_page(
-    fit: ReportedFit, forecast: fsv.Forecast, notices: list[Notice], arguments: Namespace
+    fit: ReportedFit,
+    risk: RiskTables,
+    backtest: fsv.Backtest | str,
+    notices: list[Notice],
+    arguments: Namespace,
 ) -> bytes:
     """Return the whole page. `notices` are the warnings from reading, fitting and forecasting."""
     posterior = fit.posterior
@@ -61,9 +64,16 @@ def report_page(
     risk_warnings = [message for message, category in notices if category is ForecastWarning]
     shown_earlier = data_warnings + risk_warnings
     fit_warnings = [message for message, _ in notices if message not in shown_earlier]
+    sections = RiskSections(risk, in_decimals=fit.in_decimals)
     parts = [
         *_introduction(posterior, arguments.files, len(notices)),
-        *_current_risk(fit, forecast, risk_warnings, arguments),
+        tag("h2", "Current risk"),
+        *map(_warning_box, risk_warnings),
+        *sections.current(compounded=arguments.compounded),
+        _outlook(posterior, risk, arguments),
+        *sections.sources(),
+        *sections.scenarios(are_own=bool(arguments.scenario)),
+        *sections.track_record(backtest),
         *_data_checks(fit, data_warnings),
         *_diagnostics(posterior, fit_warnings),
         *_history(posterior),
@@ -88,49 +98,17 @@ def _introduction(posterior: fsv.Posterior, files: list[Path], warning_count: in
     yield tag("p", " ".join(sentences))
 
 
-def _current_risk(
-    fit: ReportedFit, forecast: fsv.Forecast, warnings: list[str], arguments: Namespace
-) -> Iterator[str]:
-    """Show the tables of `torchfsv forecast`, the portfolio's fan and the correlations."""
-    posterior = fit.posterior
-    horizon = arguments.horizon
-    risk = risk_tables(forecast, arguments)
-    portfolios = risk.portfolios.rename(columns=_risk_titles(arguments.level))
-    assets = risk.assets if risk.assets["mean"].any() else risk.assets.drop(columns="mean")
-    formats = dict.fromkeys(_SHARE_COLUMNS, "{:.1%}")
-    if fit.in_decimals:
-        formats |= dict.fromkeys([*portfolios.columns, "mean"], "{:.2%}")
-
-    span = "period" if horizon == 1 else f"{horizon} periods together"
-    unit = "" if fit.in_decimals else ", in the units of the returns"
-    yield tag("h2", "Current risk")
-    yield from map(_warning_box, warnings)
-    yield tag(
-        "p",
-        f"For the next {span}{unit}. The value at risk is the loss that is exceeded with that "
-        "probability, and the expected shortfall is the mean loss beyond it.",
-    )
-    yield table(portfolios, formats)
-    yield table(assets.sort_values("share_of_risk", ascending=False), formats)
-
+def _outlook(posterior: fsv.Posterior, risk: RiskTables, arguments: Namespace) -> str:
+    """Draw the portfolio's fan and the correlations."""
+    forecast = risk.forecast
     # A short fan shows little, so it is lengthened, unless covariates might end at the horizon.
-    if horizon < _FEWEST_FAN_STEPS and not arguments.covariates:
-        with ignoring_warnings(ForecastWarning):  # no figure of risk comes from those steps
-            forecast = posterior.forecast(_FEWEST_FAN_STEPS)
-    fan = partial(fsv.plot.fan, forecast, assets["weight"])
-    drawings: dict[str, Drawing] = {f"The portfolio with {portfolios.index[0]}": fan}
-    if len(assets) > 1:
+    if forecast.horizon < _FEWEST_FAN_STEPS and not arguments.covariates:
+        forecast = posterior.forecast(_FEWEST_FAN_STEPS)
+    fan = partial(fsv.plot.fan, forecast, risk.weights)
+    drawings: dict[str, Drawing] = {f"The portfolio with {risk.title}": fan}
+    if len(posterior.assets) > 1:
         drawings["Correlations on the last day"] = partial(fsv.plot.correlation, posterior)
-    yield figures(drawings)
-
-
-def _risk_titles(levels: list[float]) -> dict[str, str]:
-    """Return a title, such as "1% value at risk", for each risk measure's column."""
-    return {
-        risk_column(measure, level): f"{100 * level:g}% {measure.replace('_', ' ')}"
-        for level in levels
-        for measure in RISK_MEASURES
-    }
+    return figures(drawings)
 
 
 def _data_checks(fit: ReportedFit, warnings: list[str]) -> Iterator[str]:
@@ -157,7 +135,7 @@ def _diagnostics(posterior: fsv.Posterior, warnings: list[str]) -> Iterator[str]
     yield tag(
         "p",
         f"Standardised residuals have an sd of {residual_sd:.2f} for the median asset, where a "
-        "little under 1 is right. To test the forecasts, run torchfsv backtest.",
+        "little under 1 is right.",
     )
     yield from _residual_correlations(posterior, warnings)
     yield table(parameter_overview(posterior))

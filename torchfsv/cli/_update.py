@@ -12,6 +12,7 @@ from torchfsv.cli._input import check_output, data_paths, last_date, read_files,
 from torchfsv.cli._output import tell
 from torchfsv.cli._tables import print_tables
 from torchfsv.data import Reading, label
+from torchfsv.posterior import kind_of
 
 _MEDIAN_ABSOLUTE_NORMAL = 0.67
 _FEWEST_TO_JUDGE_UNIT = 5
@@ -26,14 +27,17 @@ def run(arguments: Namespace) -> None:
     posterior = fsv.load(arguments.fit)
     reading = read_files(arguments, arguments.files)
     last = last_date(posterior.dates)
-    new_returns = _fitted_columns(_returns_after(reading, last), posterior.assets)
+    reading = reading._replace(returns=_usable_columns(reading.returns, posterior, arguments))
+    new_returns = _returns_after(reading, last)
     new_days = len(new_returns)
 
     if new_days:
         _check_unit(posterior, new_returns)
         if isinstance(posterior.dates, pd.DatetimeIndex):
             new_returns = new_returns.tz_localize(posterior.dates.tz)
-        posterior = posterior.update(new_returns, arguments.method, **read_regressors(arguments))
+        _warn_of_unused_history(reading.returns[:-new_days], posterior.assets)
+        regressors = read_regressors(arguments)
+        posterior = posterior.update(new_returns, arguments.method, new_assets="add", **regressors)
     else:
         tell(f"No row is later than {label(last)}")
 
@@ -58,15 +62,31 @@ def _returns_after(reading: Reading, last: pd.Timestamp) -> pd.DataFrame:
     return reading.returns[reading.returns.index > last]
 
 
-def _fitted_columns(returns: pd.DataFrame, assets: pd.Index) -> pd.DataFrame:
-    """Return the columns of the fit's assets under the fit's labels, and warn of any mismatch."""
+def _usable_columns(
+    returns: pd.DataFrame, posterior: fsv.Posterior, arguments: Namespace
+) -> pd.DataFrame:
+    """Return the fit's assets under the fit's labels, and any to add. Warn of a mismatch."""
+    assets = posterior.assets
     returns = returns.rename(columns={str(asset): asset for asset in assets})
     is_fitted = returns.columns.isin(assets)
     if not is_fitted.any():
         raise ValueError(f"the fit's assets are {first_few(assets)}, and the file has none")
-    _warn_of_assets(returns.columns[~is_fitted], "were not fitted, and are left out")
-    _warn_of_assets(assets.difference(returns.columns), "are not in the file, and count as missing")
-    return returns.loc[:, is_fitted]
+    if arguments.new_assets == "ignore":
+        can_add = kind_of(posterior.model).add_assets is not None
+        remedy = " without --new-assets add" if can_add else ""
+        _warn_of_assets(returns.columns[~is_fitted], f"were not fitted, and are left out{remedy}")
+        returns = returns.loc[:, is_fitted]
+    # An asset that is known to be gone needs no warning at every update.
+    absent = assets[posterior.active.to_numpy()].difference(returns.columns)
+    _warn_of_assets(absent, "are not in the file, and count as missing")
+    return returns
+
+
+def _warn_of_unused_history(earlier: pd.DataFrame, assets: pd.Index) -> None:
+    with_history = earlier.columns[earlier.notna().any() & ~earlier.columns.isin(assets)]
+    _warn_of_assets(
+        with_history, "join with the new days alone, and only a new fit would use their past"
+    )
 
 
 def _warn_of_assets(assets: pd.Index, problem: str) -> None:

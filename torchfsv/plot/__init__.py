@@ -17,10 +17,13 @@ from torchfsv.plot._over_time import (
     volatility,
 )
 from torchfsv.plot._parameters import density, elbo, inclusion, trace
+from torchfsv.plot._risk import attribution, contributions, scenario
 
 __all__ = [
+    "attribution",
     "bias",
     "communality",
+    "contributions",
     "correlation",
     "correlation_over_time",
     "density",
@@ -35,6 +38,7 @@ __all__ = [
     "loadings_over_time",
     "log_variance",
     "panic_probability",
+    "scenario",
     "trace",
     "volatility",
     "wealth",

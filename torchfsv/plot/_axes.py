@@ -54,7 +54,7 @@ def time_axis(ax: Axes, dates: pd.Index) -> np.ndarray:
     parsed = as_dates(dates)
     if parsed is None:
         return dates.to_numpy() if pd.api.types.is_numeric_dtype(dates) else np.arange(len(dates))
-    locator = AutoDateLocator(maxticks=9)
+    locator = AutoDateLocator(minticks=4, maxticks=9)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     times = parsed.to_timestamp() if isinstance(parsed, pd.PeriodIndex) else parsed

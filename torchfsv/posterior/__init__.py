@@ -1,7 +1,7 @@
 """Results: what every engine's draws become, their forecasts, and their storage."""
 
 from torchfsv.posterior._correlations import correlation_quantiles, pair_correlations
-from torchfsv.posterior._forecast import Forecast, assets_of, weights_of_portfolio
+from torchfsv.posterior._forecast import Forecast, assets_of, horizon_table, weights_of_portfolio
 from torchfsv.posterior._kinds import kind_of
 from torchfsv.posterior._misfit import describe_misfit, warn_of_misfit
 from torchfsv.posterior._moments import Moments
@@ -17,6 +17,7 @@ __all__ = [
     "assets_of",
     "correlation_quantiles",
     "describe_misfit",
+    "horizon_table",
     "kind_of",
     "load",
     "pair_correlations",

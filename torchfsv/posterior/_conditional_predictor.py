@@ -18,6 +18,7 @@ from torchfsv.data import label
 from torchfsv.distributions import standard_normal
 from torchfsv.filtering import Estimate
 from torchfsv.posterior._predictor import (
+    LARGEST_SIMULATED,
     ModelPredictor,
     Predictor,
     VarianceSources,
@@ -185,7 +186,8 @@ class ConditionalPredictor(Predictor):
         for first in range(0, len(self._particles.starts), size):
             batch = slice(first, first + size)
             drawn = [DrawnDay(*(x[:, batch] for x in day)) for day in self._drawn_days]
-            yield self._completed(self._particles.take(batch), drawn, generator)
+            scenarios = self._completed(self._particles.take(batch), drawn, generator)
+            yield scenarios._replace(days=map(_with_limited_residuals, scenarios.days))
 
     @cached_property
     def _by_step(self) -> Normal:
@@ -278,6 +280,13 @@ class ConditionalPredictor(Predictor):
             "it has rival causes that the simulation cannot weigh well, so the result is noisy. "
             "Give the returns of more assets to settle the cause, or raise scenarios"
         )
+
+
+def _with_limited_residuals(day: NormalDay) -> NormalDay:
+    """Keep a wild draw of an asset with few returns from deciding its risk."""
+    mean, variance = day.residuals
+    limit = LARGEST_SIMULATED * variance.median(1, keepdim=True).values
+    return day._replace(residuals=Normal(mean, variance.minimum(limit)))
 
 
 def _describe_surprise(names: pd.Index, gap: Tensor, covariance: Tensor) -> str | None:

@@ -13,7 +13,13 @@ from torchfsv.filtering import Estimate, FilterState, log_mean
 from torchfsv.models import FACTOR, RESIDUAL, VARIABLES
 from torchfsv.posterior._innovations import Innovations, SimulatedComponents
 from torchfsv.posterior._last_day import LastDay
-from torchfsv.posterior._predictor import ALL, ForecastSettings, ModelPredictor, VarianceSources
+from torchfsv.posterior._predictor import (
+    ALL,
+    LARGEST_SIMULATED,
+    ForecastSettings,
+    ModelPredictor,
+    VarianceSources,
+)
 from torchfsv.risk import (
     CovarianceParts,
     DrawnParts,
@@ -24,9 +30,6 @@ from torchfsv.risk import (
     Scenarios,
 )
 
-_LARGEST_SIMULATED = 1000
-"""A scenario's variance is limited to this many times the median, as `cap_variance_draws` limits
-expected variances."""
 _REPEATS = 8
 """How many paths are simulated from each of the filter's beliefs, which are few."""
 _CELLS_PER_BATCH = 2**22
@@ -198,5 +201,5 @@ def _starting_draws(last_day: LastDay) -> dict[str, Tensor]:
 def _sd_limiter(components: SimulatedComponents) -> Tensor:
     """Return the factor, at most 1, by which each simulated sd must shrink to keep to the limit."""
     h = components.log_variance
-    ceiling = h[0].median(0).values + math.log(_LARGEST_SIMULATED)
+    ceiling = h[0].median(0).values + math.log(LARGEST_SIMULATED)
     return ((ceiling - h).clamp(max=0) / 2).exp()

@@ -450,6 +450,14 @@ def weights_of_portfolio(forecast: Forecast, weights: Any) -> Tensor:
     return checked
 
 
+def horizon_table(forecast: Forecast) -> pd.DataFrame:
+    """Return the `mean` and the `volatility` of each asset's summed return over the horizon."""
+    predictor = forecast._predictor
+    steps = predictor.steps()
+    columns = {"mean": predictor.mean(steps), "volatility": predictor.volatility(steps)}
+    return pd.DataFrame({name: x.numpy() for name, x in columns.items()}, forecast._assets)
+
+
 def assets_of(forecast: Forecast) -> pd.Index:
     """Return the names of a forecast's assets."""
     return forecast._assets

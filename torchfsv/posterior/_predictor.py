@@ -22,7 +22,10 @@ from torchfsv.risk import (
 )
 
 ALL = slice(None)
-"""Picks every asset, or every starting draw."""
+"""Picks every asset."""
+LARGEST_SIMULATED = 1000
+"""A scenario's variance is limited to this many times the median, as `cap_variance_draws` limits
+expected variances."""
 
 
 class ForecastSettings(NamedTuple):
