@@ -50,9 +50,9 @@ def ragged_backtests(data: Path) -> pd.DataFrame:
     pd.testing.assert_frame_equal(early, backtests["`DynamicFSV()`"].scores[:RAGGED_CUT])
     titles = {
         "log_score": "Log score",
-        "difference_p": "p",
+        "difference_p": "p of the score",
         "minimum_variance_risk": "Risk",
-        "risk_ratio_p": "p ",
+        "risk_ratio_p": "p of the risk",
         "portfolio_bias": "Equal-weight bias",
         "minimum_variance_bias": "Minimum-variance bias",
     }

@@ -116,7 +116,6 @@ def test_the_factor_form_rebuilds_the_covariance(any_posterior, step):
     covariance = forecast.covariance(step)
     np.testing.assert_allclose(np.diag(rebuilt(form)), np.diag(covariance), rtol=1e-10)
     assert (form.specific_variance > 0).all()
-    # docs/risk.md states these bounds.
     bound = 1e-10 if isinstance(any_posterior.model, fsv.DynamicFSV) else 0.01
     assert worst_sd_error(form, covariance) < bound
 
