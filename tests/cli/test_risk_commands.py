@@ -129,3 +129,19 @@ def test_the_report_has_sources_scenarios_and_bias_and_names_stay_text(run):
     page = Path("report.html").read_text()
     assert "d up 3 sds" in page
     assert "Not tested: --backtest is 0" in page
+
+
+def test_a_saved_fits_report_keeps_to_its_own_days_and_unit(run):
+    PRICES[:250].to_csv("old.csv")
+    run("fit old.csv --values prices --scale 100 -o f")
+    assert "51 rows after the fit's last" in run("report f all.csv --values prices").err
+    with_file = Path("report.html").read_text()
+    run("report f")
+    first, second = (
+        x.split("Data checks")[0].split("Current risk")[1]
+        for x in (with_file, Path("report.html").read_text())
+    )
+    assert first == second
+
+    run("fit old.csv --values prices --scale 100 -o f --method mcmc --draws 20 --warmup 20")
+    assert "another unit" in run("report f all.csv --values prices --backtest 9", status=1).err

@@ -73,6 +73,32 @@ def test_an_asset_that_has_not_traded_changes_nothing_and_cannot_be_held(returns
         added.update(returns[OLD].iloc[FITTED + 5], "vb")
 
 
+def listing_sd(returns, fitted, days, first_returns):
+    """The forecast sd of an ordinary new asset, over what it is without those first returns."""
+    later = returns[[*OLD, "s11"]][FITTED : FITTED + days]
+    changed = later.copy()
+    changed.iloc[: len(first_returns), -1] = first_returns
+    found, usual = (
+        fitted.update(x, new_assets="add").forecast().volatility() for x in (changed, later)
+    )
+    return (found / usual).iat[0, -1]
+
+
+@pytest.mark.filterwarnings("ignore:a move has the size")
+def test_a_few_odd_first_returns_do_not_decide_a_listings_risk(returns, fitted):
+    sd = returns["s11"].std()
+    assert listing_sd(returns, fitted, 4, [40 * sd]) < 3
+    assert listing_sd(returns, fitted, 4, 0.02 * returns["s11"][FITTED : FITTED + 4]) > 0.3
+    with pytest.warns(fsv.DataWarning, match="stale: 's11'"):
+        assert listing_sd(returns, fitted, 31, [0] * 30) > 0.5
+    assert listing_sd(returns, fitted, 120, 1e-7 * returns["s11"][FITTED : FITTED + 30]) > 0.5
+
+
+def test_labels_that_are_all_new_get_a_warning(returns, fitted):
+    with pytest.warns(fsv.DataWarning, match="every column is new, such as 'S0'"):
+        fitted.update(returns[FITTED:].head(1).rename(columns=str.upper), new_assets="add")
+
+
 def test_past_days_agree_with_their_volatilities(returns, fitted):
     added = fitted.update(returns[FITTED : FITTED + 30], new_assets="add")
     for date in added.dates[[10, FITTED + 2, -1]]:

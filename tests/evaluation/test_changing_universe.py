@@ -29,7 +29,7 @@ def test_an_asset_is_held_only_while_the_days_before_show_it_to_trade(model):
         np.testing.assert_array_equal(weights != 0, expected[START:])
         np.testing.assert_allclose(weights.sum(axis=1), 1)
     scored = RETURNS.notna()
-    scored.iloc[: 215 + 20, 0] = False
+    scored.iloc[: 215 + 20, 0] = scored.iloc[240 + 10 : 265, 2] = False
     np.testing.assert_array_equal(backtest.scores["assets"], scored[START:].sum(axis=1))
 
 

@@ -29,6 +29,7 @@ def panel():
     return returns
 
 
+@pytest.mark.filterwarnings("ignore:a series is pegged or stale")
 def test_a_halted_asset_leaves_and_returns_also_across_saves(fitter, panel, tmp_path):
     posterior = fitter(panel[:120])
     states = []
@@ -58,13 +59,28 @@ def test_a_dead_asset_gets_no_weight_unless_it_is_given_one(fitter, panel):
     for method in (forecast.value_at_risk, forecast.contributions, forecast.attribution):
         with pytest.warns(fsv.ForecastWarning, match="hold 'a', with no trade"):
             method({"a": 0.5, "c": 0.5})
+    with pytest.warns(fsv.ForecastWarning, match="scenario names 'a', with no trade"):
+        forecast.conditional({"a": -1})
     assert forecast.conditional({"b": -1}).minimum_variance_weights()["a"] == 0
+
+
+def test_a_price_that_is_carried_forward_is_missing_after_ten_days(fitter, panel):
+    posterior = fitter(panel[:114])
+    missing = panel.copy()
+    missing.iloc[124:135, 1] = np.nan
+    with pytest.warns(fsv.DataWarning, match="stale: 'b'"):
+        found = posterior.update(panel[114:120]).update(panel[120:])
+    expected = posterior.update(missing[114:120]).update(missing[120:])
+    pd.testing.assert_frame_equal(found.log_scores(), expected.log_scores())
+    pd.testing.assert_frame_equal(found.forecast().covariance(), expected.forecast().covariance())
 
 
 def test_a_continued_fit_knows_which_assets_trade(panel):
     with pytest.warns(fsv.DataWarning, match="stale"):
         posterior = FITS["vb"](panel[:128])
-    assert posterior.update(panel[128:130], "vb").active.tolist() == [False, False, True, True]
+    with pytest.warns(fsv.DataWarning, match="stale"):
+        posterior = posterior.update(panel[128:130], "vb")
+    assert posterior.active.tolist() == [False, False, True, True]
 
 
 def test_a_long_closure_of_the_whole_market_leaves_it_active():

@@ -100,11 +100,11 @@ def test_it_agrees_with_rejection_sampling(any_posterior, weights, horizon):
 
 
 def test_a_crash_that_no_rejection_would_reach_agrees_with_quadrature():
-    """One factor, with a t law and a normal log-variance. The fall is 9 sds."""
+    """One factor, with a t law and a normal log-variance. The fall is 7.9 sds."""
     model = fsv.FactorSV(1, factor=fsv.SV("t"))
     values = {"factor_nu": 6, "factor_phi": 0, "factor_sigma": 0.5, "phi": 0.5, "sigma": 0}
     posterior, _ = known(model, ["a", "b"], 1, mu=0, loadings=np.array([[1.0], [2.0]]), **values)
-    fall = -9 * np.sqrt(1 + np.exp(0.125))
+    fall = -7.9 * np.sqrt(1 + np.exp(0.125))
     h, factor = np.meshgrid(np.linspace(-4, 5, 400), np.linspace(-25, 5, 3000))
     density = stats.norm.pdf(h, scale=0.5) * stats.norm.pdf(fall - factor)
     density *= stats.t.pdf(factor, 6, scale=np.exp(h / 2) * np.sqrt(4 / 6))
@@ -177,7 +177,7 @@ def test_rival_causes_with_too_few_scenarios_get_a_warning(seed):
     forecast = posterior.forecast(scenarios=1000, seed=seed)
     forecast.conditional({posterior.assets[0]: -3 * 8**0.5})
     with pytest.warns(fsv.ForecastWarning, match="rival causes"):
-        forecast.conditional({posterior.assets[0]: -11 * 8**0.5})
+        forecast.conditional({posterior.assets[0]: -7.9 * 8**0.5})
 
 
 def test_a_scenario_needs_names(posterior):

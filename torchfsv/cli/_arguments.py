@@ -145,7 +145,7 @@ def _add_files(command: ArgumentParser, help_text: str = _DATA_HELP) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of the text, such as cp1251")
     add("--sheet", help="of a workbook")
-    add("--scale", type=float, default=1.0, help="multiply the returns; 100 gives percent")
+    add("--scale", type=float, help="multiply the returns; 100 gives percent")
 
 
 def _add_output(

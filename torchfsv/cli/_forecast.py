@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
         print_tables({arguments.table: matrix.rename_axis("asset")}, arguments.format)
         return
     with collecting_warnings() as notices:  # each measure would repeat them
-        risk = RiskTables(posterior, forecast, arguments, arguments.scale)
+        risk = RiskTables(posterior, forecast, arguments)
         tables = {name: getattr(risk, name) for name in _table_names(arguments)}
     for message, category in dict.fromkeys(notices):
         warn(message, category)

@@ -7,6 +7,7 @@ import pandas as pd
 
 import torchfsv as fsv
 from torchfsv._utils import (
+    DataWarning,
     ForecastWarning,
     collecting_warnings,
     ignoring_warnings,
@@ -20,6 +21,7 @@ from torchfsv.cli._input import (
     check_output,
     data_paths,
     drop_unfittable,
+    last_date,
     read_files,
     read_scenario,
     read_weights,
@@ -31,6 +33,7 @@ from torchfsv.cli._output import tell
 from torchfsv.cli._report_checks import default_scenarios, recent_backtest
 from torchfsv.cli._report_page import ReportedFit, report_page
 from torchfsv.cli._risk_tables import RiskTables
+from torchfsv.data import as_dates
 from torchfsv.posterior import results_of, warn_of_misfit
 
 _FITTING_OPTIONS = ("model", "like", "method", *MODEL_OPTIONS, *ENGINE_SETTINGS)
@@ -46,8 +49,7 @@ def run(arguments: Namespace) -> None:
 
     with collecting_warnings() as collected:
         fit = _open(arguments, fits[0], data_files) if fits else _fit(arguments, data_files)
-        scale = None if arguments.scale == 1 else arguments.scale
-        risk = RiskTables(fit.posterior, forecast_of(fit.posterior, arguments), arguments, scale)
+        risk = RiskTables(fit.posterior, forecast_of(fit.posterior, arguments), arguments)
         risk.given_returns = risk.given_returns or default_scenarios(risk)
         _ = risk.risk, risk.scenarios  # these may warn
     notices = list(dict.fromkeys(collected))
@@ -81,8 +83,8 @@ def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:
     return ReportedFit(
         posterior=fit_returns(arguments, drop_unfittable(reading.returns)),
         returns=reading.returns,
-        source=describe_reading(reading, arguments.scale),
-        in_decimals=reading.values == "prices" and arguments.scale == 1,
+        source=describe_reading(reading, arguments.scale or 1),
+        in_decimals=reading.values == "prices" and arguments.scale in (None, 1),
     )
 
 
@@ -97,7 +99,20 @@ def _open(arguments: Namespace, path: Path, data_files: list[Path]) -> ReportedF
         source = "The returns that the fit holds"
     else:
         returns = reading.returns
-        source = describe_reading(reading, arguments.scale)
+        source = describe_reading(reading, arguments.scale or 1)
+        _warn_of_later_days(returns, posterior)
     if returns is not None:
         screen(returns)
     return ReportedFit(posterior, returns, source, in_decimals=False)
+
+
+def _warn_of_later_days(returns: pd.DataFrame, posterior: fsv.Posterior) -> None:
+    if as_dates(posterior.dates[-1:]) is None:
+        return
+    later = (returns.index > last_date(posterior.dates)).sum()
+    if later:
+        warn(
+            f"the file has {later:,} rows after the fit's last, and the risk does not reflect "
+            "them. Run torchfsv update first",
+            DataWarning,
+        )

@@ -8,9 +8,10 @@ import pandas as pd
 
 import torchfsv as fsv
 from torchfsv._utils import collecting_warnings, whole_number
-from torchfsv.cli._input import read_regressors
+from torchfsv.cli._input import last_date, read_regressors
 from torchfsv.cli._risk_tables import RiskTables
 from torchfsv.cli._tables import as_text
+from torchfsv.cli._update import check_unit
 from torchfsv.posterior import results_of
 
 _STRESSED_ASSETS = 2
@@ -39,6 +40,9 @@ def recent_backtest(
 ) -> fsv.Backtest | str:
     """Fit the model again without the last days, and forecast those. Or else say why not."""
     asked = arguments.backtest is not None
+    own_returns = results_of(posterior).returns()
+    if own_returns is not None:
+        returns = own_returns
     if returns is None:
         if arguments.backtest:
             raise ValueError("--backtest needs the returns. Pass their file after the fit")
@@ -54,15 +58,15 @@ def recent_backtest(
     if days == 0:
         return "--backtest is 0"
 
-    by_spelling = {str(asset): asset for asset in posterior.assets}
-    returns = returns.rename(columns=by_spelling).reindex(columns=posterior.assets)
+    if own_returns is None:
+        returns = _matched_to_fit(returns, posterior)
     regressors: dict[str, Any] = read_regressors(arguments)
     try:
         with collecting_warnings():  # the fit of all days has given those that matter
             return fsv.backtest(
                 posterior.model,  # type: ignore[arg-type]  # it names the public classes
                 returns,
-                start=returns.index[-days],
+                start=returns.index[-days:][0],
                 method=engine.name,
                 seed=arguments.seed,
                 level=risk.levels,
@@ -74,3 +78,12 @@ def recent_backtest(
         if asked:
             raise
         return f"it failed, as {error}"
+
+
+def _matched_to_fit(returns: pd.DataFrame, posterior: fsv.Posterior) -> pd.DataFrame:
+    """Return a file's returns of the fit's assets, up to its last day. Refuse another unit."""
+    by_spelling = {str(asset): asset for asset in posterior.assets}
+    returns = returns.rename(columns=by_spelling).reindex(columns=posterior.assets)
+    returns = returns[returns.index <= last_date(posterior.dates)]
+    check_unit(posterior, returns)
+    return returns

@@ -21,16 +21,13 @@ class RiskTables:
     """Each table is of the returns summed over the horizon, and is computed when first read."""
 
     def __init__(
-        self,
-        posterior: fsv.Posterior,
-        forecast: fsv.Forecast,
-        arguments: Namespace,
-        scale: float | None,
+        self, posterior: fsv.Posterior, forecast: fsv.Forecast, arguments: Namespace
     ) -> None:
-        """`scale` is that of `Forecast.value_at_risk`, for `--compounded`."""
         self.forecast = forecast
         self.levels = [as_level(level) for level in arguments.level]
-        self._compounding = {"compounded": True, "scale": scale} if arguments.compounded else {}
+        self._compounding = (
+            {"compounded": True, "scale": arguments.scale} if arguments.compounded else {}
+        )
         assets = posterior.assets
         given = read_weights(arguments.weights, assets)
         self.title = "equal weights" if given is None else "given weights"

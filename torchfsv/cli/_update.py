@@ -32,12 +32,15 @@ def run(arguments: Namespace) -> None:
     new_days = len(new_returns)
 
     if new_days:
-        _check_unit(posterior, new_returns)
+        check_unit(posterior, new_returns)
         if isinstance(posterior.dates, pd.DatetimeIndex):
             new_returns = new_returns.tz_localize(posterior.dates.tz)
         _warn_of_unused_history(reading.returns[:-new_days], posterior.assets)
         regressors = read_regressors(arguments)
+        joining = new_returns.columns[~new_returns.columns.isin(posterior.assets)]
         posterior = posterior.update(new_returns, arguments.method, new_assets="add", **regressors)
+        if len(joining):
+            tell(f"Added {first_few(map(label, joining))}")
     else:
         tell(f"No row is later than {label(last)}")
 
@@ -94,7 +97,7 @@ def _warn_of_assets(assets: pd.Index, problem: str) -> None:
         warn(f"these {problem}: {first_few(map(label, assets))}", DataWarning)
 
 
-def _check_unit(posterior: fsv.Posterior, new_returns: pd.DataFrame) -> None:
+def check_unit(posterior: fsv.Posterior, new_returns: pd.DataFrame) -> None:
     """Refuse percent for decimals, or the reverse, which would spoil the fit that is replaced."""
     sizes = (new_returns / posterior.volatility().iloc[-1]).abs().to_numpy()
     sizes = sizes[sizes > 0]

@@ -1,6 +1,6 @@
 """Users' tables in, checked panels out. Nothing here imports torch."""
 
-from torchfsv.data._activity import count_idle_days, has_traded, is_active
+from torchfsv.data._activity import count_idle_days, has_traded, is_active, stale_cells
 from torchfsv.data._ecb import FLOATING_CURRENCIES, ecb_rates
 from torchfsv.data._label_encoding import decode_labels, encode_labels
 from torchfsv.data._labels import as_dates, cell_label, date_position, label
@@ -12,7 +12,7 @@ from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._read import Reading, read_returns, read_tables
 from torchfsv.data._reading._sources import Source
 from torchfsv.data._returns import log_returns
-from torchfsv.data._rows import as_rows, later_dates, named_regressors, unknown_columns
+from torchfsv.data._rows import as_rows, column_names, later_dates, named_regressors
 from torchfsv.data._screens import FEWEST_RETURNS, fittable, warn_of_prices, warn_of_splits
 from torchfsv.data._table import as_regressors, as_table, from_polars
 
@@ -29,6 +29,7 @@ __all__ = [
     "as_rows",
     "as_table",
     "cell_label",
+    "column_names",
     "count_idle_days",
     "date_position",
     "decode_labels",
@@ -46,8 +47,8 @@ __all__ = [
     "parse_number",
     "read_returns",
     "read_tables",
+    "stale_cells",
     "unguarded",
-    "unknown_columns",
     "warn_of_prices",
     "warn_of_splits",
 ]

@@ -59,12 +59,10 @@ def as_rows(
     return table.reindex(columns=assets).copy()  # torch cannot take a reversed view
 
 
-def unknown_columns(data: Any, assets: pd.Index) -> pd.Index:
-    """Return the names in a labelled table, or in one labelled row, that are not among `assets`."""
+def column_names(data: Any, assets: pd.Index) -> pd.Index:
+    """Return the names that `as_rows` would match to `assets`. Unlabelled rows have theirs."""
     data = _as_one_row(from_polars(data), assets)
-    if not isinstance(data, pd.DataFrame):
-        return assets[:0]
-    return data.columns[~data.columns.isin(assets)].unique()
+    return data.columns if isinstance(data, pd.DataFrame) else assets
 
 
 def later_dates(data: Any, table: pd.DataFrame, last: pd.Index) -> pd.Index:

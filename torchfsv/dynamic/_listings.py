@@ -19,9 +19,14 @@ from torchfsv.dynamic._state import DynamicState
 from torchfsv.filtering import DayBlock, FilterHistory
 from torchfsv.inference import Solution
 
-_SCALE_TOLERANCES = {4: 2.0, 20: 1.0}
-"""At that many trades, the scale is brought within this factor of the typical size of those."""
-_SETTLED = max(_SCALE_TOLERANCES)
+_EARLY_TRADES = 4
+"""After so few, a scale is only raised: to half the size of those returns, if it is lower."""
+_SETTLED_TRADES = 20
+"""After these, the scale becomes their size."""
+_LARGEST_MOVE = 4
+"""In median moves. One jump among so few returns must not decide their size."""
+_LEAST_SHARE = 0.1
+"""Of the fit's smallest scale. Returns that are only rounding errors must not decide it either."""
 
 
 def add_assets(
@@ -61,41 +66,39 @@ def filter_with_listings(
     device: torch.device,
 ) -> tuple[Solution, FilterHistory]:
     """Filter the checked `days`, and stop to rescale wherever a young asset is due."""
-    while (history.state.trades < _SETTLED).any():
-        tolerances = _due_tolerances(history.state.trades, days.rows["returns"])
-        due_days = tolerances.isfinite().any(1).nonzero()
-        if not len(due_days):
+    while (history.state.trades < _SETTLED_TRADES).any():
+        is_due = _due_cells(history.state.trades, days.rows["returns"])
+        if not is_due.any():
             break
-        count = int(due_days[0]) + 1
+        count = int(is_due.any(1).nonzero()[0]) + 1
         history = history.extend(solution, days.part(slice(count)), particles, device)
-        solution, history = _rescale(solution, history, tolerances[count - 1], device)
+        solution, history = _rescale(solution, history, is_due[count - 1], device)
         days = days.part(slice(count, None))
         if not len(days.dates):
             return solution, history
     return solution, history.extend(solution, days, particles, device)
 
 
-def _due_tolerances(trades: Tensor, returns: Tensor) -> Tensor:
-    """Return (days, assets): a scale's tolerance on the day that it is due, and else infinity."""
+def _due_cells(trades: Tensor, returns: Tensor) -> Tensor:
+    """Return a mask, (days, assets), of the trades after which a scale is set again."""
     traded = torch.from_numpy(has_traded(returns.numpy()))
     counts = trades + traded.cumsum(0)
-    tolerances = torch.full_like(returns, torch.inf)
-    for count, tolerance in _SCALE_TOLERANCES.items():
-        tolerances[traded & (counts == count)] = tolerance
-    return tolerances
+    return traded & ((counts == _EARLY_TRADES) | (counts == _SETTLED_TRADES))
 
 
 def _rescale(
-    solution: Solution, history: FilterHistory, tolerance: Tensor, device: torch.device
+    solution: Solution, history: FilterHistory, due: Tensor, device: torch.device
 ) -> tuple[Solution, FilterHistory]:
-    """Bring each scale within its `tolerance`, (assets), of the size of that asset's returns."""
+    """Set the scales of the assets in the mask `due` from their own returns."""
     state: DynamicState = history.state
     returns = _all_returns(solution, history)
-    due = tolerance.isfinite()
     moves = returns[:, due]
-    size = typical_size(moves.masked_fill(moves == 0, torch.nan).numpy())
+    size = typical_size(moves.masked_fill(moves == 0, torch.nan).numpy(), _LARGEST_MOVE)
+    was_fitted = solution.paths["returns"].isfinite().any(0)
+    settled = size.clamp(min=_LEAST_SHARE * state.scale[was_fitted].min())
+    early = state.scale[due].maximum(size / 2)
     scale = state.scale.clone()
-    scale[due] = scale[due].clamp(size / tolerance[due], size * tolerance[due])
+    scale[due] = early.where(state.trades[due] == _EARLY_TRADES, settled)
     if torch.equal(scale, state.scale):
         return solution, history
     start = DynamicState.at(state.values, scale, solution.paths["first_belief"])

@@ -28,15 +28,15 @@ _PART_VARIANCE = 0.1
 _LISTING_LEVEL_VARIANCE = 1.0
 
 
-def typical_size(values: np.ndarray) -> Tensor:
+def typical_size(values: np.ndarray, largest_move: float = _ABSURD_MOVE) -> Tensor:
     """Return each column's root mean square, (assets), with absurd moves cut down.
 
-    The measure of those is the median size of the moves that are not 0, so that a peg has one too.
+    `largest_move` is in median sizes of the moves that are not 0, so that a peg has a limit too.
     """
     sizes = []
     for column in np.abs(values.T):
         seen = column[~np.isnan(column)]
-        limit = _ABSURD_MOVE * np.median(seen[seen > 0])
+        limit = largest_move * np.median(seen[seen > 0])
         sizes.append(np.sqrt(np.mean(np.minimum(seen, limit) ** 2)))
     return torch.tensor(sizes)
 

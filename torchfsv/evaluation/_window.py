@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
-from torchfsv.data import FEWEST_RETURNS, count_idle_days, fittable, is_active, label
+from torchfsv.data import FEWEST_RETURNS, count_idle_days, fittable, is_active, label, stale_cells
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.evaluation._forecasters import HorizonForecast, make_forecaster
 from torchfsv.models import is_model, traits_of
@@ -29,6 +29,7 @@ class _Window:
         days = min(settings.refit_every, len(data.returns) - day)
         self.rows = BacktestRows.blank(settings, days, assets=data.returns.shape[1])
 
+        data = data._replace(returns=data.returns.mask(stale_cells(data.returns.to_numpy())))
         self._returns = data.returns.to_numpy()
         self._idle_days = count_idle_days(self._returns[:day])
         self._covered = _fittable_assets(data, day, warns=not settings.adds_assets)

@@ -7,13 +7,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import DataError
+from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data import (
     as_rows,
     cell_label,
     from_polars,
+    label,
     later_dates,
     named_regressors,
+    stale_cells,
     warn_of_prices,
     warn_of_splits,
 )
@@ -29,6 +31,7 @@ def new_days(
     solution: Solution,
     last: pd.Index,
     rough_volatility: Tensor,
+    idle_days: Tensor,
     returns: Any,
     covariates: Any,
     observed_factors: Any,
@@ -36,13 +39,15 @@ def new_days(
     """Return the new dates, and their `returns`, `covariates` and `observed`, each (days, columns).
 
     `last` holds the one date that they must follow. Returns in the wrong unit are found by their
-    size beside each asset's present `rough_volatility`, (assets).
+    size beside each asset's present `rough_volatility`, (assets). A price that is carried forward
+    becomes missing, by the assets' `idle_days` so far.
     """
     labels = solution.labels
     volatility = rough_volatility.numpy()
     returns = from_polars(returns)
     table = as_rows(returns, labels["assets"], "new returns", _UNKNOWN_COLUMNS_REMEDY)
     table.index = later_dates(returns, table, last)
+    table = _without_stale_prices(table, idle_days.numpy())
     # Regressors are matched to the returns by date if these have dates, and else by position.
     days = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
     data = {
@@ -55,6 +60,19 @@ def new_days(
         warn_of_prices(table)
         warn_of_splits(table, volatility)
     return table.index, data
+
+
+def _without_stale_prices(table: pd.DataFrame, idle_days: np.ndarray) -> pd.DataFrame:
+    stale = stale_cells(table.to_numpy(), idle_days)
+    if not stale.any():
+        return table
+    names = first_few(map(label, table.columns[stale.any(0)]))
+    warn(
+        f"a series is pegged or stale: {names}. After 10 days with no trade, a return of 0 counts "
+        "as missing",
+        DataWarning,
+    )
+    return table.mask(stale)
 
 
 def _regressors(given: Any, names: pd.Index, what: str, days: pd.Index | int) -> Tensor:

@@ -121,6 +121,7 @@ class FilterHistory(ABC, Generic[State]):
             solution,
             last=earlier_dates[-1:],
             rough_volatility=self._rough_volatility(),
+            idle_days=self.idle_days_after(solution),
             returns=new_returns,
             covariates=covariates,
             observed_factors=observed_factors,

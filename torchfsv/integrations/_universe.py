@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from torchfsv.data import FEWEST_RETURNS, count_idle_days, has_traded, is_active
+from torchfsv.data import FEWEST_RETURNS, count_idle_days, has_traded, is_active, stale_cells
 from torchfsv.posterior import Posterior, kind_of
 
 # Returns this close, as a share of their size, differ only by rounding.
@@ -87,6 +87,7 @@ class UniverseFit:
     def update(self, returns: np.ndarray) -> Self:
         """Return the fit after later `returns`, (days, columns). This one is unchanged."""
         idle_days = count_idle_days(returns, self.idle_days)
+        returns = np.where(stale_cells(returns, self.idle_days), np.nan, returns)
         if not self.takes_listings:
             posterior = self.posterior.update((returns - self.centre)[:, self.positions])
             return replace(self, posterior=posterior, idle_days=idle_days)

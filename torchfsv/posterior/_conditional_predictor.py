@@ -55,8 +55,8 @@ _CELLS_PER_BATCH = 2**22
 _COVARIANCE_DRAWS = 1000
 _KNOWN_SD = 1e-9
 """A given asset keeps this share of its sd in the scenarios, so that a portfolio has a density."""
-_LARGEST_SURPRISE = 12
-"""In sds. Beyond it, the one source with the heaviest tail comes to explain the whole move."""
+_LARGEST_SURPRISE = 8
+"""In sds. Beyond it, one source explains the whole move, and the sampler can miss which."""
 _LARGEST_ERROR = 0.1
 """The Monte Carlo error of a factor's mean, over that factor's sd."""
 
@@ -255,12 +255,15 @@ class ConditionalPredictor(Predictor):
     def _counts(self, noise_size: int) -> tuple[int, int]:
         """Return how many particles and repeats. A long horizon or a wide panel has fewer."""
         scenarios = self.settings.scenarios
-        quick = scenarios // 2 * noise_size <= _QUICK_ENTRIES
-        repeats = 2 if quick else _MOST_REPEATS
+        is_quick = scenarios // 2 * noise_size <= _QUICK_ENTRIES
+        repeats = 2 if is_quick else _MOST_REPEATS
+        # A particle holds its noise, each day's draws and loadings, and the sums' covariance.
         given = len(self._places)
         factors = len(self.factor_names)
         by_day = repeats * (factors + given) + factors * given
-        entries = max(noise_size + self.horizon * by_day + given**2, repeats * len(self.assets))
+        while_sampling = noise_size + self.horizon * by_day + given**2
+        # A covariance of all assets keeps each repeat's mean returns.
+        entries = max(while_sampling, repeats * len(self.assets))
         count = max(_FEWEST_PARTICLES, min(scenarios // repeats, _MOST_ENTRIES // entries))
         require_memory(
             32 * count * entries,
@@ -278,7 +281,7 @@ class ConditionalPredictor(Predictor):
             return None
         return (
             "it has rival causes that the simulation cannot weigh well, so the result is noisy. "
-            "Give the returns of more assets to settle the cause, or raise scenarios"
+            "Give the returns of more assets to settle the cause, or raise the forecast's scenarios"
         )
 
 
@@ -305,5 +308,6 @@ def _describe_surprise(names: pd.Index, gap: Tensor, covariance: Tensor) -> str 
     return (
         f"the return of {first_few(map(label, extreme))} is up to {surprise.max():.3g} sds from "
         f"its forecast{others}. The result rests on the form of the model's tails, and not on "
-        "data. Check that the returns are in the units of the fit, or lengthen the horizon"
+        "data. Check that the returns are in the units of the fit. Then give those of more assets, "
+        "or lengthen the horizon"
     )

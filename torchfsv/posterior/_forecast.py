@@ -147,6 +147,7 @@ class Forecast:
         repeated = self._assets[(new.isfinite() & old.isfinite()).numpy()]
         if len(repeated):
             raise ValueError(f"this forecast is already given the return of {first_few(repeated)}")
+        _warn_of_idle(self, new.isfinite(), "the scenario names")
         given = new.where(old.isnan(), old)
         return Forecast(ConditionalPredictor(self._predictor.unconditional, given))
 
@@ -439,15 +440,19 @@ def weights_of_portfolio(forecast: Forecast, weights: Any) -> Tensor:
     if weights is None:
         return active.double() / active.sum()
     checked = as_weights(weights, forecast._assets)
-    idle = forecast._assets[((checked != 0) & ~active).numpy()]
+    _warn_of_idle(forecast, checked != 0, "the weights hold")
+    return checked
+
+
+def _warn_of_idle(forecast: Forecast, used: Tensor, opening: str) -> None:
+    """Warn if an asset in the mask `used` is not active."""
+    idle = forecast._assets[(used & ~forecast._predictor.settings.active).numpy()]
     if len(idle):
         warn(
-            f"the weights hold {first_few(map(label, idle))}, with no trade of late, as after a "
-            "halt or a delisting. That risk rests on older days, and allows for no jump when "
-            "trading resumes",
+            f"{opening} {first_few(map(label, idle))}, with no trade of late, as after a halt or a "
+            "delisting. That risk rests on older days, and allows for no jump when trading resumes",
             ForecastWarning,
         )
-    return checked
 
 
 def horizon_table(forecast: Forecast) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from torchfsv.risk import (
 
 MEASURES = ("volatility", "value_at_risk", "expected_shortfall")
 
-_LARGEST_DECIMAL_SD = 0.2
+_LARGEST_DECIMAL_SD = 0.1
 """Returns whose median sd in a step is above this are unlikely to be decimals."""
 _LARGEST_DRAW_SHARE = 0.05
 _NEGLIGIBLE_SHARE = 1e-12
@@ -83,7 +83,7 @@ class PortfolioRisk:
         if (self.weights < 0).any() and not tail.largest_share < _LARGEST_DRAW_SHARE:
             warn(
                 "one scenario decides much of the compounded expected shortfall, since a short "
-                "position's loss has no bound. Raise scenarios, or use the value at risk",
+                "position's loss has no bound. Use the value at risk, or a shorter horizon",
                 ForecastWarning,
             )
         return -tail.mean
@@ -103,7 +103,8 @@ class PortfolioRisk:
         return self._tails[level, scale]
 
     def _default_scale(self) -> float:
-        sd = float(self._predictor.unconditional.innovation_variance(1).median().sqrt())
+        sds = self._predictor.unconditional.innovation_variance(1).sqrt()
+        sd = float(sds.median().maximum(sds[self.weights != 0].median()))
         if sd > _LARGEST_DECIMAL_SD:
             warn(
                 f"compounding reads the returns as decimals, so their median sd of {sd:.3g} means "

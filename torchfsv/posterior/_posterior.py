@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import flag, one_of, resolve_seed, whole_number
-from torchfsv.data import named_regressors, unknown_columns
+from torchfsv._utils import DataWarning, flag, one_of, resolve_seed, warn, whole_number
+from torchfsv.data import column_names, label, named_regressors
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
 from torchfsv.models import PANIC, Model, network_of, predict_after, traits_of
@@ -465,9 +465,16 @@ class Posterior:
 
     def _with_columns_of(self, new_returns: Any, device: str | torch.device | None) -> "Posterior":
         """Return the posterior of the same days, with the assets of `new_returns` that it lacks."""
-        names = unknown_columns(new_returns, self.assets)
+        columns = column_names(new_returns, self.assets)
+        names = columns[~columns.isin(self.assets)].unique()
         if names.empty:
             return self
+        if len(names) == len(columns):
+            warn(
+                f"every column is new, such as {label(names[0])}, and none is like the fit's "
+                f"{label(self.assets[0])}. If they are the same assets, give them the same labels",
+                DataWarning,
+            )
         solution, history = add_assets(self._results, names, device)
         return Posterior(solution, history if history.blocks else None)
 

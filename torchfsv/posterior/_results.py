@@ -53,13 +53,16 @@ class FitResults:
         return self.solution.labels["assets"]
 
     @property
+    def idle_days(self) -> Tensor:
+        """The days since each asset last traded."""
+        if self.history is None:
+            return fit_idle_days(self.solution)
+        return self.history.idle_days_after(self.solution)
+
+    @property
     def active(self) -> Tensor:
         """A mask of the assets that have traded of late."""
-        if self.history is None:
-            idle_days = fit_idle_days(self.solution)
-        else:
-            idle_days = self.history.idle_days_after(self.solution)
-        return torch.from_numpy(is_active(idle_days.numpy()))
+        return torch.from_numpy(is_active(self.idle_days.numpy()))
 
     @property
     def summarised_draws(self) -> dict[str, Tensor]:

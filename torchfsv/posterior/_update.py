@@ -56,6 +56,7 @@ def continue_fit(
         solution,
         last=results.dates[-1:],
         rough_volatility=torch.tensor(results.volatility().iloc[-1].to_numpy()),
+        idle_days=results.idle_days,
         returns=later.returns,
         covariates=later.covariates,
         observed_factors=later.observed_factors,

@@ -77,7 +77,10 @@ class Bridge:
     def log_density(self, law: GivenLaw, time: float) -> Tensor:
         """Return each particle's log density of the event at that time, less a constant."""
         progress = min(time, 1)
-        blur = (_BLUR * self._size * min(time, _END - time)) ** 2 + (1 - progress) * len(self._gap)
+        # The blur's covariance is a multiple of the forecast's. It starts so wide that the first
+        # event says little, and otherwise follows the event's size in sds, out and back.
+        at_start = (1 - progress) * len(self._gap)
+        blur = at_start + (_BLUR * self._size * min(time, _END - time)) ** 2
         lower, failures = torch.linalg.cholesky_ex(law.covariance + blur * self._covariance)
         surprise = self._mean + progress * self._gap - law.mean
         z = torch.linalg.solve_triangular(lower, surprise[..., None], upper=False)
