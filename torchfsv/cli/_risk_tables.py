@@ -58,8 +58,9 @@ class RiskTables:
     @cached_property
     def risk(self) -> pd.DataFrame:
         """A row for the given or equal weights, and one for the minimum-variance weights."""
-        portfolios = {self.title: self.weights, "minimum variance": self._minimum_variance}
-        rows = {name: self._measures(self.forecast, x) for name, x in portfolios.items()}
+        # The forecast keeps its last portfolio's simulation, which `contributions` then reuses.
+        least = self._measures(self.forecast, self._minimum_variance)
+        rows = {self.title: self._measures(self.forecast, self.weights), "minimum variance": least}
         return pd.DataFrame(rows).T.rename_axis("portfolio")
 
     @cached_property
