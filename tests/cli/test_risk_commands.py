@@ -145,3 +145,10 @@ def test_a_saved_fits_report_keeps_to_its_own_days_and_unit(run):
 
     run("fit old.csv --values prices --scale 100 -o f --method mcmc --draws 20 --warmup 20")
     assert "another unit" in run("report f all.csv --values prices --backtest 9", status=1).err
+
+
+def test_compounding_asks_for_the_scale_of_a_fit_in_percent(run):
+    run("fit all.csv --values prices --scale 100 -o f")
+    assert "pass --scale 100" in run("forecast f --compounded --table risk").err
+    for scale in (1, 100):
+        assert run(f"forecast f --compounded --table risk --scale {scale}").err == ""

@@ -11,7 +11,7 @@ from typing import NoReturn
 import torchfsv as fsv
 from torchfsv.cli._engine_options import add_engine_options
 from torchfsv.cli._model_options import add_model_options
-from torchfsv.cli._options import SWITCH, names, numbers, whole_numbers
+from torchfsv.cli._options import SWITCH, UNSCALED, names, numbers, whole_numbers
 
 _DATA_HELP = "prices or returns: CSV, TSV, xlsx or Parquet, also in gzip, zip or a directory"
 _DEFAULT_HELP = "default: %(default)s"
@@ -98,7 +98,12 @@ def _declare_forecast(command: ArgumentParser) -> None:
     command.add_argument("--covariates", type=Path, metavar="FILE", help="with the coming days")
     _add_risk_options(command)
     add = _add_stress_options(command)
-    add("--scale", type=float, help="that of the fit, for --compounded; 100 for percent")
+    add(
+        "--scale",
+        type=float,
+        default=UNSCALED,
+        help="that of the fit, for --compounded; 100 for percent",
+    )
     tables = ("assets", "risk", "contributions", "attribution", "scenarios", "moves")
     _add_table_options(command, tables=(*tables, "covariance", "correlation"))
 
@@ -145,7 +150,7 @@ def _add_files(command: ArgumentParser, help_text: str = _DATA_HELP) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of the text, such as cp1251")
     add("--sheet", help="of a workbook")
-    add("--scale", type=float, help="multiply the returns; 100 gives percent")
+    add("--scale", type=float, default=UNSCALED, help="multiply the returns; 100 gives percent")
 
 
 def _add_output(

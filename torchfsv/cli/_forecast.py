@@ -5,6 +5,7 @@ from argparse import Namespace
 import torchfsv as fsv
 from torchfsv._utils import collecting_warnings, warn
 from torchfsv.cli._input import last_date, read_regressors
+from torchfsv.cli._options import given_scale
 from torchfsv.cli._risk_tables import RiskTables
 from torchfsv.cli._tables import as_text, print_tables
 
@@ -14,7 +15,7 @@ _SCENARIO_TABLES = ("scenarios", "moves")
 
 def run(arguments: Namespace) -> None:
     """Print the assets' and the portfolios' risk, or only the table that `--table` names."""
-    if arguments.scale is not None and not arguments.compounded:
+    if given_scale(arguments) is not None and not arguments.compounded:
         raise ValueError("--scale does not go with a forecast that is not --compounded")
     if arguments.table in _SCENARIO_TABLES and not arguments.scenario:
         raise ValueError(f"--table {arguments.table} needs a --scenario, such as SPY=-0.05")

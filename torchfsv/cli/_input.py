@@ -37,7 +37,7 @@ _LONGEST_FILE_NAME = 250
 def read_files(arguments: Namespace, files: Sequence[Path]) -> Reading:
     """Read prices or returns as the options say, and multiply the returns by `--scale`."""
     options = ReadOptions(**{name: getattr(arguments, name) for name in ReadOptions._fields})
-    scale = 1 if arguments.scale is None else positive_number("--scale", arguments.scale)
+    scale = positive_number("--scale", arguments.scale)
     reading = read_tables(files, options)
     return reading._replace(returns=reading.returns * scale)
 

@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> None:
         return
     first = as_text(returns.index[0])
     last = as_text(returns.index[-1])
-    print(f"{describe_reading(reading, arguments.scale or 1)}.")
+    print(f"{describe_reading(reading, arguments.scale)}.")
     print(f"{len(returns):,} rows from {first} to {last}, of {returns.shape[1]:,} assets.\n")
     print_tables({"assets": assets, "first rows": returns.iloc[:_PREVIEW_ROWS, :_PREVIEW_ASSETS]})
 

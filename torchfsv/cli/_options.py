@@ -8,6 +8,8 @@ from torchfsv.cli._output import option_flag
 
 SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
 """Declares an option with no value. Left out, it is `None`, like any other that is not given."""
+UNSCALED = 1.0
+"""The default of `--scale`. A 1 that the user types is equal to it, but is another object."""
 
 
 # argparse quotes the names of these three functions when it refuses a value.
@@ -21,6 +23,11 @@ def numbers(text: str) -> list[float]:
 
 def whole_numbers(text: str) -> list[int]:
     return [int(entry) for entry in names(text)]
+
+
+def given_scale(arguments: Namespace) -> float | None:
+    """Return `--scale` if the user gave it."""
+    return None if arguments.scale is UNSCALED else arguments.scale
 
 
 def given_options(

@@ -83,8 +83,8 @@ def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:
     return ReportedFit(
         posterior=fit_returns(arguments, drop_unfittable(reading.returns)),
         returns=reading.returns,
-        source=describe_reading(reading, arguments.scale or 1),
-        in_decimals=reading.values == "prices" and arguments.scale in (None, 1),
+        source=describe_reading(reading, arguments.scale),
+        in_decimals=reading.values == "prices" and arguments.scale == 1,
     )
 
 
@@ -99,7 +99,7 @@ def _open(arguments: Namespace, path: Path, data_files: list[Path]) -> ReportedF
         source = "The returns that the fit holds"
     else:
         returns = reading.returns
-        source = describe_reading(reading, arguments.scale or 1)
+        source = describe_reading(reading, arguments.scale)
         _warn_of_later_days(returns, posterior)
     if returns is not None:
         screen(returns)

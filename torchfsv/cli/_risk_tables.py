@@ -8,6 +8,7 @@ import pandas as pd
 import torchfsv as fsv
 from torchfsv._utils import ForecastWarning, first_few, warn
 from torchfsv.cli._input import read_scenario, read_weights
+from torchfsv.cli._options import given_scale
 from torchfsv.data import label
 from torchfsv.posterior import horizon_table, weights_of_portfolio
 from torchfsv.risk import as_level
@@ -26,7 +27,7 @@ class RiskTables:
         self.forecast = forecast
         self.levels = [as_level(level) for level in arguments.level]
         self._compounding = (
-            {"compounded": True, "scale": arguments.scale} if arguments.compounded else {}
+            {"compounded": True, "scale": given_scale(arguments)} if arguments.compounded else {}
         )
         assets = posterior.assets
         given = read_weights(arguments.weights, assets)

@@ -70,6 +70,7 @@ class ConditionalPredictor(Predictor):
         self._given = given
         self._places = (~given.isnan()).nonzero()[:, 0]
         self._y = given[self._places]
+        # A trial run of one scenario shows how much noise the model takes, and in what shapes.
         recorder = ShapeRecorder()
         GivenSum(model.simulate(torch.zeros(1, dtype=torch.long), recorder, self._places))
         self._shapes = recorder.shapes
@@ -91,9 +92,8 @@ class ConditionalPredictor(Predictor):
         self._drawn_days = self._given_sum(self._particles).draw(self._y, self._repeats, generator)
 
         names = self.assets[self._places.numpy()]
-        fault = _describe_surprise(names, self._y - mean, covariance) or self._describe_noise(
-            tempered
-        )
+        surprise = _describe_surprise(names, self._y - mean, covariance)
+        fault = surprise or self._describe_noise(tempered)
         if fault is not None:
             warn(f"the scenario is too extreme: {fault}", ForecastWarning)
 
