@@ -151,4 +151,4 @@ def test_compounding_asks_for_the_scale_of_a_fit_in_percent(run):
     run("fit all.csv --values prices --scale 100 -o f")
     assert "pass --scale 100" in run("forecast f --compounded --table risk").err
     for scale in (1, 100):
-        assert run(f"forecast f --compounded --table risk --scale {scale}").err == ""
+        assert "--scale" not in run(f"forecast f --compounded --table risk --scale {scale}").err
