@@ -1,13 +1,16 @@
 """The benchmark panel and model."""
 
 import argparse
+import multiprocessing
 import os
 import platform
 import re
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -163,6 +166,18 @@ def peak_bytes() -> int:
     """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def in_own_process(function: Callable[..., T], *arguments: object) -> T:
+    """Call it in a new process, so that `peak_bytes` is its own, on two threads."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_quietly, function, *arguments).result()
+
+
+def _quietly(function: Callable[..., T], *arguments: object) -> T:
+    warnings.simplefilter("ignore", fsv.FSVWarning)
+    torch.set_num_threads(2)
+    return function(*arguments)
 
 
 def machine() -> str:

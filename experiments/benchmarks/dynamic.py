@@ -1,18 +1,14 @@
 """The speed of `DynamicFSV` beside factorstochvol and squeeze-kernel, and how it scales."""
 
-import multiprocessing
 import sys
-import warnings
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
-import torch
 
 import torchfsv as fsv
 from benchmarks import common, peers
-from benchmarks.common import Tables, fit, timed
+from benchmarks.common import Tables, fit, in_own_process, timed
 from benchmarks.page import spread
 
 SEEDS = 5
@@ -71,8 +67,6 @@ def simulated_panel(days: int, assets: int) -> np.ndarray:
 
 def measure(assets: int, days: int, factors: int | None) -> dict[str, float]:
     """Fit, update and forecast a simulated panel with 24 factors, in a process of its own."""
-    warnings.simplefilter("ignore", fsv.FSVWarning)
-    torch.set_num_threads(2)
     returns = simulated_panel(days + SCALE_NEW_DAYS, assets)
     posterior, fitting = timed(fit, fsv.DynamicFSV(factors), returns[:days])
     posterior, updating = timed(posterior.update, returns[days:])
@@ -92,8 +86,7 @@ def scale() -> pd.DataFrame:
     rows = {}
     for assets, days, factors in cases:
         title = f"{assets:,} × {days:,}" + ("" if factors else ", factors chosen")
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            rows[title] = pool.submit(measure, assets, days, factors).result()
+        rows[title] = in_own_process(measure, assets, days, factors)
         print(title, rows[title], file=sys.stderr, flush=True)
     return pd.DataFrame(rows.values(), list(rows)).rename_axis("Assets × days")
 

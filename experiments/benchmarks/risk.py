@@ -1,21 +1,16 @@
 """The time and the memory of the risk model's calls, beside the same from a dense matrix."""
 
-import multiprocessing
 import tempfile
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 import torchfsv as fsv
 from benchmarks import common
-from benchmarks.common import Tables, fit, timed
+from benchmarks.common import Tables, fit, in_own_process, timed
 from benchmarks.dynamic import simulated_panel
 from benchmarks.page import cell
 
@@ -65,17 +60,6 @@ def measure(call: str, path: Path) -> str:
     posterior = fsv.load(path)
     seconds = min(timed(CALLS[call], posterior.forecast())[1] for _ in range(2))
     return f"{cell(1e3 * seconds)} ms, {common.peak_bytes() / 1e9:.2f} GB"
-
-
-def _quietly(function: Callable[..., Any], *arguments: object) -> Any:
-    warnings.simplefilter("ignore", fsv.FSVWarning)
-    torch.set_num_threads(2)
-    return function(*arguments)
-
-
-def in_own_process(function: Callable[..., Any], *arguments: object) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_quietly, function, *arguments).result()
 
 
 def tables(options: Namespace) -> Tables:

@@ -4,6 +4,7 @@ import csv
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -104,6 +105,11 @@ def read_scenario(text: str, assets: pd.Index) -> pd.Series:
     return _by_asset(rows, assets, "scenario's returns")
 
 
+def by_spelling(assets: pd.Index) -> dict[str, Any]:
+    """Return a fit's labels, which may be numbers, by the text that a file has for them."""
+    return {str(asset): asset for asset in assets}
+
+
 def _rows_of(text: str) -> list[list[str]]:
     is_inline = "=" in text and not Path(text[:_LONGEST_FILE_NAME]).is_file()
     return _inline_rows(text) if is_inline else _file_rows(text)
@@ -112,8 +118,8 @@ def _rows_of(text: str) -> list[list[str]]:
 def _by_asset(rows: list[list[str]], assets: pd.Index, what: str) -> pd.Series:
     values = [_number_in(row, what) for row in rows]
     names = [unguarded(name) for name, _ in rows]
-    by_spelling = {str(asset): asset for asset in assets}
-    return pd.Series(values, index=[by_spelling.get(name, name) for name in names], dtype=float)
+    labels = by_spelling(assets)
+    return pd.Series(values, index=[labels.get(name, name) for name in names], dtype=float)
 
 
 def _inline_rows(text: str) -> list[list[str]]:

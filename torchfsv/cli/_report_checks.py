@@ -8,7 +8,7 @@ import pandas as pd
 
 import torchfsv as fsv
 from torchfsv._utils import collecting_warnings, whole_number
-from torchfsv.cli._input import last_date, read_regressors
+from torchfsv.cli._input import by_spelling, last_date, read_regressors
 from torchfsv.cli._risk_tables import RiskTables
 from torchfsv.cli._tables import as_text
 from torchfsv.cli._update import check_unit
@@ -82,8 +82,8 @@ def recent_backtest(
 
 def _matched_to_fit(returns: pd.DataFrame, posterior: fsv.Posterior) -> pd.DataFrame:
     """Return a file's returns of the fit's assets, up to its last day. Refuse another unit."""
-    by_spelling = {str(asset): asset for asset in posterior.assets}
-    returns = returns.rename(columns=by_spelling).reindex(columns=posterior.assets)
+    returns = returns.rename(columns=by_spelling(posterior.assets))
+    returns = returns.reindex(columns=posterior.assets)
     returns = returns[returns.index <= last_date(posterior.dates)]
     check_unit(posterior, returns)
     return returns

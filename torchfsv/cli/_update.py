@@ -8,7 +8,14 @@ import pandas as pd
 import torchfsv as fsv
 from torchfsv._utils import DataWarning, first_few, warn
 from torchfsv.cli._fit import save_fit
-from torchfsv.cli._input import check_output, data_paths, last_date, read_files, read_regressors
+from torchfsv.cli._input import (
+    by_spelling,
+    check_output,
+    data_paths,
+    last_date,
+    read_files,
+    read_regressors,
+)
 from torchfsv.cli._output import tell
 from torchfsv.cli._tables import print_tables
 from torchfsv.data import Reading, label
@@ -35,9 +42,9 @@ def run(arguments: Namespace) -> None:
         check_unit(posterior, new_returns)
         if isinstance(posterior.dates, pd.DatetimeIndex):
             new_returns = new_returns.tz_localize(posterior.dates.tz)
-        _warn_of_unused_history(reading.returns[:-new_days], posterior.assets)
-        regressors = read_regressors(arguments)
         joining = new_returns.columns[~new_returns.columns.isin(posterior.assets)]
+        _warn_of_unused_history(reading.returns[:-new_days][joining])
+        regressors = read_regressors(arguments)
         posterior = posterior.update(new_returns, arguments.method, new_assets="add", **regressors)
         if len(joining):
             tell(f"Added {first_few(map(label, joining))}")
@@ -70,7 +77,7 @@ def _usable_columns(
 ) -> pd.DataFrame:
     """Return the fit's assets under the fit's labels, and any to add. Warn of a mismatch."""
     assets = posterior.assets
-    returns = returns.rename(columns={str(asset): asset for asset in assets})
+    returns = returns.rename(columns=by_spelling(assets))
     is_fitted = returns.columns.isin(assets)
     if not is_fitted.any():
         raise ValueError(f"the fit's assets are {first_few(assets)}, and the file has none")
@@ -85,8 +92,8 @@ def _usable_columns(
     return returns
 
 
-def _warn_of_unused_history(earlier: pd.DataFrame, assets: pd.Index) -> None:
-    with_history = earlier.columns[earlier.notna().any() & ~earlier.columns.isin(assets)]
+def _warn_of_unused_history(earlier: pd.DataFrame) -> None:
+    with_history = earlier.columns[earlier.notna().any()]
     _warn_of_assets(
         with_history, "join with the new days alone, and only a new fit would use their past"
     )

@@ -52,7 +52,7 @@ def add_assets(
 
     old_names = solution.labels["assets"]
     labels = solution.labels | {"assets": old_names.append(names).set_names(old_names.names)}
-    returns = widen(_all_returns(solution, history), torch.nan)
+    returns = widen(history.continue_path("returns", solution.paths["returns"]), torch.nan)
     idle_days = widen(history.idle_days_after(solution), torch.inf)
     history = replace(history, idle_days=idle_days)
     return _filter_again(replace(solution, labels=labels), history, start, returns, device)
@@ -91,7 +91,7 @@ def _rescale(
 ) -> tuple[Solution, FilterHistory]:
     """Set the scales of the assets in the mask `due` from their own returns."""
     state: DynamicState = history.state
-    returns = _all_returns(solution, history)
+    returns = history.continue_path("returns", solution.paths["returns"])
     moves = returns[:, due]
     size = typical_size(moves.masked_fill(moves == 0, torch.nan).numpy(), _LARGEST_MOVE)
     was_fitted = solution.paths["returns"].isfinite().any(0)
@@ -103,11 +103,6 @@ def _rescale(
         return solution, history
     start = DynamicState.at(state.values, scale, solution.paths["first_belief"])
     return _filter_again(solution, history, start, returns, device)
-
-
-def _all_returns(solution: Solution, history: FilterHistory) -> Tensor:
-    fitted = solution.paths["returns"]
-    return history.continue_path("returns", fitted) if history.blocks else fitted
 
 
 def _filter_again(

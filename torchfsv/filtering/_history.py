@@ -94,6 +94,8 @@ class FilterHistory(ABC, Generic[State]):
 
     def continue_path(self, name: str, fitted: Tensor) -> Tensor:
         """Return a `fitted` path with the filtered days after it, or NaN if the filter lacks it."""
+        if not self.blocks:
+            return fitted
         if name in self.blocks[0].rows:
             later = self.rows(name)
         else:

@@ -8,14 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torchfsv.models import FACTOR, RESIDUAL
-from torchfsv.plot._axes import (
-    UPPER_LEVEL,
-    Band,
-    axes_or_new,
-    draw_series,
-    name_ticks,
-    time_axis,
-)
+from torchfsv.plot._axes import UPPER_LEVEL, Band, axes_or_new, draw_series, name_ticks, time_axis
 from torchfsv.plot._subsets import positions_of
 from torchfsv.posterior import Posterior, results_of
 

@@ -37,12 +37,11 @@ class _Beliefs:
 
     def __init__(self, last_day: LastDay) -> None:
         self._solution = last_day.solution
-        self._history = last_day.history
+        self._history = last_day.filter
         self.state: DynamicState = last_day.filter.state
 
     def returns(self) -> Tensor:
-        fitted = self._solution.paths["returns"]
-        return fitted if self._history is None else self._history.continue_path("returns", fitted)
+        return self._history.continue_path("returns", self._solution.paths["returns"])
 
     def after(self, day: int) -> DynamicBelief:
         return self.state.belief if day == self.state.day - 1 else self._replay.belief_after(day)

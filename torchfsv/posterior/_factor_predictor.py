@@ -7,7 +7,6 @@ from itertools import islice
 import torch
 from torch import Generator, Tensor
 
-from torchfsv._utils import random_stream
 from torchfsv.distributions import Noise
 from torchfsv.filtering import Estimate, FilterState, log_mean
 from torchfsv.models import FACTOR, RESIDUAL, VARIABLES
@@ -123,10 +122,11 @@ class FactorPredictor(ModelPredictor):
         if step == 1 or not path.lags:
             return means
         innovations = Innovations(draws, self._groups)
-        generator = random_stream(self.settings.seed, "lags")
-        earlier_days = islice(innovations.simulate(_REPEATS, generator), step - 1)
-        for origin, day in enumerate(earlier_days, 1):
-            means = means + path.response(steps, origin) * day.draw(innovations.loadings, generator)
+        generator = self.stream("lags")
+        days = _normal_days(innovations, _REPEATS, generator, limited=False)
+        for origin, day in enumerate(islice(days, step - 1), 1):
+            drawn = day.draw((_REPEATS, innovations.count), generator)
+            means = means + path.response(steps, origin) * drawn
         return means
 
     def _draw_parts(self, step: int, generator: Generator) -> DrawnParts:

@@ -118,9 +118,8 @@ class Forecast:
             The `exposures` B, the `factor_covariance` F and the `specific_variance` d.
         """
         predictor = self._predictor
-        steps = predictor.steps(step)
-        covariance = LowRank.of_parts(predictor.covariance_parts(steps))
-        factors = predictor.mean_factors(steps)
+        covariance = self._low_rank(step)
+        factors = predictor.mean_factors(predictor.steps(step))
         return factor_form(covariance, factors, self._assets, predictor.factor_names)
 
     def conditional(self, returns: Any) -> "Forecast":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchfsv.distributions import ConditionalReturn, Noise, Process, standard_normal
 from torchfsv.inference import cap_variance_draws
@@ -35,12 +35,6 @@ class SimulatedDay(NamedTuple):
 
     residuals: SimulatedComponents
     factors: SimulatedComponents
-
-    def draw(self, loadings: Tensor, generator: Generator) -> Tensor:
-        """Draw the day's innovations u + B f, (repeats, draws, assets)."""
-        residuals = self.residuals.conditional.draw(generator)
-        factors = self.factors.conditional.draw(generator)
-        return residuals + torch.einsum("rdk,dik->rdi", factors, loadings)
 
 
 class Innovations:

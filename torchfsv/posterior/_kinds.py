@@ -21,7 +21,7 @@ from torchfsv.posterior._predictor import ForecastSettings, ModelPredictor
 from torchfsv.risk import DrawnParts
 from torchfsv.variational import update_by_vb
 
-Filtered = tuple[Solution, FilterHistory]
+FitAndHistory = tuple[Solution, FilterHistory]
 """A fit, and its filter's history of the days since."""
 
 
@@ -31,7 +31,7 @@ def _filter_days(
     days: DayBlock,
     particles: int | None,
     device: torch.device,
-) -> Filtered:
+) -> FitAndHistory:
     return solution, history.extend(solution, days, particles, device)
 
 
@@ -63,9 +63,11 @@ class ModelKind:
         update_by_vb
     )
     """What `update(method="vb")` does."""
-    filter_days: Callable[..., Filtered] = _filter_days
+    filter_days: Callable[..., FitAndHistory] = _filter_days
     """What the other methods of `update` do."""
-    add_assets: Callable[[Solution, FilterHistory, pd.Index, torch.device], Filtered] | None = None
+    add_assets: (
+        Callable[[Solution, FilterHistory, pd.Index, torch.device], FitAndHistory] | None
+    ) = None
     """What `update(new_assets="add")` does first, if this kind needs no refit for that."""
     check_stored: Callable[[Solution], None] | None = None
     """What checks a stored fit, if its groups do not say which draws it needs."""

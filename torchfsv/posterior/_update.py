@@ -9,7 +9,7 @@ from torchfsv._utils import DataError, first_few, usable_device
 from torchfsv.data import label
 from torchfsv.filtering import new_days
 from torchfsv.inference import Solution
-from torchfsv.posterior._kinds import Filtered
+from torchfsv.posterior._kinds import FitAndHistory
 from torchfsv.posterior._results import FitResults, join_dates
 
 MOST_EXACT_PARTICLES = 2**20
@@ -24,7 +24,9 @@ class LaterDays(NamedTuple):
     observed_factors: Any
 
 
-def add_assets(results: FitResults, names: pd.Index, device: str | torch.device | None) -> Filtered:
+def add_assets(
+    results: FitResults, names: pd.Index, device: str | torch.device | None
+) -> FitAndHistory:
     """Return the fit and its history with those new assets, which have no returns yet."""
     if results.kind.add_assets is None:
         raise DataError(
@@ -38,7 +40,7 @@ def add_assets(results: FitResults, names: pd.Index, device: str | torch.device 
 
 def filter_days(
     results: FitResults, later: LaterDays, particles: int | None, device: str | torch.device | None
-) -> Filtered:
+) -> FitAndHistory:
     """Filter the later days: exactly, if `particles` are given."""
     solution = results.solution
     history = results.last_day.filter
