@@ -11,7 +11,7 @@ from typing import NoReturn
 import torchfsv as fsv
 from torchfsv.cli._engine_options import add_engine_options
 from torchfsv.cli._model_options import add_model_options
-from torchfsv.cli._options import SWITCH, UNSCALED, names, numbers, whole_numbers
+from torchfsv.cli._options import SWITCH, UNSCALED, codes, header, names, numbers, whole_numbers
 
 _DATA_HELP = "prices or returns: CSV, TSV, xlsx or Parquet, also in gzip, zip or a directory"
 _DEFAULT_HELP = "default: %(default)s"
@@ -142,7 +142,11 @@ def _add_files(command: ArgumentParser, help_text: str = _DATA_HELP) -> None:
     """Add the files of prices or returns, and the options that say how to read them."""
     command.add_argument("files", type=Path, nargs="+", metavar="FILE", help=help_text)
     add = command.add_argument_group("reading files").add_argument
-    add("--values", choices=("prices", "returns"), help="what they hold; prices become log returns")
+    add(
+        "--values",
+        choices=("prices", "returns", "levels"),
+        help="what they hold; prices become log returns, and levels such as yields differences",
+    )
     add("--column", help="which to read where an asset has several (default: the adjusted close)")
     add("--assets", type=names, metavar="A,B", help="keep only these")
     add("--dayfirst", **SWITCH, help="01/02/2024 is in February")
@@ -150,6 +154,26 @@ def _add_files(command: ArgumentParser, help_text: str = _DATA_HELP) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of the text, such as cp1251")
     add("--sheet", help="of a workbook")
+    add(
+        "--calendar",
+        choices=("auto", "all", "weekdays", "common", "daily", "weekly", "monthly"),
+        help="which rows to keep where assets trade on different days (default: auto)",
+    )
+    add("--date-column", metavar="NAME", help="or its position, counted from 0")
+    add(
+        "--asset-column",
+        type=names,
+        action="extend",
+        metavar="NAME",
+        help="what names the assets in a long table; it may be several columns",
+    )
+    add(
+        "--header",
+        type=header,
+        metavar="LINE",
+        help="the line of the names, counted from 0; or none; or the names, as in date,A,B",
+    )
+    add("--missing", type=codes, action="extend", metavar="A,B", help="further marks of no value")
     add("--scale", type=float, default=UNSCALED, help="multiply the returns; 100 gives percent")
 
 

@@ -6,6 +6,7 @@ from argparse import Namespace
 import pandas as pd
 
 import torchfsv as fsv
+from torchfsv.cli._cash import constant_columns
 from torchfsv.cli._engine_options import method_of
 from torchfsv.cli._input import drop_unfittable, read_files, read_regressors, read_weights
 from torchfsv.cli._model_options import explaining_factors, model_of
@@ -32,7 +33,7 @@ def run(arguments: Namespace) -> None:
             horizon=arguments.horizon,
             seed=arguments.seed,
             level=arguments.level,
-            weights=read_weights(arguments.weights, returns.columns),
+            weights=read_weights(arguments.weights, returns.columns, constant_columns(table)),
             target_return=arguments.target_return,
             long_only=arguments.long_only,
             new_assets=arguments.new_assets,

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 import torchfsv as fsv
+from torchfsv.cli._cash import constant_columns, remember_cash
 from torchfsv.cli._engine_options import method_of
 from torchfsv.cli._input import (
     check_output,
@@ -24,7 +25,7 @@ from torchfsv.cli._tables import as_text, print_tables
 def run(arguments: Namespace) -> None:
     """Fit and save, then print the table that the options ask for, or else an overview."""
     check_output(arguments.output, [*data_paths(arguments), arguments.checkpoint])
-    returns = drop_unfittable(read_files(arguments, arguments.files).returns)
+    returns = read_files(arguments, arguments.files).returns
     posterior = fit_returns(arguments, returns, device=arguments.device)
     save_fit(posterior, arguments.output)
     if arguments.table or arguments.format:
@@ -36,9 +37,13 @@ def run(arguments: Namespace) -> None:
 
 
 def fit_returns(
-    arguments: Namespace, returns: pd.DataFrame, device: str | None = None
+    arguments: Namespace, table: pd.DataFrame, device: str | None = None
 ) -> fsv.Posterior:
-    """Fit the model that the options describe, with the engine and regressors that they name."""
+    """Fit the model that the options describe, with the engine and regressors that they name.
+
+    The columns of `table` that no model can fit are left out.
+    """
+    returns = drop_unfittable(table)
     regressors: dict[str, Any] = read_regressors(arguments)
     model = model_of(arguments, returns.shape[1], returns, regressors)
     with explaining_factors(arguments, model):
@@ -53,6 +58,7 @@ def fit_returns(
             **regressors,
         )
     explain_dynamic_factors(model, posterior.model)
+    remember_cash(posterior, constant_columns(table))
     return posterior
 
 

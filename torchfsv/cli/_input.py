@@ -2,7 +2,7 @@
 
 import csv
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from torchfsv.data import (
     ReadOptions,
     Source,
     as_dates,
+    checked_options,
     decode_text,
     fittable,
     label,
@@ -35,11 +36,16 @@ _MOST_ASSETS_NAMED = 20
 _LONGEST_FILE_NAME = 250
 
 
-def read_files(arguments: Namespace, files: Sequence[Path]) -> Reading:
-    """Read prices or returns as the options say, and multiply the returns by `--scale`."""
-    options = ReadOptions(**{name: getattr(arguments, name) for name in ReadOptions._fields})
+def read_files(
+    arguments: Namespace, files: Sequence[Path], boundary: pd.Timestamp | None = None
+) -> Reading:
+    """Read prices or returns as the options say, and multiply the returns by `--scale`.
+
+    No row up to the date `boundary` is merged with a later one.
+    """
+    options = checked_options(**{name: getattr(arguments, name) for name in ReadOptions._fields})
     scale = positive_number("--scale", arguments.scale)
-    reading = read_tables(files, options)
+    reading = read_tables(files, options, boundary)
     return reading._replace(returns=reading.returns * scale)
 
 
@@ -51,7 +57,7 @@ def drop_unfittable(returns: pd.DataFrame) -> pd.DataFrame:
     dropped = first_few(map(label, returns.columns[~kept]), _MOST_ASSETS_NAMED)
     warn(
         f"these are constant or have fewer than {FEWEST_RETURNS} returns, and are left out: "
-        f"{dropped}",
+        f"{dropped}. A constant one may still have a weight, as cash",
         DataWarning,
     )
     return returns.loc[:, kept]
@@ -60,19 +66,21 @@ def drop_unfittable(returns: pd.DataFrame) -> pd.DataFrame:
 def read_regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
     """Return any covariates and observed factors, as keyword arguments of `fit`.
 
-    Their values are taken as they are. A subcommand may lack any of the options that are read here.
+    Their values are taken as they are, though `--calendar` adds up the factors, being returns.
+    A subcommand may lack any of the options that are read here.
     """
     options = ReadOptions(
         values="returns",
         dayfirst=getattr(arguments, "dayfirst", None),
         decimal=getattr(arguments, "decimal", None),
     )
+    calendars = {"covariates": None, "observed_factors": getattr(arguments, "calendar", None)}
     regressors = {}
     with collecting_warnings():  # they need not look like returns
-        for name in ("covariates", "observed_factors"):
+        for name, calendar in calendars.items():
             path = getattr(arguments, name, None)
             if path:
-                regressors[name] = read_tables(path, options).returns
+                regressors[name] = read_tables(path, options._replace(calendar=calendar)).returns
     return regressors
 
 
@@ -86,12 +94,18 @@ def last_date(dates: pd.Index) -> pd.Timestamp:
     return last[0].tz_localize(None)
 
 
-def read_weights(text: str | None, assets: pd.Index) -> pd.Series | None:
+def read_weights(
+    text: str | None, assets: pd.Index, cash: Collection[str] = ()
+) -> pd.Series | None:
     """Return the weights in "A=0.6,B=0.4", or in a file with a name and a weight on each line.
 
-    A name that spells one of the `assets` becomes that label, which need not be a string.
+    A name that spells one of the `assets` becomes that label, which need not be a string. The
+    weights of `cash` carry no risk, and are left out.
     """
-    return None if text is None else _by_asset(_rows_of(text), assets, "weights")
+    if text is None:
+        return None
+    weights = _by_asset(_rows_of(text), assets, "weights")
+    return weights[~weights.index.isin(cash)]
 
 
 def read_scenario(text: str, assets: pd.Index) -> pd.Series:

@@ -11,6 +11,11 @@ from torchfsv.data import Reading, as_panel
 
 _PREVIEW_ROWS = 3
 _PREVIEW_ASSETS = 8
+_RETURNS_OF = {
+    "prices": "Log returns of the prices",
+    "levels": "Differences of the levels",
+    "returns": "Returns",
+}
 
 
 def run(arguments: Namespace) -> None:
@@ -58,7 +63,7 @@ def asset_statistics(returns: pd.DataFrame) -> pd.DataFrame:
 
 def describe_reading(reading: Reading, scale: float) -> str:
     """Say what the returns are, as in "Log returns of the prices, times 100"."""
-    text = "Log returns of the prices" if reading.values == "prices" else "Returns"
+    text = _RETURNS_OF[reading.values]
     if reading.fields:
         text += f" in the column {', '.join(map(repr, reading.fields))}"
     if scale != 1:

@@ -12,7 +12,7 @@ UNSCALED = 1.0
 """The default of `--scale`. A 1 that the user types is equal to it, but is another object."""
 
 
-# argparse quotes the names of these three functions when it refuses a value.
+# argparse quotes the names of these functions when it refuses a value.
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
@@ -23,6 +23,16 @@ def numbers(text: str) -> list[float]:
 
 def whole_numbers(text: str) -> list[int]:
     return [int(entry) for entry in names(text)]
+
+
+def codes(text: str) -> list[str]:
+    return [*names(text), text] if "," in text else [text]  # one code may hold a comma
+
+
+def header(text: str) -> bool | int | list[str]:
+    if text.lower() in ("none", "false", "no"):
+        return False
+    return int(text) if text.isdigit() else names(text)
 
 
 def given_scale(arguments: Namespace) -> float | None:

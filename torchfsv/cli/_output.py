@@ -1,6 +1,7 @@
 """The lines that the command writes to standard error. Nothing heavy is imported."""
 
 import re
+import shlex
 import sys
 
 # The library's arguments that its messages name, and that the command has as options.
@@ -17,10 +18,17 @@ _ARGUMENTS = (
     "factors",
     "new_assets",
     "scale",
+    "calendar",
+    "date_column",
+    "asset_column",
+    "header",
+    "missing",
 )
-# As in method='vb', decimal=',', factors=2 or covariates=...
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+# As in method='vb', factors=2, asset_column=['a', 'b'], header=False or covariates=...
 _KEYWORD_ARGUMENT = re.compile(
-    rf"\b(?P<name>{'|'.join(_ARGUMENTS)})=(?:'(?P<word>\w+)'|(?P<literal>'.'|\d+)|\.\.\.)"
+    rf"\b(?P<name>{'|'.join(_ARGUMENTS)})="
+    rf"(?P<value>{_QUOTED}|\[(?:(?:{_QUOTED})(?:, )?)+\]|\d+|(?<=header=)False|\.\.\.)"
 )
 
 
@@ -42,6 +50,14 @@ def tell(text: str) -> None:
 
 
 def _as_option(match: re.Match[str]) -> str:
+    """Spell a keyword argument as an option that can be pasted into a shell."""
     flag = option_flag(match["name"])
-    value = match["word"] or match["literal"]
-    return f"{flag} {value}" if value else flag
+    value = match["value"]
+    if value == "...":
+        return flag
+    if value == "False":
+        return f"{flag} none"
+    text = ",".join(quoted[1:-1] for quoted in re.findall(_QUOTED, value)) or value
+    # A lone mark would be lost in a sentence without its quotes.
+    word = shlex.quote(text) if text not in ".," else value
+    return f"{flag}={word}" if text.startswith("-") else f"{flag} {word}"

@@ -20,7 +20,6 @@ from torchfsv.cli._forecast import forecast_of
 from torchfsv.cli._input import (
     check_output,
     data_paths,
-    drop_unfittable,
     last_date,
     read_files,
     read_scenario,
@@ -81,7 +80,7 @@ def _fit(arguments: Namespace, data_files: list[Path]) -> ReportedFit:
     for text in arguments.scenario or ():
         read_scenario(text, pd.Index([]))
     return ReportedFit(
-        posterior=fit_returns(arguments, drop_unfittable(reading.returns)),
+        posterior=fit_returns(arguments, reading.returns),
         returns=reading.returns,
         source=describe_reading(reading, arguments.scale),
         in_decimals=reading.values == "prices" and arguments.scale == 1,

@@ -7,6 +7,7 @@ import pandas as pd
 
 import torchfsv as fsv
 from torchfsv._utils import ForecastWarning, first_few, warn
+from torchfsv.cli._cash import cash_of
 from torchfsv.cli._input import read_scenario, read_weights
 from torchfsv.cli._options import given_scale
 from torchfsv.data import label
@@ -30,7 +31,7 @@ class RiskTables:
             {"compounded": True, "scale": given_scale(arguments)} if arguments.compounded else {}
         )
         assets = posterior.assets
-        given = read_weights(arguments.weights, assets)
+        given = read_weights(arguments.weights, assets, cash_of(posterior))
         self.title = "equal weights" if given is None else "given weights"
         self.weights = pd.Series(weights_of_portfolio(forecast, given).numpy(), assets)
         self.given_returns = {

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-import numpy as np
 import pandas as pd
 
 import torchfsv as fsv
 from torchfsv._utils import DataWarning, first_few, warn
+from torchfsv.cli._cash import cash_of, remember_cash
 from torchfsv.cli._fit import save_fit
 from torchfsv.cli._input import (
     by_spelling,
@@ -18,13 +18,11 @@ from torchfsv.cli._input import (
 )
 from torchfsv.cli._output import tell
 from torchfsv.cli._tables import print_tables
-from torchfsv.data import Reading, label
+from torchfsv.data import Reading, at_weekend, has_traded, label, refuse_other_unit
 from torchfsv.posterior import kind_of
 
-_MEDIAN_ABSOLUTE_NORMAL = 0.67
-_FEWEST_TO_JUDGE_UNIT = 5
-# Returns that are this many times too large, or too small, are taken to be in another unit.
-_WRONG_UNIT_RATIO = 20
+# A fit has no weekends if at most this share of its rows are on one, as its last may be.
+_MOST_WEEKEND_ROWS = 0.05
 
 
 def run(arguments: Namespace) -> None:
@@ -32,10 +30,11 @@ def run(arguments: Namespace) -> None:
     output = arguments.output or arguments.fit
     check_output(output, data_paths(arguments))
     posterior = fsv.load(arguments.fit)
-    reading = read_files(arguments, arguments.files)
     last = last_date(posterior.dates)
+    cash = cash_of(posterior)
+    reading = read_files(arguments, arguments.files, boundary=last)
     reading = reading._replace(returns=_usable_columns(reading.returns, posterior, arguments))
-    new_returns = _returns_after(reading, last)
+    new_returns = _returns_after(reading, last, posterior)
     new_days = len(new_returns)
 
     if new_days:
@@ -43,9 +42,10 @@ def run(arguments: Namespace) -> None:
         if isinstance(posterior.dates, pd.DatetimeIndex):
             new_returns = new_returns.tz_localize(posterior.dates.tz)
         joining = new_returns.columns[~new_returns.columns.isin(posterior.assets)]
-        _warn_of_unused_history(reading.returns[:-new_days][joining])
+        _warn_of_unused_history(reading.returns.loc[:last, joining])
         regressors = read_regressors(arguments)
         posterior = posterior.update(new_returns, arguments.method, new_assets="add", **regressors)
+        remember_cash(posterior, cash)
         if len(joining):
             tell(f"Added {first_few(map(label, joining))}")
     else:
@@ -62,14 +62,36 @@ def run(arguments: Namespace) -> None:
         print_tables(tables, arguments.format, only=arguments.table or default_table)
 
 
-def _returns_after(reading: Reading, last: pd.Timestamp) -> pd.DataFrame:
-    """Return the rows after the fit's `last` day, and refuse prices that leave a return out."""
-    if reading.values == "prices" and reading.first > last:
+def _returns_after(reading: Reading, last: pd.Timestamp, posterior: fsv.Posterior) -> pd.DataFrame:
+    """Return the rows after the fit's `last` day, and make sure that prices leave no move out."""
+    later = reading.returns[reading.returns.index > last]
+    if reading.values == "returns":
+        return later
+    if reading.starts.min() > last:
         raise ValueError(
-            f"the prices start on {label(reading.first)}, so that day's return is unknown. Include "
-            f"the prices of {label(last)}, the fit's last day"
+            f"the {reading.values} start on {label(reading.starts.min())}, so that day's return is "
+            f"unknown. Include the {reading.values} of {label(last)}, the fit's last day"
         )
-    return reading.returns[reading.returns.index > last]
+    active = posterior.assets[posterior.active.to_numpy()]
+    starts = reading.starts.rename(by_spelling(posterior.assets))
+    _warn_of_assets(
+        starts.index[starts > last].intersection(active),
+        f"have no value up to {label(last)}, so lose a move unless the file starts earlier",
+    )
+    return _without_unfinished_weekend(later, posterior.dates)
+
+
+def _without_unfinished_weekend(later: pd.DataFrame, fitted: pd.Index) -> pd.DataFrame:
+    """Hold back the last rows if they are a weekend of a few assets, and the fit has no weekends.
+
+    The next update then counts their moves with Monday's, as the fit did.
+    """
+    is_partial = at_weekend(later.index) & ~has_traded(later.to_numpy()).all(1)
+    waiting = int(is_partial[::-1].cumprod().sum())
+    if not waiting or at_weekend(fitted).mean() > _MOST_WEEKEND_ROWS:
+        return later
+    tell(f"The weekend of {label(later.index[-1])} waits for the next trading day")
+    return later[:-waiting]
 
 
 def _usable_columns(
@@ -80,11 +102,15 @@ def _usable_columns(
     returns = returns.rename(columns=by_spelling(assets))
     is_fitted = returns.columns.isin(assets)
     if not is_fitted.any():
-        raise ValueError(f"the fit's assets are {first_few(assets)}, and the file has none")
+        raise ValueError(
+            f"the fit's assets are {first_few(assets)}, and the file has none. It has "
+            f"{first_few(returns.columns)}: pass the options that the fit's files were read with"
+        )
     if arguments.new_assets == "ignore":
         can_add = kind_of(posterior.model).add_assets is not None
         remedy = " without --new-assets add" if can_add else ""
-        _warn_of_assets(returns.columns[~is_fitted], f"were not fitted, and are left out{remedy}")
+        unknown = returns.columns[~is_fitted].difference(cash_of(posterior), sort=False)
+        _warn_of_assets(unknown, f"were not fitted, and are left out{remedy}")
         returns = returns.loc[:, is_fitted]
     # An asset that is known to be gone needs no warning at every update.
     absent = assets[posterior.active.to_numpy()].difference(returns.columns)
@@ -106,13 +132,5 @@ def _warn_of_assets(assets: pd.Index, problem: str) -> None:
 
 def check_unit(posterior: fsv.Posterior, new_returns: pd.DataFrame) -> None:
     """Refuse percent for decimals, or the reverse, which would spoil the fit that is replaced."""
-    sizes = (new_returns / posterior.volatility().iloc[-1]).abs().to_numpy()
-    sizes = sizes[sizes > 0]
-    if len(sizes) < _FEWEST_TO_JUDGE_UNIT:
-        return
-    ratio = np.median(sizes) / _MEDIAN_ABSOLUTE_NORMAL
-    if not 1 / _WRONG_UNIT_RATIO < ratio < _WRONG_UNIT_RATIO:
-        raise ValueError(
-            f"the new returns are {ratio:.2g} times the fit's usual size, so seem to be in another "
-            "unit. Pass the --scale that the fit had"
-        )
+    usual = posterior.volatility().iloc[-1].reindex(new_returns.columns)
+    refuse_other_unit(new_returns, usual.to_numpy())

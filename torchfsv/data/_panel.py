@@ -8,6 +8,7 @@ import pandas as pd
 
 from torchfsv._utils import DataError
 from torchfsv.data._labels import label
+from torchfsv.data._lags import warn_of_lags
 from torchfsv.data._screens import spread_ties, warn_of_prices, warn_of_splits
 from torchfsv.data._table import as_table
 
@@ -55,6 +56,7 @@ def as_panel(returns: Any, *, joint: bool, levels: bool = False) -> Panel:
     if not levels:
         warn_of_prices(table)
     warn_of_splits(table)
+    warn_of_lags(table)
     spread = np.ascontiguousarray(spread_ties(table))
     return Panel(values=spread, dates=table.index, assets=table.columns, given=values.copy())
 
@@ -74,7 +76,8 @@ def _check_columns(table: pd.DataFrame, values: np.ndarray) -> None:
         column = constant.argmax()
         raise DataError(
             f"column {label(table.columns[column])} is constant: its only value {rows} is "
-            f"{low[column]:g}, so it has no volatility to estimate. Drop it"
+            f"{low[column]:g}, so it has no volatility to estimate. Drop it. If it is cash, leave "
+            "it out of the weights too, which need not add up to 1"
         )
     absurd = (peak > _LARGEST_PEAK) | (peak < _SMALLEST_PEAK)
     if absurd.any():

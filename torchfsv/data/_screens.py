@@ -20,12 +20,16 @@ _NEARBY_DAYS = 10
 # The day's true return may shift a split's size by this many sds.
 _SPLIT_NOISE_SDS = 2.5
 # The sd of a centred normal, over the median of its absolute value.
-_SD_PER_MEDIAN_SIZE = 1.4826
+SD_PER_MEDIAN_SIZE = 1.4826
 
-# A value is spread if it has at least `_FEWEST_TIES` days, and either a run of `_STALE_RUN` days
+# Pence among pounds move a log price by this much. It is no sign of a series' usual size.
+_HUNDREDFOLD = np.log(100)
+_HUNDREDFOLD_TOLERANCE = 0.1
+
+# A value is spread if it has at least `_FEWEST_TIES` days, and either a run of `STALE_RUN` days
 # or more than `_TIED_SHARE` of all days.
 _FEWEST_TIES = 3
-_STALE_RUN = 10
+STALE_RUN = 10
 _TIED_SHARE = 0.05
 
 
@@ -58,27 +62,41 @@ def warn_of_splits(table: pd.DataFrame, usual: np.ndarray | None = None) -> None
     """
     values = table.to_numpy()
     size = np.abs(values)
-    sd = np.array([_robust_sd(column) for column in size.T]) if usual is None else usual
-    unit = _guess_unit(np.median(sd))
+    sd = np.array([robust_sd(column) for column in size.T]) if usual is None else usual
+    unit = _guess_unit(np.median(sd[sd > 0]) if sd.any() else 0)
     places = []
     for row, column in np.argwhere((size > _SPLIT_SDS * sd) & (size > _SMALLEST_SPLIT * unit)):
         nearby = size[max(row - _NEARBY_DAYS, 0) : row + _NEARBY_DAYS + 1, column]
-        nearby_sd = _robust_sd(nearby) if (nearby > 0).sum() > 2 else sd[column]
+        nearby_sd = robust_sd(nearby) if (nearby > 0).sum() > 2 else sd[column]
         stands_alone = size[row, column] > _SPLIT_SDS * nearby_sd
         noise = _SPLIT_NOISE_SDS * max(nearby_sd, sd[column]) / unit
         if stands_alone and _has_size_of_split(values[row, column] / unit, noise):
             places.append(f"{cell_label(table, row, column)} ({values[row, column]:.3g})")
     if places:
         warn(
-            f"a move has the size of an unadjusted split at {first_few(places)}. If it is one, use "
-            "adjusted prices, or set the cell to NaN",
+            f"a move has the size of an unadjusted split at {first_few(places)}. If it is one, or "
+            "a change of unit such as pence for pounds, adjust the prices, or set the cell to NaN",
             DataWarning,
         )
 
 
-def _robust_sd(sizes: np.ndarray) -> float:
-    """Estimate an sd from absolute returns, leaving out those that are 0 or missing."""
-    return _SD_PER_MEDIAN_SIZE * float(np.median(sizes[sizes > 0]))
+def robust_sd(sizes: np.ndarray) -> float:
+    """Estimate an sd from absolute returns, leaving out those that are 0 or missing.
+
+    In a stale series, hundredfold jumps could pass for the usual moves, so they are left out too.
+    The result is 0 if no move remains.
+    """
+    moves = sizes[sizes > 0]
+    if np.count_nonzero(sizes == 0) > len(moves):
+        moves = moves[~(_is_hundredfold(moves) | _is_hundredfold(moves / 100))]
+    return SD_PER_MEDIAN_SIZE * float(np.median(moves)) if len(moves) else 0.0
+
+
+def _is_hundredfold(sizes: np.ndarray) -> np.ndarray:
+    """Tell which absolute returns, as decimals, multiply or divide a price by 100."""
+    as_log = np.abs(sizes - _HUNDREDFOLD) < _HUNDREDFOLD_TOLERANCE
+    as_simple = np.isclose(sizes, 0.99, rtol=1e-3) | np.isclose(sizes, 99, rtol=1e-3)
+    return as_log | as_simple
 
 
 def _guess_unit(typical_sd: float) -> float:
@@ -124,7 +142,7 @@ def spread_ties(table: pd.DataFrame) -> np.ndarray:
             continue
         tied = series[rows] == tie
         start, stop = _longest_run(tied)
-        if stop - start >= _STALE_RUN:
+        if stop - start >= STALE_RUN:
             places.append(
                 f"column {label(table.columns[column])} ({stop - start} days at {tie:g} from "
                 f"{label(table.index[rows[start]])})"

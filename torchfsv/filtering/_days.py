@@ -15,9 +15,9 @@ from torchfsv.data import (
     label,
     later_dates,
     named_regressors,
+    screen_later_returns,
     stale_cells,
-    warn_of_prices,
-    warn_of_splits,
+    warn_of_spacing,
 )
 from torchfsv.inference import Solution
 from torchfsv.models import lags_of
@@ -56,9 +56,8 @@ def new_days(
         "observed": _regressors(observed_factors, labels["observed"], "observed_factors", days),
     }
     _refuse_huge_returns(table, volatility)
-    if not lags_of(solution.model.mean):
-        warn_of_prices(table)
-        warn_of_splits(table, volatility)
+    warn_of_spacing(labels["dates"], last, table.index)
+    screen_later_returns(table, volatility, levels=lags_of(solution.model.mean) > 0)
     return table.index, data
 
 

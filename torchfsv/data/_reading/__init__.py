@@ -1,15 +1,20 @@
 """From files as people have them to a table of returns. docs/input.md states the rules.
 
-`_read` runs these stages. The first five see one file at a time.
+`_file` runs the first seven stages on each file, and `_read` runs the rest.
 
-| Stage | Module | Gives |
+| Stage | Modules | Gives |
 |---|---|---|
 | 1. Open directories and archives | `_sources` | `Source`: one table's bytes, and their format |
 | 2. Decode text | `_encoding` | UTF-8 |
-| 3. Find the table | `_text` (with `_lines`, `_cells`), `_binary` | `Sheet`: header and data |
-| 4. Interpret the header | `_columns` | `ColumnRoles`: the values, and whose they are |
-| 5. Parse and arrange the cells | `_values` | A frame of floats, dates × assets |
-| 6. Join the files, and take returns | `_read` | `Reading` |
+| 3. Find the table | `_text` (`_lines`, `_cells`), `_binary`, `_header` | `Sheet`: names and data |
+| 4. Find what identifies a row | `_stamps`, `_symbols` | Its time, and in a long table its asset |
+| 5. Interpret the names | `_columns` | `ColumnRoles`: the values, and whose they are |
+| 6. Read the numbers | `_values`, `_unnamed_fields` (`_behaviour`) | Floats, and settled roles |
+| 7. Arrange them | `_placement` | `Part`: a frame of dates × assets |
+| 8. Join the files | `_join` | One such frame |
+| 9. Take out what is no value | `_strays` | Prices, levels or returns |
+
+`data._returns` then takes returns and puts them on a calendar, as it does for `log_returns`.
 
 A new file format needs only stages 1 and 3: all later ones see a `Sheet`, which `_sheet` defines.
 

@@ -9,9 +9,11 @@ from typing import Any
 
 import pandas as pd
 
-from torchfsv._utils import DataError, TooLargeError, import_optional
-from torchfsv.data._reading._dates import looks_like_date
-from torchfsv.data._reading._sheet import Cells, Sheet, require_cells, with_width
+from torchfsv._utils import DataError, TooLargeError, first_few, import_optional
+from torchfsv.data._reading._dates import is_unix_time, looks_like_date
+from torchfsv.data._reading._header import given_names, row_of_names
+from torchfsv.data._reading._options import ReadOptions, find_column
+from torchfsv.data._reading._sheet import Sheet, require_cells, with_width
 from torchfsv.data._reading._text import text_sheet
 from torchfsv.data._reading._words import DATES, keyword
 
@@ -29,23 +31,24 @@ def _as_data_errors(kind: str) -> Iterator[None]:
         raise DataError(f"it is not a whole {kind}: {type(error).__name__}: {error}") from None
 
 
-def parquet_sheet(content: bytes) -> Sheet:
+def parquet_sheet(content: bytes, options: ReadOptions) -> Sheet:
     """Return a Parquet file's table, with a header row for each level of its columns' names."""
     table = _read_parquet(content)
     levels = (table.columns.get_level_values(i) for i in range(table.columns.nlevels))
     header = [[str(name).strip() for name in level] for level in levels]
+    if isinstance(options.header, Sequence):
+        header = [given_names(options.header, table.shape[1])]
     table.columns = range(table.shape[1])
     sampled = table.iloc[:: max(1, len(table) // _SAMPLE_ROWS)]
     sample = sampled.astype("string").fillna("").to_numpy().tolist()
-
-    def read(texts: Sequence[int], values: Sequence[int], mark: str | None) -> Cells:
-        return Cells(table[list(texts)].astype("string"), table[list(values)])
-
+    date_column = _find_date_column(header[0], table, options.date_column)
     return Sheet(
         header=header,
+        names=row_of_names(header, sample[0], date_column),
         sample=sample,
-        date_column=_find_date_column(header[0], sample),
-        read=read,
+        date_column=date_column,
+        read_texts=lambda columns: table[list(columns)].astype("string"),
+        read_values=lambda columns, mark: table[list(columns)],
         row_name=lambda row: f"row {row + 1}",
         likely_marks=".",
     )
@@ -64,24 +67,34 @@ def _read_parquet(content: bytes) -> pd.DataFrame:
         return table.reset_index(names=names, allow_duplicates=True)
 
 
-def _find_date_column(names: list[str], sample: list[list[str]]) -> int:
-    """Return the first column that starts with a date, preferring those named like "Date"."""
-    if sample:
-        titled = [keyword(name) in DATES for name in names]
-        for column in sorted(range(len(names)), key=lambda j: not titled[j]):
-            if looks_like_date(sample[0][column], serial=titled[column]):
-                return column
-    raise DataError("it has no column of dates")
+def _find_date_column(names: list[str], table: pd.DataFrame, wanted: str | None) -> int:
+    """Return the `wanted` column, or else the first of dates, preferring a name like "Date"."""
+    if table.empty:
+        raise DataError("it is empty")
+    top = table.head(_SAMPLE_ROWS).astype("string").fillna("")
+    if wanted is not None:
+        column = find_column(names, wanted)
+        if column is None:
+            raise DataError(f"date_column={wanted!r} is none of {first_few(names, most=9)}")
+        return column
+    titled = [keyword(name) in DATES for name in names]
+    for column in sorted(range(len(names)), key=lambda j: not titled[j]):
+        if looks_like_date(top.iat[0, column], serial=titled[column]):
+            return column
+    for column in range(len(names)):
+        if is_unix_time(top[column].tolist()):
+            return column
+    raise DataError("it has no column of dates. If one counts days, name it with date_column=...")
 
 
-def excel_sheet(content: bytes, name: str | None) -> Sheet:
+def excel_sheet(content: bytes, options: ReadOptions) -> Sheet:
     """Return the table in a worksheet, which is found by writing the worksheet as CSV."""
-    rows = _read_worksheet(content, name)
+    rows = _read_worksheet(content, options.sheet)
     width = max(map(len, rows), default=0)
     require_cells(width * len(rows), "the sheet")
     text = io.StringIO()
     csv.writer(text).writerows(with_width(row, width) for row in rows)
-    return text_sheet(text.getvalue().encode(errors="replace"), separator=",")
+    return text_sheet(text.getvalue().encode(errors="replace"), options, separator=",")
 
 
 def _read_worksheet(content: bytes, name: str | None) -> list[list[str]]:

@@ -1,5 +1,6 @@
 """Stage 3 for delimited text: the cells of the data's lines, by pandas' parser."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,57 +10,64 @@ import pandas as pd
 from torchfsv._utils import DataError
 from torchfsv.data._reading._lines import Dialect, Lines
 from torchfsv.data._reading._numbers import MISSING
-from torchfsv.data._reading._sheet import Cells
 
-# With more columns than this, a second pass of the parser costs more than a loop over the lines.
+# To read a few of many columns, a loop over the lines costs less than a pass of the parser.
 _MANY_COLUMNS = 50
+_FEW_COLUMNS = 3
+_COULD_BE_CONVERTED = re.compile(r"[-+]?(?:[\d.]*(?:e[-+]?\d+)?|inf.*)|true|false", re.IGNORECASE)
 
 
-def read_cells(
-    lines: Lines,
-    data_lines: np.ndarray,
-    dialect: Dialect,
-    *,
-    texts: Sequence[int],
-    values: Sequence[int],
-    mark: str | None,
-) -> Cells:
-    """Read the columns `texts` as text, and the columns `values` as numbers where that is safe.
+class Cells:
+    """The data's lines, from which any columns can be read."""
 
-    A column stays text unless its cells are bare numbers with the decimal `mark`. Without a mark,
-    all columns stay text.
-    """
-    has_space = lines.has_space(data_lines[0], data_lines[-1])
+    def __init__(self, lines: Lines, data_lines: np.ndarray, dialect: Dialect) -> None:
+        self._lines = lines
+        self._data_lines = data_lines
+        self._dialect = dialect
+        self._has_space = lines.has_space(data_lines[0], data_lines[-1])
 
-    def parse(columns: Sequence[int], **options: Any) -> pd.DataFrame:
+    def texts(self, columns: Sequence[int]) -> pd.DataFrame:
+        """Read columns as text."""
+        separator = self._dialect.separator
+        if self._dialect.width > _MANY_COLUMNS and len(columns) <= _FEW_COLUMNS:
+            cell = self._lines.cell
+            rows = self._data_lines
+            return pd.DataFrame({j: [cell(i, separator, j) for i in rows] for j in columns})
+        first_row = self._lines.cells(self._data_lines[0], separator)
+        if not any(_COULD_BE_CONVERTED.fullmatch(first_row[j]) for j in columns):
+            return self._parse(columns, dtype="category", na_filter=False)
+        # pandas would make the number 901 of the category 000901, but for a row of words.
+        words = separator.join(["word"] * self._dialect.width) + "\n"
+        table = self._parse(columns, words.encode(), dtype="category", na_filter=False)
+        return table[1:].reset_index(drop=True)
+
+    def values(self, columns: Sequence[int], mark: str | None) -> pd.DataFrame:
+        """Read columns as numbers where that is safe.
+
+        A column stays text unless its cells are bare numbers with the decimal `mark`. Without a
+        mark, all columns stay text.
+        """
+        if mark is None:
+            return self._parse(columns, dtype=str, na_filter=False)
+        try:
+            return self._parse(columns, decimal=mark, dtype=float, na_values=MISSING)
+        except ValueError:
+            return self._parse(columns, decimal=mark, na_values=MISSING, low_memory=False)
+
+    def _parse(self, columns: Sequence[int], top_line: bytes = b"", **options: Any) -> pd.DataFrame:
         """Run the parser over these columns, and make sure that each line gives one row."""
+        row_count = len(self._data_lines) + bool(top_line)
         table = pd.read_csv(
-            lines.stream(data_lines),
-            nrows=len(data_lines),
-            sep=dialect.separator,
-            names=range(dialect.width),
+            self._lines.stream(self._data_lines, top_line),
+            nrows=row_count,
+            sep=self._dialect.separator,
+            names=range(self._dialect.width),
             usecols=columns,
             index_col=False,
             keep_default_na=False,
-            decimal=mark or ".",
-            skipinitialspace=has_space,  # it slows the parser by half
+            skipinitialspace=self._has_space,  # it slows the parser by half
             **options,
         )
-        if len(table) != len(data_lines):
-            raise DataError("a quotation mark in the data is not closed on its line")
+        if len(table) != row_count:
+            raise DataError("a quotation mark in the data is not closed on its line. Close it")
         return table
-
-    if dialect.width > _MANY_COLUMNS:
-        labels = pd.DataFrame(
-            {j: [lines.cell(i, dialect.separator, j) for i in data_lines] for j in texts}
-        )
-    else:
-        labels = parse(texts, dtype="category", na_filter=False)
-    if not values:
-        return Cells(labels, labels[[]])
-    if mark is None:
-        return Cells(labels, parse(values, dtype=str, na_filter=False))
-    try:
-        return Cells(labels, parse(values, dtype=float, na_values=MISSING))
-    except ValueError:
-        return Cells(labels, parse(values, na_values=MISSING, low_memory=False))

@@ -1,38 +1,54 @@
-"""Stage 4: which columns of a sheet hold the values, and of which assets.
+"""Stage 5: which columns of a sheet hold the values, and of which assets, as their names tell.
 
-`find_roles` tries four forms of table in turn:
+A long table has one column of values. For any other, `find_roles` tries three forms in turn:
 
 1. Several fields for each of several assets, in two rows of names or in names such as AAPL.Close.
-2. A long table, with a column of symbols.
-3. The fields of one asset, which the file's name identifies.
-4. A wide table, with one column for each asset.
+2. The fields of one asset, which the file's name identifies.
+3. A wide table, with one column for each asset.
+
+What the names leave open, `_unnamed_fields` settles once the numbers are read.
 """
 
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import permutations, takewhile
 from typing import NamedTuple
 
 from torchfsv._utils import DataError, first_few
 from torchfsv.data._reading._numbers import is_missing, is_number
-from torchfsv.data._reading._options import ReadOptions
+from torchfsv.data._reading._options import ReadOptions, find_column
 from torchfsv.data._reading._sheet import Sheet
+from torchfsv.data._reading._stamps import Block
 from torchfsv.data._reading._words import (
     CLOSES,
     CLOSES_AND_RETURNS,
     DATES,
+    DESCRIPTIONS,
     FIELDS,
-    LABELS,
     RETURNS,
     SYMBOLS,
     AssetField,
+    halves,
     keyword,
     split_field,
+    unguarded,
 )
 
 # Of many columns, only this many at either end could name the assets.
 _END_COLUMNS = 30
-_PREFERRED_FIELDS = {"prices": CLOSES, "returns": RETURNS, None: CLOSES_AND_RETURNS}
+# Assets and fields are crossed within this many rows above the data.
+_CROSSED_ROWS = 3
+_FLAGS = re.compile(r"[\W_](flags?|status)$", re.IGNORECASE)
+_PREFERRED_FIELDS = {
+    "prices": CLOSES,
+    "levels": CLOSES,
+    "returns": RETURNS,
+    None: CLOSES_AND_RETURNS,
+}
+
+Pairs = dict[int, AssetField]
+"""The asset and the field in each column."""
 
 
 class ColumnRoles(NamedTuple):
@@ -40,124 +56,167 @@ class ColumnRoles(NamedTuple):
 
     value_columns: list[int]
     names: list[str]
-    """The asset in each column of values; in a long table, the name of the one such column."""
-    symbol_column: int | None = None
-    """In a long table, the column of the assets' names."""
+    """The asset in each column of values. In a long table it is not used."""
     field: str | None = None
     """The name of what was chosen, where each asset has several columns."""
+    of_one_asset: bool = False
+    """Whether the columns are known to be one asset's. Without a `field`, one is yet to choose."""
+
+    def keeping(self, positions: Sequence[int]) -> "ColumnRoles":
+        """Keep only these of the value columns."""
+        return self._replace(
+            value_columns=[self.value_columns[i] for i in positions],
+            names=[self.names[i] for i in positions],
+        )
 
     def restricted_to(self, assets: Sequence[str]) -> "ColumnRoles":
         """Keep only the columns of these assets. The table must not be long."""
-        kept = [i for i, name in enumerate(self.names) if name in assets]
-        return self._replace(
-            value_columns=[self.value_columns[i] for i in kept],
-            names=[self.names[i] for i in kept],
-        )
+        wanted = set(assets)
+        return self.keeping([i for i, name in enumerate(self.names) if name in wanted])
 
 
-def unguarded(name: str) -> str:
-    """Tidy a name, and drop the apostrophe that keeps one such as =1+1 text in a spreadsheet."""
-    return re.sub(r"^'(?=[-=+@])", "", unicodedata.normalize("NFC", name.strip()))
-
-
-def find_roles(sheet: Sheet, stem: str, options: ReadOptions) -> ColumnRoles:
-    """Interpret the header. `stem` is the file's name, for a table of one asset."""
-    columns = [j for j in range(len(sheet.header[-1])) if j != sheet.date_column]
-    pairs = _pairs_from_two_rows(sheet, columns) or _pairs_from_names(sheet.header[-1], columns)
+def find_roles(sheet: Sheet, columns: list[int], asset: str, options: ReadOptions) -> ColumnRoles:
+    """Interpret the header of a table that is not long. `asset` names a table of only one."""
+    pairs = _named_pairs(sheet, columns, options)
     if pairs:
-        return _roles_of_pairs(pairs, options)
-
-    names = _row_of_names(sheet)
+        return roles_of_pairs(pairs, choose_field([x.field for x in pairs.values()], options))
+    names = sheet.names
+    if not sheet.has_names and (options.header is None or len(columns) == 1):
+        return roles_of_one_asset(sheet, columns, asset, options)
     # To the left of the dates, a column without a name numbers the rows.
     columns = [j for j in columns if names[j] or j > sheet.date_column]
-    text_columns = _text_columns(sheet, columns)
-    one_asset = _are_fields([names[j] for j in columns], text_count=len(text_columns))
-
-    symbol_columns = [j for j in columns if keyword(names[j]) in SYMBOLS]
-    if not symbol_columns:
-        # Beside one asset's fields, a currency is their unit.
-        labels = LABELS - {"currency"} if one_asset else LABELS
-        symbol_columns = [j for j in text_columns if keyword(names[j]) in labels]
-    if symbol_columns:
-        fields = {names[j]: j for j in columns if j not in symbol_columns + text_columns}
-        return _roles_of_long_table(sheet, symbol_columns, fields, options)
-    if one_asset or options.column is not None:
-        return _roles_of_one_asset(names, columns, stem, options)
+    if are_fields(sheet, columns) or options.column is not None:
+        return roles_of_one_asset(sheet, columns, asset, options)
     return ColumnRoles(columns, [unguarded(names[j]) for j in columns])
 
 
-def _roles_of_pairs(pairs: dict[int, AssetField], options: ReadOptions) -> ColumnRoles:
-    field = _choose_field([pair.field for pair in pairs.values()], options)
-    columns = [j for j, pair in pairs.items() if pair.field == field]
-    return ColumnRoles(columns, [unguarded(pairs[j].asset) for j in columns], field=field)
+def roles_of_blocks(sheet: Sheet, blocks: list[Block], options: ReadOptions) -> list[ColumnRoles]:
+    """Interpret tables that stand side by side. One that holds fields has its asset above it."""
+    uses = Counter(sheet.names)
+    titles = _block_titles(sheet, blocks)
+    all_roles = []
+    for block, title in zip(blocks, titles, strict=True):
+        columns = [j for j in block.columns if sheet.names[j] or sheet.sampled(j)]
+        names = [sheet.names[j] for j in columns]
+        if all(name and uses[name] == 1 for name in names):
+            all_roles.append(find_roles(sheet, columns, title, options))
+        else:
+            all_roles.append(roles_of_one_asset(sheet, columns, title, options))
+    return all_roles
 
 
-def _roles_of_long_table(
-    sheet: Sheet, symbol_columns: list[int], fields: dict[str, int], options: ReadOptions
+def roles_of_one_asset(
+    sheet: Sheet, columns: list[int], asset: str, options: ReadOptions
 ) -> ColumnRoles:
-    """Take the symbols from the candidate with the most distinct cells."""
-    symbol_column = max(symbol_columns, key=lambda j: len({row[j] for row in sheet.sample}))
-    field = _choose_field(list(fields), options)
-    return ColumnRoles([fields[field]], [field], symbol_column=symbol_column, field=field)
-
-
-def _roles_of_one_asset(
-    names: list[str], columns: list[int], asset: str, options: ReadOptions
-) -> ColumnRoles:
-    field = _choose_field([names[j] for j in columns], options)
+    """Choose among an asset's fields, or those of a long table, or else leave the choice open."""
+    texts = text_columns(sheet, columns)
+    numeric = [j for j in columns if j not in texts]
+    columns = [j for j in numeric if sheet.names[j] or j > sheet.date_column] or columns
+    names = [sheet.names[j] for j in columns]
+    if options.column is not None and options.column not in names:  # it may be a position
+        position = find_column(sheet.names, options.column)
+        if position in columns:
+            return ColumnRoles([position], [asset], sheet.names[position], of_one_asset=True)
+    is_open = options.column is None and (options.values != "returns" or not sheet.has_names)
+    if is_open and _preferred_field(list(dict.fromkeys(names)), options.values) is None:
+        return ColumnRoles(columns, [asset] * len(columns), of_one_asset=True)
+    field = choose_field(names, options)
     if names.count(field) > 1:
-        raise DataError(f"{names.count(field)} columns are named {field!r}, and none its asset")
-    return ColumnRoles([names.index(field)], [asset], field=field)
+        raise DataError(
+            f"{names.count(field)} columns are named {field!r}, and none its asset. Name each "
+            f"column with header=..., or read the first with column={columns[names.index(field)]}"
+        )
+    return ColumnRoles([columns[names.index(field)]], [asset], field, of_one_asset=True)
 
 
-def _row_of_names(sheet: Sheet) -> list[str]:
-    """Return the last header row that names the dates, or else the last of all."""
-    titled = [row for row in sheet.header if keyword(row[sheet.date_column]) in DATES]
-    return (titled or sheet.header)[-1]
+def roles_of_pairs(pairs: Pairs, field: str) -> ColumnRoles:
+    """Return the roles that read one field of each asset."""
+    columns = [j for j, pair in pairs.items() if pair.field == field]
+    return ColumnRoles(columns, [unguarded(pairs[j].asset) for j in columns], field)
 
 
-def _text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
+def is_flag(name: str) -> bool:
+    """Tell whether a column is called the flags of another, as "USD_FLAGS" is."""
+    return _FLAGS.search(name) is not None
+
+
+def at_the_ends(columns: list[int]) -> list[int]:
+    """Return the columns that are near enough to either end to name the assets."""
+    if len(columns) < 2 * _END_COLUMNS:
+        return columns
+    return columns[:_END_COLUMNS] + columns[-_END_COLUMNS:]
+
+
+def text_columns(sheet: Sheet, columns: list[int]) -> list[int]:
     """Return the columns, near either end, whose sampled cells hold text and no number."""
-    if len(columns) >= 2 * _END_COLUMNS:
-        columns = columns[:_END_COLUMNS] + columns[-_END_COLUMNS:]
-    return [j for j in columns if _is_text([row[j] for row in sheet.sample])]
+    return [j for j in at_the_ends(columns) if _is_text([row[j] for row in sheet.sample])]
 
 
 def _is_text(cells: Sequence[str]) -> bool:
     return not any(map(is_number, cells)) and not all(map(is_missing, cells))
 
 
-def _are_fields(names: list[str], text_count: int) -> bool:
-    """Tell whether columns are one asset's fields. `text_count` of them hold no numbers."""
-    fields = [word for word in map(keyword, names) if word in FIELDS]
+def are_fields(sheet: Sheet, columns: list[int]) -> bool:
+    """Tell whether the names of columns show them to be one asset's fields."""
+    fields = [word for word in (keyword(sheet.names[j]) for j in columns) if word in FIELDS]
     # LOW and OPEN are tickers too, so a close or a return must be among the fields.
     if not any(field in CLOSES_AND_RETURNS for field in fields):
         return False
-    numeric_count = len(names) - text_count
+    numeric_count = len(columns) - len(text_columns(sheet, columns))
     if len(fields) == 1:
         return numeric_count <= 1
     return len(fields) > 2 or 2 * len(fields) >= numeric_count
 
 
-def _pairs_from_two_rows(sheet: Sheet, columns: list[int]) -> dict[int, AssetField]:
-    """Return each column's asset and field, if one header row names assets and another fields."""
-    for field_row in sheet.header:
-        if not _is_row_of_fields([field_row[j] for j in columns]):
-            continue
-        fields = _fill_merged_cells(field_row, columns)
-        for asset_row in reversed(sheet.header):
-            if asset_row is field_row:
-                continue
-            assets = _fill_merged_cells(asset_row, columns)
-            # Above one asset's fields, a title could pass for its name.
-            row_label = keyword(asset_row[sheet.date_column]).removesuffix("s")
-            names_assets = row_label in {"", *SYMBOLS} or len(set(assets)) > 1
-            if names_assets and _is_crossed(assets, fields):
-                return dict(zip(columns, map(AssetField, assets, fields), strict=True))
-    return {}
+def _block_titles(sheet: Sheet, blocks: list[Block]) -> list[str]:
+    """Return the name above each block, from the first row that has a different one for each."""
+    for row in sheet.header:
+        cells = ([row[j] for j in (block.date_column, *block.columns)] for block in blocks)
+        titles = [next(filter(_could_be_title, above), "") for above in cells]
+        if "" not in titles and len(set(titles)) == len(titles):
+            return [unguarded(title) for title in titles]
+    return [""] * len(blocks)
 
 
-def _pairs_from_names(names: list[str], columns: list[int]) -> dict[int, AssetField]:
+def _could_be_title(cell: str) -> bool:
+    return bool(cell) and keyword(cell) not in DATES | SYMBOLS | DESCRIPTIONS | {"name"}
+
+
+# Several fields for each of several assets.
+
+
+def crossings(sheet: Sheet, columns: list[int]) -> Iterator[Pairs]:
+    """Yield each way to read the header as every asset having every field, whatever their names."""
+    rows = sheet.header[-_CROSSED_ROWS:]
+    for field_row, asset_row in permutations(reversed(rows), 2):
+        assets = _fill_merged_cells(asset_row, columns)
+        # Above one asset's fields, a title could pass for its name.
+        row_label = keyword(asset_row[sheet.date_column]).removesuffix("s")
+        if row_label in {"", *SYMBOLS} or len(set(assets)) > 1:
+            yield from _crossed(columns, assets, _fill_merged_cells(field_row, columns))
+    cuts = list(takewhile(bool, (halves(sheet.names[j]) for j in columns)))
+    if not 0 < len(cuts) == len(columns):
+        return
+    for place in (-1, 0):
+        lefts, rights = zip(*(parts[place] for parts in cuts), strict=True)
+        if len(set(lefts)) > 1 and len(set(rights)) > 1:
+            yield from _crossed(columns, lefts, rights)
+            yield from _crossed(columns, rights, lefts)
+
+
+def _named_pairs(sheet: Sheet, columns: list[int], options: ReadOptions) -> Pairs:
+    """Return each column's asset and field, if known names or the user's tell which is which."""
+    for pairs in crossings(sheet, columns):
+        fields = {pair.field for pair in pairs.values()}
+        words = set(map(keyword, fields))
+        if options.column in fields or (
+            words <= FIELDS and not words.isdisjoint(CLOSES_AND_RETURNS)
+        ):
+            return pairs
+    return _pairs_from_names(sheet.names, columns)
+
+
+def _pairs_from_names(names: list[str], columns: list[int]) -> Pairs:
     """Return each column's asset and field, if every name is like AAPL.Close."""
     pairs = {}
     for j in columns:
@@ -167,11 +226,6 @@ def _pairs_from_names(names: list[str], columns: list[int]) -> dict[int, AssetFi
         pairs[j] = pair
     readable = any(keyword(pair.field) in CLOSES_AND_RETURNS for pair in pairs.values())
     return pairs if readable else {}
-
-
-def _is_row_of_fields(cells: list[str]) -> bool:
-    words = set(map(keyword, cells)) - {""}
-    return words <= FIELDS and not words.isdisjoint(CLOSES_AND_RETURNS)
 
 
 def _fill_merged_cells(row: list[str], columns: list[int]) -> list[str]:
@@ -184,13 +238,18 @@ def _fill_merged_cells(row: list[str], columns: list[int]) -> list[str]:
     return names
 
 
-def _is_crossed(assets: list[str], fields: list[str]) -> bool:
-    """Tell whether every asset has every field once."""
-    pairs = set(zip(assets, fields, strict=True))
-    return "" not in assets and len(pairs) == len(assets) == len(set(assets)) * len(set(fields))
+def _crossed(columns: list[int], assets: Sequence[str], fields: Sequence[str]) -> Iterator[Pairs]:
+    """Yield the columns' pairs, if every asset has every field once."""
+    pairs = list(map(AssetField, assets, fields))
+    is_crossed = len(set(pairs)) == len(pairs) == len(set(assets)) * len(set(fields))
+    if is_crossed and "" not in assets:
+        yield dict(zip(columns, pairs, strict=True))
 
 
-def _choose_field(fields: list[str], options: ReadOptions) -> str:
+# The choice of a field.
+
+
+def choose_field(fields: list[str], options: ReadOptions) -> str:
     """Return the field that the user named, or else the best for prices or returns."""
     names = list(dict.fromkeys(fields))
     if options.column is not None:

@@ -23,12 +23,17 @@ _MONTH_NAMES = (
 _MONTHS = {
     name: month for month, names in enumerate(_MONTH_NAMES.split("|"), 1) for name in names.split()
 }
-_TIME = re.compile(
-    r",?(?:T|\s+)"
-    r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?\s*"
+_CLOCK = (
+    r"(?P<hour>\d{1,2})"
+    r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|-?(?=\s*[AP]M))\s*"
     r"(?P<half>[AP]M)?\s*"
-    r"(?:(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?|[A-Z]{1,4})?$",
-    re.IGNORECASE | re.ASCII,
+    r"(?:(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?|[A-Z]{1,4})?$"
+)
+_TIME_ALONE = re.compile(_CLOCK, re.IGNORECASE | re.ASCII)
+_TIME = re.compile(rf",?(?:T|\s+){_CLOCK}", re.IGNORECASE | re.ASCII)
+# A date and a time without marks, such as 202401312130 or 20240131T213000Z.
+_COMPACT_STAMP = re.compile(
+    r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[T ]?([01]\d|2[0-3])([0-5]\d)?([0-5]\d)?Z?", re.ASCII
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
@@ -36,16 +41,24 @@ _COMPACT = re.compile(
     r"(?P<year>(?:18|19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)?", re.ASCII
 )
 _YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
+_PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d*")
 _DOTTED = re.compile(r"\s*\d+\.\d+\.\d")
 # A number, a word, a run of separators, or any other character.
 _TOKENS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]{3,10})|[-/., ]+|(.)", re.ASCII | re.DOTALL)
-_SERIAL = re.compile(r"\d{5}(?:[.,]\d+)?|\d{9,10}|\d{12,13}", re.ASCII)
+# Days; or Unix seconds, milliseconds, microseconds or nanoseconds since 1973.
+_SERIAL = re.compile(
+    r"(?:\d{5}|\d{9,10}(?:\d{3}){0,3})(?:[.,]\d+)?|\d[.,]\d+[eE]\+?(?:0?9|1[258])", re.ASCII
+)
 
 _LONGEST_TEXT = 60
 _FIRST_YEAR = 1700
 _LAST_YEAR = 2200
 _UNIX_EPOCH = datetime.date(1970, 1, 1)
 _UNIX_EPOCH_IN_EXCEL = 25569
+# Other programs count days from 1970 or 1960, which Excel calls so.
+_OTHER_ORIGINS = (_UNIX_EPOCH_IN_EXCEL, 21916)
+_FEWEST_TO_TELL_ORIGIN = 10
+_LONGEST_STEP_DAYS = 93
 _SECONDS_PER_DAY = 86400
 
 _Candidates = dict[str, tuple[int, int, int]]
@@ -70,8 +83,8 @@ class _Timestamp(NamedTuple):
 class ParsedDates(NamedTuple):
     """Two arrays of `datetime64[us]`, with an entry for each text."""
 
-    days: np.ndarray
-    """The date as it is written, without its time."""
+    written: np.ndarray
+    """The date and the time as they are written."""
     moments: np.ndarray
     """The date and the time, in UTC."""
 
@@ -79,6 +92,57 @@ class ParsedDates(NamedTuple):
 def looks_like_date(text: str, *, serial: bool) -> bool:
     """Tell whether a cell may be a date. `serial` admits Excel's and Unix's counts of time."""
     return bool(_parse_timestamp(text, serial).candidates)
+
+
+def is_written_date(text: str) -> bool:
+    """Tell whether a cell is a date that could not be a number, as 20240131 could."""
+    return not _PLAIN_NUMBER.fullmatch(text) and looks_like_date(text, serial=False)
+
+
+def rough_date(text: str) -> np.datetime64:
+    """Return a day that a cell may mean, in any order of day and month, or NaT."""
+    candidates = _parse_timestamp(text, serial=True).candidates
+    days = [_in_calendar([candidates], order)[0] for order in candidates]
+    return next((day for day in days if not np.isnat(day)), np.datetime64("NaT", "D"))
+
+
+def is_unix_time(cells: Sequence[str]) -> bool:
+    """Tell whether some cells of a column are Unix times, though its name does not say so.
+
+    They must lie close together, and end by next year.
+    """
+    if not all(_SERIAL.fullmatch(cell) and float(cell.replace(",", ".")) > 1e5 for cell in cells):
+        return False
+    days = np.array([rough_date(cell) for cell in cells])
+    if days.max() > np.datetime64("today") + np.timedelta64(366, "D"):
+        return False
+    # A volume of such a size would leap by years from row to row.
+    steps = np.abs(np.diff(days).astype(int))
+    return len(cells) > 1 and np.median(steps) <= _LONGEST_STEP_DAYS
+
+
+def looks_like_time(text: str) -> bool:
+    """Tell whether a cell is a time of day without a date, such as 21:30 or 9 PM."""
+    return _TIME_ALONE.match(text.strip()) is not None
+
+
+def parse_times(texts: list[str], row_name: Callable[[int], str]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the time since midnight in each text, as it is written and in UTC.
+
+    A column of digits alone is HHMM or HHMMSS, perhaps without its leading zeros.
+    """
+    texts = [text.strip() or "0:00" for text in texts]
+    width = 6 if any(text.isdigit() and len(text) > 4 for text in texts) else 4
+    seconds = np.empty((2, len(texts)))
+    for position, text in enumerate(texts):
+        clock = ":".join(re.findall("..", text.zfill(width))) if text.isdigit() else text
+        time = _TIME_ALONE.match(clock)
+        if time is None:
+            raise DataError(f"{row_name(position)}: {text!r} is not a time. Correct it")
+        seconds[:, position] = _seconds_since_midnight(time)
+        seconds[1, position] -= _zone_offset(time)
+    written, in_utc = (1e6 * seconds).astype("m8[us]")
+    return written, in_utc
 
 
 def parse_dates(
@@ -92,7 +156,7 @@ def parse_dates(
     if days is not None:
         return ParsedDates(days, days)
 
-    stamps = [_parse_timestamp(text, serial=True) for text in texts]
+    stamps = [_parse_timestamp(text, serial=True) for text in _spelled_out(texts)]
     candidates, seconds, zone_offsets = zip(*stamps, strict=True)
     by_order = {order: _in_calendar(candidates, order) for order in _orders(candidates, dayfirst)}
     valid = {order: dates for order, dates in by_order.items() if not np.isnat(dates).any()}
@@ -101,11 +165,11 @@ def parse_dates(
         wrong = int(np.isnat(closest).argmax())
         option = "" if dayfirst is None else f" with dayfirst={dayfirst}"
         raise DataError(
-            f"{row_name(wrong)}: {texts[wrong]!r} is not a date like the others{option}"
+            f"{row_name(wrong)}: {texts[wrong]!r} is not a date like the others{option}. Correct it"
         )
     days = _choose_order(valid, texts).astype("M8[us]")
-    microseconds = 1e6 * (np.array(seconds) - zone_offsets)
-    return ParsedDates(days, days + microseconds.astype("m8[us]"))
+    written = days + (1e6 * np.array(seconds)).astype("m8[us]")
+    return ParsedDates(written, written - np.array(zone_offsets, int).astype("m8[s]"))
 
 
 # A whole column.
@@ -121,6 +185,23 @@ def _parse_iso_column(texts: list[str]) -> np.ndarray | None:
             if start <= days.min() and days.max() < stop:
                 return days
     return None
+
+
+def _spelled_out(texts: list[str]) -> list[str]:
+    """Rewrite the counts that only a whole column can tell from Unix time or from Excel's days."""
+    if all(_COMPACT_STAMP.fullmatch(text.strip()) for text in texts):
+        parts = (_COMPACT_STAMP.findall(text)[0] for text in texts)
+        return [
+            f"{day} {hour}:{minute or '00'}:{second or '00'}" for day, hour, minute, second in parts
+        ]
+    if len(texts) < _FEWEST_TO_TELL_ORIGIN or not all(re.fullmatch("[0-9]{5}", x) for x in texts):
+        return texts
+    # The wrong origin puts trading days on weekends.
+    for origin in (0, *_OTHER_ORIGINS):
+        days = (np.array(texts, int) + origin - _UNIX_EPOCH_IN_EXCEL).astype("M8[D]")
+        if np.is_busday(days).all() and days.max() <= np.datetime64("today"):
+            return days.astype(str).tolist()
+    return texts
 
 
 def _orders(candidates: Sequence[_Candidates], dayfirst: bool | None) -> list[str]:
@@ -180,7 +261,10 @@ def _parse_timestamp(text: str, serial: bool) -> _Timestamp:
         return _Timestamp({})
     if serial and _SERIAL.fullmatch(text):
         return _parse_serial(float(text.replace(",", ".")))
-    time = _TIME.search(text) if ":" in text else None
+    stamp = _COMPACT_STAMP.fullmatch(text) if serial or not text.isdigit() else None
+    if stamp:
+        return _Timestamp(_date_candidates(stamp[1]))  # `_spelled_out` finds the time
+    time = _TIME.search(text) if ":" in text or text[-1:] in "mM" else None
     if time is None:
         return _Timestamp(_date_candidates(text))
     candidates = _date_candidates(text[: time.start()])
@@ -188,14 +272,15 @@ def _parse_timestamp(text: str, serial: bool) -> _Timestamp:
 
 
 def _parse_serial(value: float) -> _Timestamp:
-    """Read a count of Excel's days, Unix seconds or Unix milliseconds. Its size tells which."""
+    """Read a count of Excel's days, or Unix time in any unit. Its size tells which."""
+    unix_seconds = value
     if value < 1e5:
         unix_seconds = (value - _UNIX_EPOCH_IN_EXCEL) * _SECONDS_PER_DAY
-    elif value < 1e10:
-        unix_seconds = value
-    else:
-        unix_seconds = value / 1e3
-    days, seconds = divmod(round(unix_seconds), _SECONDS_PER_DAY)
+    while unix_seconds >= 1e10:
+        unix_seconds /= 1e3
+    # A fraction of a day is rounded to the second, and the last millisecond of a day stays in it.
+    unix_seconds = round(unix_seconds, 0 if value < 1e5 else 6)
+    days, seconds = divmod(unix_seconds, _SECONDS_PER_DAY)
     date = _UNIX_EPOCH + datetime.timedelta(days)
     return _Timestamp({_CERTAIN: (date.year, date.month, date.day)}, seconds)
 
@@ -206,7 +291,7 @@ def _seconds_since_midnight(time: re.Match[str]) -> float:
         hour %= 12
         if time["half"].upper() == "PM":
             hour += 12
-    return hour * 3600 + int(time["minute"]) * 60 + float(time["second"] or 0)
+    return hour * 3600 + int(time["minute"] or 0) * 60 + float(time["second"] or 0)
 
 
 def _zone_offset(time: re.Match[str]) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchfsv._utils import DataError
 from torchfsv.data._reading._dates import looks_like_date
-from torchfsv.data._reading._numbers import is_number
+from torchfsv.data._reading._numbers import is_missing, is_number
 from torchfsv.data._reading._sheet import cell_or_blank
 from torchfsv.data._reading._words import TOTALS, keyword
 
@@ -75,14 +75,15 @@ class Lines:
         """Tell whether any line from `first` to `last`, inclusive, holds a space."""
         return self._content.find(b" ", self._starts[first], self._starts[last + 1]) >= 0
 
-    def stream(self, lines: np.ndarray) -> io.BytesIO:
-        """Return a file that starts with these lines, which ascend. It may go on after them."""
+    def stream(self, lines: np.ndarray, top_line: bytes = b"") -> io.BytesIO:
+        """Return a file of any `top_line` and these lines, which ascend. More may follow."""
         gaps = np.flatnonzero(np.diff(lines) > 1)
         run_starts = self._starts[lines[np.append(0, gaps + 1)]]
         run_stops = self._starts[lines[np.append(gaps, -1)] + 1]
-        if len(gaps):
+        if len(gaps) or top_line:
             runs = zip(run_starts, run_stops, strict=True)
-            return io.BytesIO(b"".join(self._content[start:stop] for start, stop in runs))
+            content = memoryview(self._content)
+            return io.BytesIO(b"".join([top_line, *(content[start:stop] for start, stop in runs)]))
         file = io.BytesIO(self._content)
         file.seek(run_starts[0])
         return file
@@ -130,27 +131,51 @@ def has_date(cells: list[str], date_column: int) -> bool:
     return looks_like_date(cell_or_blank(cells, date_column), serial=True)
 
 
-def find_data_lines(
-    lines: Lines, dialect: Dialect, start: int, rows_above: list[list[str]]
-) -> np.ndarray:
-    """Return the numbers of the data's lines, from `start` to the footer or the end.
+class DataLines(NamedTuple):
+    """Where a table's rows are."""
 
-    Blank lines, comments and repeats of `rows_above` are skipped. A damaged row raises.
+    numbers: np.ndarray
+    repeated_header: int | None
+    """The first line among them that repeats a row from above the data."""
+    next_table: int | None
+    """The line with the names of a later table."""
+
+
+def find_data_lines(
+    lines: Lines, dialect: Dialect, start: int, rows_above: list[list[str]], *, one_part: bool
+) -> DataLines:
+    """Find the data's lines, from `start` to the footer, the next table or the end.
+
+    Blank lines and comments are skipped. So are repeats of `rows_above`, unless the user has asked
+    for `one_part` of such a file. A damaged row raises.
     """
     is_data = lines.regular(dialect)
     is_data[:start] = False
     irregular = np.flatnonzero(~is_data[start:]) + start
+    repeated_header = next_table = None
     for line in irregular.tolist():
         cells = lines.cells(line, dialect.separator)
-        if not any(cells) or cells[0].startswith("#") or cells in rows_above:
+        if not any(cells) or cells[0].startswith("#"):
             continue
-        if not has_date(cells, dialect.date_column):
-            _check_footer(lines, line, dialect, rows_above)
+        if cells in rows_above and not one_part:
+            repeated_header = repeated_header or line
+            continue
+        if not _is_dated(cells, dialect.date_column):
+            next_table = _search_footer(lines, line, dialect, rows_above)
             is_data[line:] = False
             break
         _check_row(lines, line, cells, dialect)
         is_data[line] = True
-    return np.flatnonzero(is_data)
+    return DataLines(np.flatnonzero(is_data), repeated_header, next_table)
+
+
+def _is_dated(cells: list[str], date_column: int) -> bool:
+    """Tell whether a row has a date. Where each asset has its own, the first's may be blank."""
+    date_text = cell_or_blank(cells, date_column)
+    if not is_missing(date_text):
+        return looks_like_date(date_text, serial=True)
+    filled = [cell for cell in cells if not is_missing(cell)]
+    return len(filled) > 1 and looks_like_date(filled[0], serial=True) and is_number(filled[1])
 
 
 def _check_row(lines: Lines, line: int, cells: list[str], dialect: Dialect) -> None:
@@ -160,27 +185,50 @@ def _check_row(lines: Lines, line: int, cells: list[str], dialect: Dialect) -> N
     odd_quotes = lines.text(line).count('"') % 2 == 1
     # An open quote swallows one more separator, which would otherwise add a cell.
     if odd_quotes and len(lines.cells(line, separator, suffix=separator)) == len(cells):
-        raise DataError(f"line {line + 1} has a quotation mark that is not closed")
+        raise DataError(f"line {line + 1} has a quotation mark that is not closed. Close it")
     if len(cells) < width or any(cells[width:]):
         cause = "cut short" if len(cells) < width else f"split by a {separator!r} in a cell"
         raise DataError(
             f"line {line + 1} has {len(cells)} cells, but there are names for {width}. It may "
-            f"be {cause}"
+            f"be {cause}. Correct that line"
         )
 
 
-def _check_footer(lines: Lines, line: int, dialect: Dialect, rows_above: list[list[str]]) -> None:
-    """Make sure that a row with a damaged date, and those after it, do not pass for a footer."""
+def _search_footer(
+    lines: Lines, line: int, dialect: Dialect, rows_above: list[list[str]]
+) -> int | None:
+    """Return the line of the names of any further table, in a footer that starts at `line`.
+
+    A row with a damaged date, and those after it, must not pass for a footer.
+    """
     cells = lines.cells(line, dialect.separator)
     date_text = cell_or_blank(cells, dialect.date_column)
     has_words = _THREE_LETTERS.search(date_text) or TOTALS & set(map(keyword, cells))
-    if not has_words and any(map(is_number, cells)):
-        raise DataError(f"line {line + 1}: {date_text!r} is not a date")
-    for later in range(line + 1, len(lines)):
+    if not has_words and any(map(is_number, cells)) and cells not in rows_above:
+        raise DataError(
+            f"line {line + 1}: {date_text!r} is not a date. Correct or delete that line"
+        )
+
+    names_line = None
+    for later in range(line, len(lines)):
         row = lines.cells(later, dialect.separator)
-        is_data = has_date(row, dialect.date_column) and any(map(is_number, row))
-        if is_data and row not in rows_above:
-            raise DataError(
-                f"line {line + 1} has no date, but line {later + 1} has one again. Keep one table "
-                f"in a file: {lines.text(line)[:60]!r}"
-            )
+        if _could_be_names(row, dialect, rows_above):
+            names_line = later
+        elif has_date(row, dialect.date_column) and any(map(is_number, row)):
+            if names_line is None:
+                raise DataError(
+                    f"line {line + 1} has no date, but line {later + 1} has one again. Correct or "
+                    f"delete that line, or put # before it: {lines.text(line)[:60]!r}"
+                )
+            return names_line
+    return None
+
+
+def _could_be_names(row: list[str], dialect: Dialect, rows_above: list[list[str]]) -> bool:
+    """Tell a further table's names from its title, or from a row of data with a damaged date."""
+    if any(row) and row in rows_above[-1:]:
+        return True
+    date_text = cell_or_blank(row, dialect.date_column)
+    if any(character.isdigit() for character in date_text) or any(map(is_number, row)):
+        return False
+    return any(not is_missing(cell) for j, cell in enumerate(row) if j != dialect.date_column)

@@ -18,6 +18,7 @@ _MISSING_WORDS = (
     "ND",
     "<NA>",
     "#NA",
+    "NaT",
 )
 MISSING = frozenset(
     {"", "-", "--", ".", "..", "?", "\u2013", "\u2014", "missing", "#NV", "#N/D", "k.A."}
@@ -25,6 +26,10 @@ MISSING = frozenset(
 )
 """The spellings of a missing value, for pandas' parser, which does not ignore case."""
 _MISSING_LOWER_CASE = {word.lower() for word in MISSING}
+
+# What data services and spreadsheets write for a missing value: a capital letter, an error,
+# marks alone, or a short form of "not available".
+_CODE = re.compile(r"\.?[A-Z]|\.[a-z]|(?:#|\$\$).*|[\W_]+|(?i:n[./ ]{1,2}[a-z]\.?)")
 
 _TOO_LONG = 100
 # Other spaces and apostrophes, which group thousands, and the typographer's minus.
@@ -65,6 +70,11 @@ class MarkEvidence(NamedTuple):
 
 def is_missing(text: str) -> bool:
     return text.strip().lower() in _MISSING_LOWER_CASE
+
+
+def is_code(text: str) -> bool:
+    """Tell whether a cell among numbers is a code for a missing value, and so no typing error."""
+    return _CODE.fullmatch(text.strip()) is not None
 
 
 def parse_number(text: str, mark: str) -> float | None:

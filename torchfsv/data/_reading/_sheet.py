@@ -3,35 +3,51 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from torchfsv._utils import TooLargeError
+from torchfsv.data._reading._numbers import is_missing
 
 MOST_CELLS = 10**8
 
 
-class Cells(NamedTuple):
-    """Some columns of a sheet's data. Both frames are labelled by the columns' positions."""
-
-    texts: pd.DataFrame
-    values: pd.DataFrame
-    """Numbers in the columns where every cell is a bare number or missing; text in the others."""
-
-
 class Sheet(NamedTuple):
-    """A file's table, apart from its titles and footers."""
+    """A file's table, apart from its titles and footers. Columns are given by position."""
 
     header: list[list[str]]
     """The rows above the data that fill most columns. All rows have one width."""
+    names: list[str]
+    """The one of those rows that names the columns. A file without any has their positions."""
     sample: list[list[str]]
-    """Rows from all over the data."""
+    """Rows from all over the data, with the first."""
     date_column: int
-    read: Callable[[Sequence[int], Sequence[int], str | None], Cells]
-    """Reads all rows, given the columns of text, those of values, and any known decimal mark."""
+    read_texts: Callable[[Sequence[int]], pd.DataFrame]
+    """Reads all rows of some columns as text. The frame is labelled by the columns' positions."""
+    read_values: Callable[[Sequence[int], str | None], pd.DataFrame]
+    """Does the same given any known decimal mark, but parses the columns of bare numbers."""
     row_name: Callable[[int], str]
     """Names a row of the data for a message, such as "line 7"."""
     likely_marks: str
     """The decimal marks to try, if the cells do not tell."""
+    has_names: bool = True
+    repeated_header: int | None = None
+    """The first line among the data, counted from 0, that repeats the names."""
+
+    def sampled(self, column: int) -> list[str]:
+        """Return a column's cells in the sample, without the missing ones."""
+        return [row[column] for row in self.sample if not is_missing(row[column])]
+
+
+def factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Return each row's code, and the distinct texts that the codes index, in order of arrival."""
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return codes, ["" if pd.isna(cell) else str(cell) for cell in distinct]
+
+
+def first_row(codes: np.ndarray, code: int) -> int:
+    """Return the first row that has a code."""
+    return int((codes == code).argmax())
 
 
 def require_cells(count: int, what: str) -> None:

@@ -1,16 +1,19 @@
-"""Stage 3 for delimited text: finds the separator, the header and the column of dates."""
+"""Stage 3 for delimited text: finds the separator, the column of dates and the first row."""
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
-from torchfsv._utils import DataError
-from torchfsv.data._reading._cells import read_cells
-from torchfsv.data._reading._dates import looks_like_date
+from torchfsv._utils import DataError, DataWarning, warn
+from torchfsv.data._reading._cells import Cells
+from torchfsv.data._reading._dates import is_unix_time, is_written_date, looks_like_date
+from torchfsv.data._reading._header import filled_width, given_names, header_rows, row_of_names
 from torchfsv.data._reading._lines import Dialect, Lines, find_data_lines, has_date
 from torchfsv.data._reading._numbers import is_number
-from torchfsv.data._reading._sheet import Cells, Sheet, cell_or_blank, require_cells, with_width
+from torchfsv.data._reading._options import ReadOptions, find_column
+from torchfsv.data._reading._sheet import Sheet, cell_or_blank, require_cells, with_width
 from torchfsv.data._reading._words import DATES, keyword
 
 # A comma comes late, since it may also be a decimal mark.
@@ -20,7 +23,7 @@ _DECLARED_SEPARATOR = re.compile(r'"?sep=([^"])"?\s*')
 # The data must start within this many lines, and the dates within this many columns.
 _SEARCHED_LINES = 2000
 _SEARCHED_COLUMNS = 10
-_MOST_HEADER_ROWS = 3
+_LONG_NUMBER = re.compile(r"\d{9}|\d[.,]\d+[eE]")
 _SAMPLE_ROWS = 10
 
 
@@ -34,135 +37,161 @@ class _DataStart(NamedTuple):
     """The titles and the header, without blank rows."""
 
 
-def text_sheet(text: bytes, separator: str | None = None) -> Sheet:
+def text_sheet(text: bytes, options: ReadOptions, separator: str | None = None) -> Sheet:
     """Find the table in UTF-8 text. A `separator` of `None` is detected."""
     lines = Lines(text)
-    start = _find_start(lines, text, separator)
+    start = _find_start(lines, text, separator, options)
     first_row = lines.cells(start.line, start.separator)
-    header = _find_header(start.rows_above, first_row, start.date_column)
-    dialect = Dialect(start.separator, start.date_column, width=len(header[0]))
+    header = _find_header(start, first_row, options)
+    if header:
+        names = row_of_names(header, first_row, start.date_column)
+        width = _named_width(header[-1], names, first_row, start.date_column)
+    else:
+        width = len(first_row)
+        names = [str(column) for column in range(width)]
+    dialect = Dialect(start.separator, start.date_column, width)
 
-    require_cells(dialect.width * (len(lines) - start.line), "the table")
-    data_lines = find_data_lines(lines, dialect, start.line, start.rows_above)
-    if not len(data_lines):
+    require_cells(width * (len(lines) - start.line), "the table")
+    one_part = options.header_line is not None
+    data = find_data_lines(lines, dialect, start.line, start.rows_above, one_part=one_part)
+    if not len(data.numbers):
         raise DataError(f"line {start.line + 1} starts the data, but is not a whole row")
+    if data.next_table is not None and not one_part:
+        warn(
+            f"only the first table is read. The next has its names in line {data.next_table + 1}, "
+            f"and header={data.next_table} reads it",
+            DataWarning,
+        )
 
-    def read(texts: Sequence[int], values: Sequence[int], mark: str | None) -> Cells:
-        return read_cells(lines, data_lines, dialect, texts=texts, values=values, mark=mark)
-
-    sampled = data_lines[:: max(1, len(data_lines) // _SAMPLE_ROWS)]
+    cells = Cells(lines, data.numbers, dialect)
+    sampled = data.numbers[:: max(1, len(data.numbers) // _SAMPLE_ROWS)]
     return Sheet(
-        header=header,
-        sample=[with_width(lines.cells(i, dialect.separator), dialect.width) for i in sampled],
+        header=[with_width(row, width) for row in header],
+        names=with_width(names, width),
+        sample=[with_width(lines.cells(i, dialect.separator), width) for i in sampled],
         date_column=dialect.date_column,
-        read=read,
-        row_name=lambda row: f"line {data_lines[row] + 1}",
+        read_texts=cells.texts,
+        read_values=cells.values,
+        row_name=lambda row: f"line {data.numbers[row] + 1}",
         # Between commas, 1.234 is no thousand.
         likely_marks="." if dialect.separator == "," else ".,",
+        has_names=bool(header),
+        repeated_header=data.repeated_header,
     )
 
 
-def _find_start(lines: Lines, text: bytes, known_separator: str | None) -> _DataStart:
+def _find_header(start: _DataStart, first_row: list[str], options: ReadOptions) -> list[list[str]]:
+    """Return the header's rows, as the user gives them or as they are found. There may be none."""
+    if options.header is False:
+        return []
+    if isinstance(options.header, Sequence):
+        width = min(max(len(options.header), filled_width(first_row)), len(first_row))
+        return [given_names(options.header, width)]
+    if options.header_line is None:
+        return header_rows(start.rows_above, first_row, start.date_column)
+    return header_rows(start.rows_above[:1], first_row, start.date_column) or start.rows_above[:1]
+
+
+def _named_width(last: list[str], names: list[str], first_row: list[str], date_column: int) -> int:
+    """Return how many columns the header covers, given its `last` row and its row of `names`."""
+    width = max(date_column + 1, filled_width(last), filled_width(names[: len(first_row)]))
+    # An asset's name may stand above its dates, with a blank above its values.
+    ends_in_dates = width < len(first_row) and is_written_date(first_row[width - 1])
+    return filled_width(first_row) if ends_in_dates and width > date_column + 1 else width
+
+
+def _find_start(
+    lines: Lines, text: bytes, known_separator: str | None, options: ReadOptions
+) -> _DataStart:
     """Try each possible separator, until one gives a row with a date and a number."""
     declared = _DECLARED_SEPARATOR.fullmatch(lines.text(0))
     separators = declared[1] if declared else known_separator or _SEPARATORS
-    for separator in separators:
-        if separator.encode() not in text:
-            continue
-        start = _start_with_separator(lines, separator)
-        if start is not None:
-            return start
-    raise DataError(
-        "no row has a date and a number. The table needs a column of dates, a row for each "
-        "date, and names above"
-    )
+    present = [separator for separator in separators if separator.encode() in text]
+    for search in (_first_dated_row, _first_row_of_unix_time):
+        for separator in present:
+            start = search(lines, separator, options)
+            if start is not None:
+                return start
+    raise DataError(_why_no_start(lines, present, options))
 
 
-def _start_with_separator(lines: Lines, separator: str) -> _DataStart | None:
-    """Find the first row with a date and a number, or return `None` if there is none."""
-    texts = map(lines.text, range(min(len(lines), _SEARCHED_LINES)))
+def _rows(lines: Lines, separator: str, options: ReadOptions) -> Iterator[tuple[int, list[str]]]:
+    """Yield the first line and the cells of each of the first rows. A cell may span lines."""
+    first = options.header_line or 0
+    texts = map(lines.text, range(first, min(len(lines), first + _SEARCHED_LINES)))
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
-    rows_above: list[list[str]] = []
-    lines_above: list[int] = []  # where each of those rows begins; a quoted cell may span lines
-    titled_dates: set[int] = set()
-    line = 0
+    line = first
     for cells in reader:
-        row = [cell.strip() for cell in cells]
-        date_column = _date_beside_number(row, titled_dates)
-        if date_column is not None:
-            # Earlier rows with a date and no value belong to the data too.
-            while rows_above and has_date(rows_above[-1], date_column):
-                rows_above.pop()
-                line = lines_above.pop()
-            return _DataStart(separator, line, date_column, rows_above)
-        for column, cell in enumerate(row[:_SEARCHED_COLUMNS]):
-            if keyword(cell) in DATES:
-                titled_dates.add(column)
-        if any(row):
-            rows_above.append(row)
-            lines_above.append(line)
-        line = reader.line_num
+        if any(row := [cell.strip() for cell in cells]):
+            yield line, row
+        line = first + reader.line_num
+
+
+def _first_dated_row(lines: Lines, separator: str, options: ReadOptions) -> _DataStart | None:
+    """Find the first row with a date and a number, or return `None` if there is none."""
+    above: list[tuple[int, list[str]]] = []
+    titled: list[int] = []
+    if isinstance(options.header, Sequence):
+        titled = _titled_dates(list(options.header), options)
+    for line, row in _rows(lines, separator, options):
+        if options.date_column is None:
+            untitled = [j for j in range(min(len(row), _SEARCHED_COLUMNS)) if j not in titled]
+            columns = [*sorted(titled), *untitled]
+        else:
+            position = find_column([""] * len(row), options.date_column)
+            columns = titled = titled or ([] if position is None else [position])
+        for column in columns if line != options.header_line else ():
+            is_date = looks_like_date(cell_or_blank(row, column), serial=column in titled)
+            if is_date and any(map(is_number, row[:column] + row[column + 1 :])):
+                # Earlier rows with a date and no value belong to the data too.
+                while above and has_date(above[-1][1], column):
+                    line, _ = above.pop()
+                return _DataStart(separator, line, column, [cells for _, cells in above])
+        titled = list({*titled, *_titled_dates(row, options)})
+        above.append((line, row))
     return None
 
 
-def _date_beside_number(row: list[str], titled_dates: set[int]) -> int | None:
-    """Return the column of a row's date, if another of its cells is a number.
+def _titled_dates(row: list[str], options: ReadOptions) -> list[int]:
+    """Return the columns that a row calls dates. Only in those can a count of days be a date."""
+    if options.date_column is None:
+        return [j for j, cell in enumerate(row[:_SEARCHED_COLUMNS]) if keyword(cell) in DATES]
+    wanted = options.date_column.strip().lower()
+    return [j for j, cell in enumerate(row) if cell.lower() == wanted][:1]
 
-    The columns in `titled_dates` stand under a name such as "Date". They are tried first, and
-    only in them can a serial number be a date.
-    """
-    columns = range(min(len(row), _SEARCHED_COLUMNS))
-    for column in sorted(columns, key=lambda j: j not in titled_dates):
-        is_date = looks_like_date(row[column], serial=column in titled_dates)
-        if is_date and any(map(is_number, _without(row, column))):
-            return column
+
+def _first_row_of_unix_time(
+    lines: Lines, separator: str, options: ReadOptions
+) -> _DataStart | None:
+    """Find the first row of numbers, if some column of it and the next rows holds Unix times."""
+    rows = list(_rows(lines, separator, options))
+    numeric = (
+        i
+        for i, (_, row) in enumerate(rows)
+        if len(row) > 1 and any(map(_LONG_NUMBER.match, row[:_SEARCHED_COLUMNS]))
+    )
+    first = next(numeric, None)
+    if first is None or options.date_column is not None:
+        return None
+    line, first_row = rows[first]
+    below = [row for _, row in rows[first : first + _SAMPLE_ROWS] if len(row) == len(first_row)]
+    for column in range(min(len(first_row), _SEARCHED_COLUMNS)):
+        if is_unix_time([row[column] for row in below]):
+            return _DataStart(separator, line, column, [row for _, row in rows[:first]])
     return None
 
 
-def _find_header(
-    rows_above: list[list[str]], first_row: list[str], date_column: int
-) -> list[list[str]]:
-    """Return the last few rows above the data that name columns, all at the table's width."""
-    data_width = _filled_width(first_row)
-    rows = [
-        row
-        for row in rows_above
-        if _fills_enough(row, data_width) and _names_values(row, first_row, date_column)
-    ]
-    if not rows:
-        raise DataError("the columns have no names. Add a row of names above the data")
-    if date_column == 0 and _omits_row_names(rows[-1], first_row):
-        rows = [["", *rows[-1]]]
-    date_title = cell_or_blank(rows[-1], date_column)
-    if re.match(r"\d", date_title):
-        raise DataError(
-            f"{date_title!r}, above the first date, is neither a date nor a column's name"
-        )
-    width = max(date_column + 1, _filled_width(rows[-1]))
-    return [with_width(row, width) for row in rows[-_MOST_HEADER_ROWS:]]
-
-
-def _fills_enough(row: list[str], data_width: int) -> bool:
-    """Tell a row of names from a title: it fills about half of the data's columns, or more."""
-    fewest_names = max(data_width // 2, min(2, len(row), data_width - 1))
-    return sum(1 for cell in row if cell) >= fewest_names
-
-
-def _names_values(row: list[str], first_row: list[str], date_column: int) -> bool:
-    """Tell whether a row names more than the dates. A row one cell short does not name those."""
-    return any(_without(row, date_column)) or len(row) + 1 == len(first_row)
-
-
-def _omits_row_names(names: list[str], first_row: list[str]) -> bool:
-    """Recognise a header from R, which has no cell above the row names."""
-    one_short = len(names) + 1 == len(first_row)
-    return one_short and first_row[-1] != "" and keyword(names[0]) not in DATES
-
-
-def _filled_width(row: list[str]) -> int:
-    """Return a row's width without trailing separators."""
-    return max(width for width, cell in enumerate(row, 1) if cell)
-
-
-def _without(row: list[str], column: int) -> list[str]:
-    return row[:column] + row[column + 1 :]
+def _why_no_start(lines: Lines, separators: list[str], options: ReadOptions) -> str:
+    """Say why no row starts the data, and what would help."""
+    if options.date_column is not None:
+        return f"no row has a date and a number, with date_column={options.date_column!r}"
+    if options.header_line is not None:
+        return f"no row has a date and a number, below header={options.header_line}"
+    for separator in separators:
+        for _, row in islice(_rows(lines, separator, options), _SAMPLE_ROWS):
+            if sum(map(is_written_date, row)) > 2:
+                return "its dates run across the columns. Transpose it, to a row for each date"
+    return (
+        "no row has a date and a number. The table needs a column of dates, and a row for each "
+        "date. If a column counts days, as Excel does, name it with date_column=..."
+    )

@@ -1,26 +1,36 @@
 """What the names of columns say. The vocabularies hold names as `keyword` spells them."""
 
 import re
+import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
 DATES = {"date", "dates", "datetime", "time", "timestamp", "day", "period", "month", "index"}
 DATES |= {"datum", "fecha", "data", "tradedate", "observationdate", "timeperiod", "datadate"}
+DATES |= {"日期", "日付", "날짜", "дата", "tarih"}
+# These identify an asset for good, whatever becomes of its ticker.
+PERMANENT_IDS = {"permno", "gvkey", "permid", "secid", "figi", "securityid", "assetid", "stockid"}
 SYMBOLS = {"symbol", "ticker", "tic", "asset", "permno", "isin", "ric", "security", "instrument"}
 # These name the assets only if their cells are text.
 LABELS = {"name", "stock", "code", "id", "variable", "series", "key", "company", "fund", "currency"}
+# Beside one asset's fields, these describe that asset, and do not name it.
+ATTRIBUTES = {"currency", "series"}
+# A row of the header that starts so describes the columns, and does not name them.
+DESCRIPTIONS = {"currency", "curr", "ccy", "unit", "units", "multiplier", "unitmultiplier", "code"}
+DESCRIPTIONS |= {"frequency", "decimals", "datatype", "type", "source", "exchange"}
 # These mark a footer's row of numbers.
 TOTALS = {"total", "totals", "sum", "average", "mean"}
 
 # Each list has the best first.
 _ADJUSTED = ["adjclose", "adjustedclose", "adjusted", "closeadj", "adjprice", "adjustedprice"]
-CLOSES = [*_ADJUSTED, "close", "closelast", "closeprice", "closingprice", "pxlast", "last"]
-CLOSES += ["lastprice", "schlusskurs", "price"]
+CLOSES = [*_ADJUSTED, "close", "closelast", "closeprice", "closingprice", "last", "lastprice"]
+CLOSES += ["schlusskurs", "price", "prc"]
 RETURNS = ["return", "returns", "ret", "logreturn", "dailyreturns", "dailyreturn"]
 CLOSES_AND_RETURNS = CLOSES + RETURNS
 
 _OTHERS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "openint"}
-_OTHERS |= {"capitalgains", "adjopen", "adjhigh", "adjlow", "adjvolume"}
+_OTHERS |= {"capitalgains", "adjopen", "adjhigh", "adjlow", "adjvolume", "totalvolume", "turnover"}
+_OTHERS |= {"marketcap", "mktcap", "curmktcap", "marketvalue", "openprice", "highprice", "lowprice"}
 FIELDS = {*CLOSES_AND_RETURNS, *_OTHERS}
 
 # A name is split only within this many characters, which bounds the work on a damaged header.
@@ -36,23 +46,33 @@ class AssetField(NamedTuple):
 
 @lru_cache(2**15)
 def keyword(name: str) -> str:
-    """Reduce a name to lower-case letters and digits, without a numbering or a unit.
+    """Reduce a name to lower-case letters and digits, without a numbering, a prefix or a unit.
 
-    "Adj Close**" gives "adjclose", and "4. Close (USD)" gives "close".
+    "Adj Close**" gives "adjclose", "4. Close (USD)" gives "close", and "PX_LAST" gives "last".
     """
-    return re.sub(r"^\d\. |\(.*\)|[\W_]", "", name.lower())
+    return re.sub(r"^\d\. |^px[_ ]?(?=\w{3})|\(.*\)|[\W_]", "", name.lower())
 
 
 def split_field(name: str) -> AssetField | None:
     """Split a name such as AAPL.Adjusted or Close_AAPL, or return `None` if it is not one."""
     if keyword(name) in FIELDS:
         return None
-    cuts = re.finditer("[._ :-]", name[:_LONGEST_SPLIT])
-    halves = [(name[: cut.start()], name[cut.end() :]) for cut in cuts]
+    parts = halves(name)
     # In either order, the longest field is tried first.
-    field_last = [AssetField(asset=left, field=right) for left, right in halves]
-    field_first = [AssetField(asset=right, field=left) for left, right in reversed(halves)]
+    field_last = [AssetField(asset=left, field=right) for left, right in parts]
+    field_first = [AssetField(asset=right, field=left) for left, right in reversed(parts)]
     for pair in field_last + field_first:
         if pair.asset and keyword(pair.field) in FIELDS:
             return pair
     return None
+
+
+def halves(name: str) -> list[tuple[str, str]]:
+    """Return each way to cut a name in two at a mark or a space, from left to right."""
+    cuts = re.finditer("[._ :-]", name[:_LONGEST_SPLIT])
+    return [(name[: cut.start()], name[cut.end() :]) for cut in cuts]
+
+
+def unguarded(name: str) -> str:
+    """Tidy a name, and drop the apostrophe that keeps one such as =1+1 text in a spreadsheet."""
+    return re.sub(r"^'(?=[-=+@])", "", unicodedata.normalize("NFC", name.strip()))

@@ -1,0 +1,163 @@
+"""Stage 4: the columns of dates and times in a sheet, and each row's time stamp."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchfsv._utils import DataWarning, warn
+from torchfsv.data._reading._dates import (
+    is_written_date,
+    looks_like_date,
+    looks_like_time,
+    parse_dates,
+    parse_times,
+    rough_date,
+)
+from torchfsv.data._reading._numbers import is_number
+from torchfsv.data._reading._options import ReadOptions
+from torchfsv.data._reading._sheet import Sheet, factorize, first_row
+from torchfsv.data._reading._words import DATES, FIELDS, keyword
+
+# Whole numbers are dates, whatever their name, if each is this near to its row's own date.
+_NEAR = np.timedelta64(10, "D")
+_FEWEST_DIGITS = 5
+_MOST_CLOCK_DIGITS = 6
+
+
+class Block(NamedTuple):
+    """A column of dates, and the columns that it dates. Most sheets are one block."""
+
+    date_column: int
+    time_column: int | None
+    columns: list[int]
+
+    @property
+    def stamp_columns(self) -> list[int]:
+        return [j for j in (self.date_column, self.time_column) if j is not None]
+
+
+class Stamps(NamedTuple):
+    """The distinct time stamps in a block, and which one each row has."""
+
+    codes: np.ndarray
+    """(rows,): a position in the other two arrays."""
+    written: np.ndarray
+    """The dates and times as they are written."""
+    moments: np.ndarray
+    """The same in UTC."""
+
+
+def find_blocks(sheet: Sheet, options: ReadOptions) -> list[Block]:
+    """Return one block, or several if each asset has dates to the left of its values."""
+    others = [j for j in range(len(sheet.names)) if j != sheet.date_column]
+    further = [j for j in others if _holds_dates(sheet, j)]
+    starts = sorted([sheet.date_column, *further])
+    stops = [*starts[1:], len(sheet.names)]
+    blocks = [_block(sheet, j, range(j + 1, stop)) for j, stop in zip(starts, stops, strict=True)]
+    if further and options.date_column is None and _are_side_by_side(sheet, blocks):
+        return blocks
+
+    for column in further:
+        if not _has_same_days(sheet, column):
+            name = sheet.names[column] or column
+            warn(
+                f"column {name!r} holds other dates, which are not used. To date the rows by them, "
+                f"pass date_column={name!r}",
+                DataWarning,
+            )
+    return [_block(sheet, sheet.date_column, [j for j in others if j not in further])]
+
+
+def parse_stamps(sheet: Sheet, block: Block, texts: pd.DataFrame, dayfirst: bool | None) -> Stamps:
+    """Parse a block's dates and times. `texts` has their columns, for some or all of the rows."""
+
+    def factorized(column: int) -> tuple[np.ndarray, list[str], Callable[[int], str]]:
+        codes, distinct = factorize(texts[column])
+        return codes, distinct, lambda code: sheet.row_name(texts.index[first_row(codes, code)])
+
+    date_codes, date_texts, row_name = factorized(block.date_column)
+    written, moments = parse_dates(date_texts, dayfirst, row_name)
+    if block.time_column is None:
+        return Stamps(date_codes, written, moments)
+
+    time_codes, time_texts, row_name = factorized(block.time_column)
+    written_times, utc_times = parse_times(time_texts, row_name)
+    codes, pairs = pd.factorize(date_codes * len(time_texts) + time_codes)
+    date_of, time_of = np.divmod(pairs, len(time_texts))
+    days = written.astype("M8[D]")[date_of]
+    return Stamps(codes, days + written_times[time_of], days + utc_times[time_of])
+
+
+def _block(sheet: Sheet, date_column: int, columns: Iterable[int]) -> Block:
+    """Make a block, whose times of day are in any column next to its dates that holds them."""
+    columns = list(columns)
+    beside = [j for j in (date_column + 1, date_column - 1) if j in columns]
+    has_own_times = any(
+        ":" in cell and "00:00:00" not in cell for cell in sheet.sampled(date_column)
+    )
+    time_column = next((j for j in beside if _holds_times(sheet, j)), None)
+    others = [j for j in columns if j != time_column]
+    return Block(date_column, None if has_own_times else time_column, others)
+
+
+def _holds_times(sheet: Sheet, column: int) -> bool:
+    """Tell whether a column has times such as 21:30, or under the name "time" such as 213000."""
+    cells = sheet.sampled(column)
+    if keyword(sheet.names[column]) == "time":
+        cells = [cell for cell in cells if not cell.isdigit() or len(cell) > _MOST_CLOCK_DIGITS]
+        return all(map(looks_like_time, cells))
+    return bool(cells) and all(map(looks_like_time, cells))
+
+
+def _holds_dates(sheet: Sheet, column: int) -> bool:
+    """Tell whether a column other than the first of dates has dates too."""
+    first = next((row[column] for row in sheet.sample if row[column]), "")
+    if not first.isdigit():
+        # Most columns are numbers, and their first cell settles it.
+        return is_written_date(first) and all(map(is_written_date, sheet.sampled(column)))
+    cells = sheet.sampled(column)
+    if len(first) < _FEWEST_DIGITS or not all(looks_like_date(x, serial=True) for x in cells):
+        return False
+    name = keyword(sheet.names[column])
+    if name in DATES - {"time", "index"} or name.endswith("date"):
+        return True
+    distances = _distances(sheet, column)
+    return bool(distances[0] <= _NEAR if not name else (distances <= _NEAR).all())
+
+
+def _distances(sheet: Sheet, column: int) -> np.ndarray:
+    """Return how far a column's dates are from those of their rows, in the sample."""
+    rows = [row for row in sheet.sample if row[column]]
+    return np.array(
+        [abs(rough_date(row[column]) - rough_date(row[sheet.date_column])) for row in rows]
+    )
+
+
+def _has_same_days(sheet: Sheet, column: int) -> bool:
+    """Tell whether a second column of dates, such as a bar's closing time, adds nothing."""
+    return bool((_distances(sheet, column) == np.timedelta64(0)).all())
+
+
+def _are_side_by_side(sheet: Sheet, blocks: list[Block]) -> bool:
+    """Tell whether blocks are tables of their own, each with dates that vary and then numbers.
+
+    One asset's fields may have a second date among them too. But then what follows that date is no
+    repeat of what came before, and it may have the same days.
+    """
+    numeric = [
+        [j for j in block.columns if any(map(is_number, sheet.sampled(j)))] for block in blocks
+    ]
+    if not all(numeric):
+        return False
+    for block in blocks:
+        dates = sheet.sampled(block.date_column)
+        if block.time_column is None and len(set(dates)) < len(dates):
+            return False
+    first, second = ({keyword(sheet.names[j]) for j in columns} for columns in numeric[:2])
+    if first & second:
+        return True
+    if not first.isdisjoint(FIELDS):
+        return False
+    return len(first) == 1 or not _has_same_days(sheet, blocks[1].date_column)

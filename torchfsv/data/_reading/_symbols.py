@@ -1,0 +1,277 @@
+"""Stage 4: whether a table is long, and which column then names its assets.
+
+A table is long if a column is called a symbol, or if one tells apart the rows that share a date.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchfsv._utils import DataError, DataWarning, first_few, warn
+from torchfsv.data._reading._columns import are_fields, at_the_ends, choose_field, text_columns
+from torchfsv.data._reading._dates import looks_like_time
+from torchfsv.data._reading._numbers import is_number
+from torchfsv.data._reading._options import ReadOptions, find_column
+from torchfsv.data._reading._sheet import Sheet, factorize, first_row
+from torchfsv.data._reading._stamps import Stamps
+from torchfsv.data._reading._words import (
+    ATTRIBUTES,
+    CLOSES_AND_RETURNS,
+    FIELDS,
+    LABELS,
+    PERMANENT_IDS,
+    SYMBOLS,
+    keyword,
+    unguarded,
+)
+
+_IDENTIFIER = re.compile(r"(?=.*\d)[A-Z\d]{4,}", re.ASCII)
+# A column without a telling name must make this many times as many rows distinct as dates alone do.
+_SMALLEST_GAIN = 1.2
+# Of an asset's several listings, one is the main one if it has this share of the rows.
+_MAIN_SHARE = 2 / 3
+
+
+class Symbols(NamedTuple):
+    """The asset in each row of a long table."""
+
+    columns: list[int]
+    """Those that tell the rows apart. They hold no values."""
+    codes: np.ndarray
+    """(rows,): a position in `names`."""
+    names: list[str]
+    used_rows: np.ndarray | None = None
+    """The rows to read, if not all."""
+    field: str | None = None
+    """What the used rows hold, in a table that has a row for each field."""
+
+
+def symbol_candidates(sheet: Sheet, columns: list[int], options: ReadOptions) -> list[int]:
+    """Return the columns that may name the assets, by the user's word or by their own names.
+
+    The likeliest comes first. Any columns of permanent identifiers follow.
+    """
+    if options.asset_column is not None:
+        return [_given_column(sheet, wanted) for wanted in options.asset_column]
+    words = {j: keyword(sheet.names[j]) for j in at_the_ends(columns)}
+    named = [j for j in columns if keyword(sheet.names[j]) in SYMBOLS]
+    if not named:
+        texts = text_columns(sheet, columns)
+        labels = LABELS - _attributes(sheet, columns)
+        named = [j for j in texts if words[j] in labels]
+    if not named:
+        return []
+    likeliest = max(named, key=lambda j: len({row[j] for row in sheet.sample}))
+    others = [j for j in words if j != likeliest and _may_be_permanent(sheet, j, likeliest)]
+    return [likeliest, *others]
+
+
+def find_symbols(
+    sheet: Sheet, columns: list[int], candidates: pd.DataFrame, stamps: Stamps, options: ReadOptions
+) -> Symbols | None:
+    """Return each row's asset, or `None` if the table is not long.
+
+    `candidates` has the cells of the `symbol_candidates`, in their order.
+    """
+    keys = [_key_of(candidates[j]) for j in candidates]
+    moments = _ranks(stamps.moments)[stamps.codes]
+    if options.asset_column is not None:
+        symbols = _joined(keys)
+    elif keys:
+        symbols = _most_permanent(sheet, keys, moments)
+    else:
+        days = _ranks(stamps.written.astype("M8[D]"))[stamps.codes]
+        keys = _keys_by_structure(sheet, columns, moments, days)
+        if not keys:
+            return None
+        symbols = _most_permanent(sheet, keys, moments)
+    if "" in symbols.names:
+        row = sheet.row_name(first_row(symbols.codes, symbols.names.index("")))
+        raise DataError(f"{row} names no asset. Correct it, or choose asset_column=...")
+    if options.asset_column is None:
+        symbols = symbols._replace(columns=[key.columns[0] for key in keys])
+    if _distinct_pairs(moments, symbols.codes) < len(moments):
+        symbols = _without_further_rows(sheet, columns, symbols, moments, options)
+    return symbols
+
+
+# Candidates, from the names and the sample.
+
+
+def _given_column(sheet: Sheet, wanted: str) -> int:
+    column = find_column(sheet.names, wanted)
+    if column is None or column == sheet.date_column:
+        others = (name for j, name in enumerate(sheet.names) if j != sheet.date_column)
+        raise DataError(f"asset_column={wanted!r} is none of {first_few(others, most=9)}")
+    return column
+
+
+def _attributes(sheet: Sheet, columns: list[int]) -> set[str]:
+    """Return the labels that do not name assets in this table, since it has one asset's fields."""
+    if not are_fields(sheet, columns):
+        return set()
+    has_one_field = sum(keyword(sheet.names[j]) in FIELDS for j in columns) == 1
+    return ATTRIBUTES - {"series"} if has_one_field else ATTRIBUTES
+
+
+def _may_be_permanent(sheet: Sheet, column: int, symbol_column: int) -> bool:
+    """Tell whether a column is called an identifier, or has codes of one length, as an ISIN is."""
+    word = keyword(sheet.names[column])
+    if word in PERMANENT_IDS | SYMBOLS:
+        return True
+    cells = {row[column] for row in sheet.sample}
+    if word in FIELDS or len(cells) > len({row[symbol_column] for row in sheet.sample}):
+        return False
+    return len(set(map(len, cells))) == 1 and all(map(_IDENTIFIER.fullmatch, cells))
+
+
+def _could_identify(sheet: Sheet, column: int) -> bool:
+    """Tell whether a column has text or whole numbers, and is not called a field."""
+    cells = sheet.sampled(column)
+    if not cells or keyword(sheet.names[column]) in FIELDS or looks_like_time(cells[0]):
+        return False
+    return all(map(str.isdigit, cells)) or not all(map(is_number, cells))
+
+
+# Keys, from all the rows.
+
+
+def _key_of(column: pd.Series) -> Symbols:
+    """Return the symbols that one column would give."""
+    spelling_codes, spellings = factorize(column)
+    name_of_spelling, names = pd.factorize(pd.Index([unguarded(text) for text in spellings]))
+    return Symbols([column.name], name_of_spelling[spelling_codes], list(names))
+
+
+def _joined(keys: list[Symbols]) -> Symbols:
+    """Return an asset for each combination of the keys, named by them all."""
+    first, *others = keys
+    if not others:
+        return first
+    rest = _joined(others)
+    codes, pairs = pd.factorize(first.codes * len(rest.names) + rest.codes)
+    lefts, rights = np.divmod(pairs, len(rest.names))
+    names = [
+        f"{first.names[i]} {rest.names[j]}".strip() for i, j in zip(lefts, rights, strict=True)
+    ]
+    return Symbols(first.columns + rest.columns, codes, names)
+
+
+def _other_keys(sheet: Sheet, columns: list[int]) -> list[Symbols]:
+    """Read the columns that could tell rows apart. Numbers that seldom repeat are values."""
+    possible = [j for j in at_the_ends(columns) if _could_identify(sheet, j)]
+    if not possible:
+        return []
+    texts = sheet.read_texts(possible)
+    keys = (_key_of(texts[j]) for j in possible)
+    return [key for key in keys if _has_codes(key) or 2 * len(key.names) <= len(key.codes)]
+
+
+def _has_codes(key: Symbols) -> bool:
+    """Tell whether a key's names could not be amounts: they have letters or leading zeros."""
+    return any(not is_number(name) or re.match(r"0\d", name) for name in key.names[:100] if name)
+
+
+def _keys_by_structure(
+    sheet: Sheet, columns: list[int], moments: np.ndarray, days: np.ndarray
+) -> list[Symbols]:
+    """Return the columns that best tell apart the rows of a date, with the likeliest first."""
+    if days.max() + 1 == len(days):
+        return []
+    keys = _other_keys(sheet, columns)
+    counts = [_distinct_pairs(moments, key.codes) for key in keys]
+    if keys and max(counts) >= _SMALLEST_GAIN * (moments.max() + 1):
+        best = [key for key, count in zip(keys, counts, strict=True) if count == max(counts)]
+        return sorted(best, key=lambda key: not _has_codes(key))
+    # Each market may stamp its rows with a time of its own.
+    daily = (key for key in keys if _has_codes(key) and 2 * len(key.names) <= len(days))
+    is_long = len(days) >= _SMALLEST_GAIN * (days.max() + 1)
+    return [key for key in daily if is_long and _distinct_pairs(days, key.codes) == len(days)]
+
+
+def _most_permanent(sheet: Sheet, keys: list[Symbols], moments: np.ndarray) -> Symbols:
+    """Return the first key, unless its names change or are reused where another's are not."""
+    ticker, *others = keys
+    for key in others:
+        pairs = _distinct_pairs(key.codes, ticker.codes)
+        if "" in key.names or pairs == len(key.names) == len(ticker.names):
+            continue
+        if _distinct_pairs(moments, key.codes) < _distinct_pairs(moments, ticker.codes):
+            continue
+        name = sheet.names[key.columns[0]]
+        ticker_name = sheet.names[ticker.columns[0]]
+        if keyword(ticker_name) in PERMANENT_IDS:
+            break
+        # Each ticker belongs to one identifier, and some identifier has had two.
+        joins_tickers = pairs == len(ticker.names) and len(key.names) > 1
+        if keyword(name) in PERMANENT_IDS or joins_tickers or "" in ticker.names:
+            warn(
+                f"the assets are named by {name!r}, since {ticker_name!r} does not stay with an "
+                f"asset. To use that all the same, pass asset_column={ticker_name!r}",
+                DataWarning,
+            )
+            return key
+    return ticker
+
+
+def _without_further_rows(
+    sheet: Sheet, columns: list[int], symbols: Symbols, moments: np.ndarray, options: ReadOptions
+) -> Symbols:
+    """Choose among an asset's rows of one date, if a column tells them apart.
+
+    That column names either fields, or listings of which one is much the commonest.
+    """
+    slots = _ranks(moments * len(symbols.names) + symbols.codes)
+    keys = _other_keys(sheet, [j for j in columns if j not in symbols.columns])
+    key = max(keys, key=lambda key: _distinct_pairs(slots, key.codes), default=None)
+    if key is None or not _has_codes(key) or _distinct_pairs(slots, key.codes) == slots.max() + 1:
+        return symbols  # the rows must then agree
+    all_columns = symbols.columns + key.columns
+
+    if options.column in key.names or any(keyword(x) in CLOSES_AND_RETURNS for x in key.names):
+        field = choose_field(key.names, options)
+        used_rows = np.flatnonzero(key.codes == key.names.index(field))
+        return symbols._replace(columns=all_columns, used_rows=used_rows, field=field)
+
+    titles = [sheet.names[j] for j in all_columns]
+    remedy = f"To read each as an asset, pass asset_column={titles}"
+    is_shared = np.bincount(slots)[slots] > 1
+    listings = pd.Series(key.codes).groupby([symbols.codes, key.codes]).transform("size").to_numpy()
+    is_main = listings > _MAIN_SHARE * np.bincount(symbols.codes)[symbols.codes]
+    has_main = np.bincount(slots, is_main)[slots] > 0
+    undecided = np.flatnonzero(is_shared & ~has_main)
+    if len(undecided):
+        row = undecided[0]
+        raise DataError(
+            f"{symbols.names[symbols.codes[row]]!r} has several rows for the date of "
+            f"{sheet.row_name(row)}, which differ in {titles[-1]!r}. {remedy}"
+        )
+    left_out = np.flatnonzero(is_shared & ~is_main)
+    if not len(left_out):
+        return symbols
+    warn(
+        f"where an asset has several rows for a date, that of its usual {titles[-1]!r} is read. "
+        f"This leaves out {first_few(map(sheet.row_name, left_out[:5]))}"
+        f"{' and more' if len(left_out) > 5 else ''}. {remedy}",
+        DataWarning,
+    )
+    return symbols._replace(columns=all_columns, used_rows=np.flatnonzero(~is_shared | is_main))
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Number the distinct values from 0."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> int:
+    """Count the distinct pairs in two arrays of codes."""
+    width = int(second.max()) + 1
+    pairs = first * width + second
+    size = (int(first.max()) + 1) * width
+    if size > 16 * len(pairs):
+        return len(pd.unique(pairs))
+    seen = np.zeros(size, bool)  # quicker than hashing, if it is small
+    seen[pairs] = True
+    return int(np.count_nonzero(seen))
