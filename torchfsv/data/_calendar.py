@@ -205,7 +205,7 @@ def _fits_period(quoted: np.ndarray, periods: np.ndarray, *, live_row: bool) -> 
 
     `live_row` allows a second value in the last period.
     """
-    distinct = np.unique(periods)
+    distinct = np.sort(pd.unique(periods))
     if len(distinct) == len(periods):
         return True
     if np.count_nonzero(quoted[:, 0]) > len(distinct) + 1:

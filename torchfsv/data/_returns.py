@@ -150,7 +150,7 @@ def _warn_of_sparse_series(rows: Rows, gaps: _Gaps, assets: pd.Index) -> None:
     skipped = np.bincount(gaps.columns, gaps.after - gaps.before - 1, minlength=len(assets))
     # A lone long gap is not what makes a series sparse.
     often = np.flatnonzero(gap_counts >= _FEWEST_GAPS)
-    return_counts = np.count_nonzero(rows.quoted[:, often], axis=0) - 1
+    return_counts = np.array([np.count_nonzero(rows.quoted[:, j]) - 1 for j in often])
     sparse = often[return_counts + skipped[often] >= _SPARSE_SPAN * return_counts]
     if len(sparse):
         warn(

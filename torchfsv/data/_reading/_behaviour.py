@@ -1,11 +1,13 @@
 """Tells fields from assets by how their numbers behave, whatever the language of their names.
 
-- A high and a low are neighbouring columns, which enclose the open and the close on every row.
+- A high and a low enclose the open and the close, by gaps that are drawn afresh on each row. The
+  gap between two assets wanders.
 - An open is near the close of the row before.
 - An adjusted close and a market value move as the close does.
 - A volume leaps about, and comes back.
 
-Every table here is (rows, columns), with the oldest row first.
+Every table here is (rows, columns), with the oldest row first. A *move* is the mean absolute
+change from one row to the next, of a log.
 """
 
 from collections.abc import Iterator
@@ -14,23 +16,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-_RECENT_ROWS = 120
+RECENT_ROWS = 120
+"""This many rows are enough to look at."""
 _FEWEST_ROWS = 3
-# This many rows show whether a gap wanders, as that between two assets does.
-_ROWS_TO_SEE_WANDERING = 12
-# An asset's fields lie within this many columns of its high and low.
+_FEW_ROWS = 12
+# Over fewer rows than this, a few assets often look like fields by chance.
+_CONVINCING_ROWS = 50
+# An asset's fields lie within this many columns of each other, and its high and low within fewer.
 _REACH = 8
+_HIGH_TO_LOW_REACH = 3
+
 # Real files have a few closes outside their day's range.
 _SHARE_INSIDE = 0.9
-# The most usual moves of a close from the day's low to its high, and from its open to its close.
+# The most moves of the price from a low to its high, and from an open to its close.
 _WIDEST_RANGE = 12
 _WIDEST_BODY = 2
+# A series wanders if its changes spread less than this share of what its values do.
+_WANDERING = 0.85
+# A gap is fresh if its size is at most this many of its own moves.
+_FRESH_GAP = 1.5
+# A gap is rigid if it changes by at most this share of what the price does, in a few rows.
+_RIGID_GAP = 0.3
 # A close to the left of the open must fit this many times better than the usual order.
 _AGAINST_CUSTOM = 1.25
-# A volume's log changes by at least this much in a usual row, and this many times a price's.
-_SMALLEST_LEAP = 0.12
-_LEAP_RATIO = 4
+
+# A volume's log changes by at least this much on most rows, and by this many moves of a price.
+_SMALLEST_LEAP = 0.1
+_LEAP_MOVES = 3
 _LARGE_AMOUNT = 1e5
+_FEWEST_SHARES = 500
 
 
 class Fields(NamedTuple):
@@ -54,22 +68,20 @@ class Fields(NamedTuple):
 
 
 def find_fields(values: np.ndarray, *, of_one_asset: bool, amounts: bool = True) -> Fields:
-    """Find the columns that are fields, from the latest rows of a table.
+    """Find the columns that are fields.
 
-    Less evidence is needed if the table is known to be `of_one_asset`. `amounts` says whether to
-    look for volumes and market values.
+    Less evidence is needed if the table is known to be `of_one_asset`, or has a volume. `amounts`
+    says whether to look for volumes and market values.
     """
-    recent = np.nan_to_num(values[-_RECENT_ROWS:], nan=np.nan, posinf=np.nan, neginf=np.nan)
-    logs = np.log(np.where(recent > 0, recent, np.nan))
-    moves = _mean(np.abs(np.diff(logs, axis=0)))
-    could_be_price = (moves > 0) & ~(recent < 0).any(0)
-    if len(recent) < _FEWEST_ROWS:
+    if len(values) < _FEWEST_ROWS:
         return Fields([], [], list(range(values.shape[1])))
+    logs = np.log(np.where((values > 0) & (values < np.inf), values, np.nan))
+    moves = _move(logs)
+    could_be_price = (moves > 0) & ~(values < 0).any(0)
 
-    volumes = _volumes(recent, logs, could_be_price) if amounts else []
-    groups = list(_bars(logs, moves))
-    if amounts:
-        groups += _market_values(logs, moves)
+    volumes = _volumes(values, logs, np.where(could_be_price, moves, np.nan)) if amounts else []
+    is_likely = of_one_asset or bool(volumes)
+    groups = [*_bars(logs, moves, is_likely), *(_market_values(logs, moves) if amounts else ())]
     prices: list[int] = []
     explained = set(volumes)
     for price, *companions in groups:
@@ -78,41 +90,52 @@ def find_fields(values: np.ndarray, *, of_one_asset: bool, amounts: bool = True)
         explained |= {price, *companions}
 
     unexplained = [j for j in np.flatnonzero(could_be_price).tolist() if j not in explained]
-    if not prices and _are_open_and_close(logs, unexplained, moves, of_one_asset):
+    if not prices and _are_open_and_close(logs, unexplained, is_likely):
         prices = [_close_and_open(logs, unexplained)[0]]
         explained |= set(unexplained)
         unexplained = []
-    return Fields(prices, sorted(explained - set(prices)), unexplained)
+    fields = Fields(prices, sorted(explained - set(prices)), unexplained)
+    if fields.only_price is None and len(logs) < _CONVINCING_ROWS:
+        return fields._replace(prices=[], others=volumes)
+    return fields
+
+
+# Statistics of each column, over the cells that are not missing.
 
 
 def _mean(values: np.ndarray) -> np.ndarray:
-    """Return the mean of each column's finite cells, or NaN if it has none."""
     seen = ~np.isnan(values)
+    if len(values) and seen.all():
+        return values.sum(0) / len(values)
     counts = seen.sum(0)
     return np.where(seen, values, 0).sum(0) / np.where(counts > 0, counts, np.nan)
 
 
+def _move(logs: np.ndarray) -> np.ndarray:
+    return _mean(np.abs(np.diff(logs, axis=0)))
+
+
 def _spread(values: np.ndarray) -> np.ndarray:
-    """Return each column's mean absolute deviation."""
     return _mean(np.abs(values - _mean(values)))
 
 
-def _wanders(series: np.ndarray) -> np.ndarray:
-    """Tell which columns change less from row to row than they differ overall, as prices do."""
-    return _spread(np.diff(series, axis=0)) < 0.7 * _spread(series)
+def _wanders(series: np.ndarray, share: float = _WANDERING) -> np.ndarray:
+    return _spread(np.diff(series, axis=0)) < share * _spread(series)
 
 
-def _near(column: int, table: np.ndarray) -> range:
-    return range(max(column - _REACH, 0), min(column + _REACH + 1, table.shape[1]))
+# Opens, highs, lows and closes.
 
 
-def _bars(logs: np.ndarray, moves: np.ndarray) -> Iterator[list[int]]:
+def _bars(logs: np.ndarray, moves: np.ndarray, is_likely: bool) -> Iterator[list[int]]:
     """Yield the columns of each asset that has a high and a low, with its best price first."""
     taken: set[int] = set()
     for high, low in _highs_and_lows(logs, moves):
-        near = [j for j in _near(high, logs) if j not in {high, low, *taken}]
-        inside = [j for j in near if _is_inside(logs, j, high, low)]
-        if taken & {high, low} or not _is_bar(logs, inside, high, low):
+        if taken & {high, low}:
+            continue
+        reach = range(max(high - _REACH, 0), min(high + _REACH + 1, logs.shape[1]))
+        near = [j for j in reach if j not in taken and j not in (high, low)]
+        inside = _enclosed(logs, near, high, low)
+        if not inside or not _is_bar(logs, inside, high, low, is_likely):
             continue
         close, opening = _close_and_open(logs, inside)
         adjusted = [j for j in near if j > close and j != opening and _is_adjusted(logs, j, close)]
@@ -122,35 +145,49 @@ def _bars(logs: np.ndarray, moves: np.ndarray) -> Iterator[list[int]]:
 
 
 def _highs_and_lows(logs: np.ndarray, moves: np.ndarray) -> list[tuple[int, int]]:
-    """Return the neighbouring columns of which one stays just above the other, the higher first."""
-    gaps = logs[:, :-1] - logs[:, 1:]
-    widths = _mean(np.abs(gaps))
-    is_ordered = np.abs(_mean(gaps)) > _SHARE_INSIDE * widths
-    is_narrow = widths < _WIDEST_RANGE * np.minimum(moves[:-1], moves[1:])
-    lefts = np.flatnonzero(is_ordered & is_narrow).tolist()
-    pairs = [(j, j + 1) if np.nansum(gaps[:, j]) > 0 else (j + 1, j) for j in lefts]
-    return sorted(pairs, key=lambda pair: -widths[min(pair)])
+    """Return the nearby columns of which the first stays just above the second, widest first."""
+    pairs = []
+    for distance in range(1, min(_HIGH_TO_LOW_REACH + 1, logs.shape[1])):
+        # A first look at the last rows spares most pairs of a wide table any closer one.
+        last_gaps = np.abs(logs[-_FEWEST_ROWS:, :-distance] - logs[-_FEWEST_ROWS:, distance:])
+        widest = _WIDEST_RANGE * np.minimum(moves[:-distance], moves[distance:])
+        lefts = np.flatnonzero(~(np.fmin.reduce(last_gaps) > widest))
+        gaps = logs[:, lefts] - logs[:, lefts + distance]
+        widths = _mean(np.abs(gaps))
+        is_range = (widths < widest[lefts]) & (np.abs(_mean(gaps)) > _SHARE_INSIDE * widths)
+        if len(logs) >= _CONVINCING_ROWS:
+            is_range &= ~_wanders(gaps, _WANDERING / 2) | (_move(gaps) < _RIGID_GAP * moves[lefts])
+        for i in np.flatnonzero(is_range):
+            pair = (int(lefts[i]), int(lefts[i]) + distance)
+            high, low = pair if np.nansum(gaps[:, i]) > 0 else pair[::-1]
+            pairs.append((widths[i], high, low))
+    return [(high, low) for _, high, low in sorted(pairs, reverse=True)]
 
 
-def _is_inside(logs: np.ndarray, column: int, high: int, low: int) -> bool:
-    rows = logs[:, [low, column, high]]
-    rows = rows[~np.isnan(rows).any(1)]
-    return len(rows) >= _FEWEST_ROWS and (np.diff(rows) >= 0).all(1).mean() >= _SHARE_INSIDE
+def _enclosed(logs: np.ndarray, columns: list[int], high: int, low: int) -> list[int]:
+    """Return those of the columns that lie between a high and a low on nearly all rows."""
+    margins = np.minimum(logs[:, [high]] - logs[:, columns], logs[:, columns] - logs[:, [low]])
+    counts = np.count_nonzero(~np.isnan(margins), axis=0)
+    is_inside = (counts >= _FEWEST_ROWS) & ((margins >= 0).sum(0) >= _SHARE_INSIDE * counts)
+    return [column for column, inside in zip(columns, is_inside, strict=True) if inside]
 
 
-def _is_bar(logs: np.ndarray, inside: list[int], high: int, low: int) -> bool:
+def _is_bar(logs: np.ndarray, inside: list[int], high: int, low: int, is_likely: bool) -> bool:
     """Tell whether columns are one asset's bar, and not assets that happen to keep their order."""
-    if not inside:
-        return False
     gaps = np.column_stack([logs[:, [high]] - logs[:, inside], logs[:, inside] - logs[:, [low]]])
-    gap_moves = _spread(np.diff(gaps, axis=0))
-    price_move = _spread(np.diff(logs[:, high]))
-    if len(logs) >= _ROWS_TO_SEE_WANDERING:
-        wandering = _wanders(gaps) & (gap_moves > 0.1 * price_move)
-        return bool(wandering.mean() < 0.5 if len(inside) > 1 else not wandering.any())
-    range_move = _spread(np.diff(logs[:, high] - logs[:, low]))
+    has_open = len(inside) > 1
+    # The maturities of a yield curve are rigid too, but have the highest and lowest at the ends.
+    rigidity = _RIGID_GAP if len(logs) < _FEW_ROWS else _RIGID_GAP / 3
+    is_rigid = _spread(np.diff(gaps, axis=0)) <= rigidity * _spread(np.diff(logs[:, high]))
+    if has_open and abs(high - low) == 1 and is_rigid.all():
+        return True
+    size_in_moves = _mean(gaps).sum() / max(_move(gaps).sum(), np.finfo(float).eps)
+    if len(logs) >= _CONVINCING_ROWS:
+        return bool(_wanders(gaps).mean() < 0.5 and size_in_moves < 2.5 * _FRESH_GAP)
+    if is_likely:
+        return has_open or not _wanders(gaps).any()
     starts_apart = logs[0, high] > logs[0, low]  # unlike indices that all start at 100
-    return bool(len(inside) > 1 and starts_apart and range_move < 1.5 * price_move)
+    return bool(has_open and starts_apart and size_in_moves < _FRESH_GAP)
 
 
 def _close_and_open(logs: np.ndarray, columns: list[int]) -> tuple[int, int]:
@@ -171,48 +208,58 @@ def _overnight_move(logs: np.ndarray, close: int, opening: int) -> np.ndarray:
     return _spread(logs[1:, opening] - logs[:-1, close])
 
 
-def _are_open_and_close(
-    logs: np.ndarray, columns: list[int], moves: np.ndarray, of_one_asset: bool
-) -> bool:
+def _are_open_and_close(logs: np.ndarray, columns: list[int], is_likely: bool) -> bool:
     """Tell whether two columns without a high and a low are prices of one asset."""
     if len(columns) != 2:
         return False
     close, opening = _close_and_open(logs, columns)
-    if not _mean(np.abs(logs[:, close] - logs[:, opening])) < _WIDEST_BODY * moves[close]:
+    move = _move(logs[:, close])
+    if not _mean(np.abs(logs[:, close] - logs[:, opening])) < _WIDEST_BODY * move:
         return False
-    # No other asset's price is nearer to this one's last than its own next is.
-    foretold = _overnight_move(logs, close, opening) < 0.7 * moves[close]
-    return of_one_asset or bool(foretold and len(logs) >= _ROWS_TO_SEE_WANDERING)
+    # No other asset's next price is nearer to a close than the next close is.
+    is_foretold = _overnight_move(logs, close, opening) < 0.8 * move
+    return is_likely or bool(is_foretold and len(logs) >= _CONVINCING_ROWS)
+
+
+# Columns that follow a price, or go with it.
 
 
 def _is_adjusted(logs: np.ndarray, column: int, close: int) -> bool:
-    """Tell whether a column is the close times a factor of about 1 or less, which seldom changes."""
+    """Tell whether a column is the close times a moderate factor, which seldom changes."""
     factor = logs[:, column] - logs[:, close]
-    steps = np.abs(np.diff(factor))
-    seldom_changes = (steps < 0.05 * _mean(np.abs(np.diff(logs[:, close])))).mean() >= 0.75
-    return bool(seldom_changes and -np.log(1000) < _mean(factor) < np.log(100))
+    is_steady = np.abs(np.diff(factor)) < 0.05 * _move(logs[:, close])
+    return bool(is_steady.mean() >= 0.75 and abs(_mean(factor)) < np.log(_FEWEST_SHARES))
 
 
-def _market_values(logs: np.ndarray, moves: np.ndarray) -> list[list[int]]:
-    """Return the pairs of a price and a column near it that is a large multiple of that price."""
-    pairs = []
+def _market_values(logs: np.ndarray, moves: np.ndarray) -> Iterator[list[int]]:
+    """Yield the pairs of a price and a column near it that is a large multiple of that price."""
+    averages = _mean(logs)
     for distance in range(1, min(_REACH, logs.shape[1])):
-        ratios = logs[:, distance:] - logs[:, :-distance]
-        size = _mean(ratios)
-        noise = _mean(np.abs(np.diff(ratios, axis=0)))
-        # A share class or a pegged currency may be a thousand times another, but follows it less.
-        tolerance = np.where(np.abs(size) > np.log(_LARGE_AMOUNT), 0.3, 0.01)
-        follows = (np.abs(size) > np.log(500)) & (noise < tolerance * moves[distance:])
-        for j in np.flatnonzero(follows).tolist():
-            pairs.append([j, j + distance] if size[j] > 0 else [j + distance, j])
-    return pairs
+        sizes = averages[distance:] - averages[:-distance]
+        lefts = np.flatnonzero(np.abs(sizes) > np.log(_FEWEST_SHARES))
+        if not len(lefts):
+            continue
+        # A share class or a pegged currency may be a thousand times another, but strays more.
+        tolerance = np.where(np.abs(sizes[lefts]) > np.log(_LARGE_AMOUNT), 0.3, 0.01)
+        follows = _move(logs[:, lefts + distance] - logs[:, lefts]) < tolerance * moves[lefts]
+        for left in lefts[follows].tolist():
+            yield [left, left + distance] if sizes[left] > 0 else [left + distance, left]
 
 
-def _volumes(values: np.ndarray, logs: np.ndarray, could_be_price: np.ndarray) -> list[int]:
-    """Return the columns of whole or large amounts that leap about, beside one that does not."""
-    changes = np.abs(np.diff(logs, axis=0))
-    smoothest = _mean(changes)[could_be_price].min(initial=np.inf)
-    leap = max(_SMALLEST_LEAP, _LEAP_RATIO * smoothest)
-    leaps = 2 * (changes > leap).sum(0) >= (~np.isnan(changes)).sum(0)
-    is_amount = ~(values % 1 > 0).any(0) | (_mean(logs) > np.log(_LARGE_AMOUNT))
-    return np.flatnonzero(could_be_price & leaps & is_amount & ~_wanders(logs)).tolist()
+def _volumes(values: np.ndarray, logs: np.ndarray, moves: np.ndarray) -> list[int]:
+    """Return the columns of whole or large amounts that leap about, beside one that does not.
+
+    `moves` is NaN for a column that could be neither.
+    """
+    leap = max(_SMALLEST_LEAP, _LEAP_MOVES * np.fmin.reduce(moves, initial=np.inf))
+    volumes = []
+    for column in np.flatnonzero(2 * moves > leap).tolist():
+        known = ~np.isnan(logs[:, column])
+        series = logs[known, column]
+        leaps = np.median(np.abs(np.diff(series))) > leap
+        # A random walk's share is about 2.6 / sqrt(rows), and a volume may have a trend as well.
+        comes_back = not _wanders(series, min(0.7, 5 / np.sqrt(len(series))))
+        is_amount = not (values[known, column] % 1).any() or series.mean() > np.log(_LARGE_AMOUNT)
+        if leaps and comes_back and is_amount:
+            volumes.append(column)
+    return volumes

@@ -12,8 +12,12 @@ from torchfsv.data._reading._lines import Dialect, Lines
 from torchfsv.data._reading._numbers import MISSING
 
 # To read a few of many columns, a loop over the lines costs less than a pass of the parser.
-_MANY_COLUMNS = 50
+# It pays sooner for the first column of lines without quotes.
 _FEW_COLUMNS = 3
+_MANY_COLUMNS = 50
+_FEWEST_COLUMNS = 5
+# Up to this size, the parser is quicker if it does not work in chunks.
+_CELLS_AT_ONCE = 10**6
 _COULD_BE_CONVERTED = re.compile(r"[-+]?(?:[\d.]*(?:e[-+]?\d+)?|inf.*)|true|false", re.IGNORECASE)
 
 
@@ -29,10 +33,12 @@ class Cells:
     def texts(self, columns: Sequence[int]) -> pd.DataFrame:
         """Read columns as text."""
         separator = self._dialect.separator
-        if self._dialect.width > _MANY_COLUMNS and len(columns) <= _FEW_COLUMNS:
-            cell = self._lines.cell
-            rows = self._data_lines
-            return pd.DataFrame({j: [cell(i, separator, j) for i in rows] for j in columns})
+        is_plain = separator != " " and '"' not in self._lines.text(self._data_lines[0])
+        fewest = _FEWEST_COLUMNS if is_plain and list(columns) == [0] else _MANY_COLUMNS
+        if len(columns) <= _FEW_COLUMNS and self._dialect.width > fewest * len(columns):
+            lines = self._data_lines
+            cells = {j: self._lines.column(lines, separator, j) for j in columns}
+            return pd.DataFrame(cells, dtype=object)
         first_row = self._lines.cells(self._data_lines[0], separator)
         if not any(_COULD_BE_CONVERTED.fullmatch(first_row[j]) for j in columns):
             return self._parse(columns, dtype="category", na_filter=False)
@@ -49,8 +55,11 @@ class Cells:
         """
         if mark is None:
             return self._parse(columns, dtype=str, na_filter=False)
+        in_chunks = len(self._data_lines) * self._dialect.width > _CELLS_AT_ONCE
         try:
-            return self._parse(columns, decimal=mark, dtype=float, na_values=MISSING)
+            return self._parse(
+                columns, decimal=mark, dtype=float, na_values=MISSING, low_memory=in_chunks
+            )
         except ValueError:
             return self._parse(columns, decimal=mark, na_values=MISSING, low_memory=False)
 

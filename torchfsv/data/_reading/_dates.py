@@ -37,11 +37,13 @@ _COMPACT_STAMP = re.compile(
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORECASE)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+_ISO_WITH_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?", re.ASCII)
 _COMPACT = re.compile(
     r"(?P<year>(?:18|19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)?", re.ASCII
 )
 _YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d*")
+_THREE_NUMBERS = re.compile(r"(\d{1,4})[-/.](\d{1,4})[-/.](\d{1,4})", re.ASCII)
 _DOTTED = re.compile(r"\s*\d+\.\d+\.\d")
 # A number, a word, a run of separators, or any other character.
 _TOKENS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]{3,10})|[-/., ]+|(.)", re.ASCII | re.DOTALL)
@@ -152,11 +154,12 @@ def parse_dates(
 
     `row_name` says where the text at a position of `texts` stands in the file, for an error.
     """
-    days = _parse_iso_column(texts)
+    spelled = _spelled_out(texts)
+    days = _parse_iso_column(spelled)
     if days is not None:
         return ParsedDates(days, days)
 
-    stamps = [_parse_timestamp(text, serial=True) for text in _spelled_out(texts)]
+    stamps = [_parse_timestamp(text, serial=True) for text in spelled]
     candidates, seconds, zone_offsets = zip(*stamps, strict=True)
     by_order = {order: _in_calendar(candidates, order) for order in _orders(candidates, dayfirst)}
     valid = {order: dates for order, dates in by_order.items() if not np.isnat(dates).any()}
@@ -177,9 +180,9 @@ def parse_dates(
 
 def _parse_iso_column(texts: list[str]) -> np.ndarray | None:
     """Parse the commonest form at once, or return `None` if any text needs a closer look."""
-    if all(map(_ISO.fullmatch, texts)):
+    if all(map(_ISO_WITH_TIME.fullmatch, texts)):
         with suppress(ValueError):
-            days = np.array(texts, "M8[D]").astype("M8[us]")
+            days = np.array(texts, "M8[us]")
             start = np.datetime64(str(_FIRST_YEAR))
             stop = np.datetime64(str(_LAST_YEAR + 1))
             if start <= days.min() and days.max() < stop:
@@ -188,7 +191,9 @@ def _parse_iso_column(texts: list[str]) -> np.ndarray | None:
 
 
 def _spelled_out(texts: list[str]) -> list[str]:
-    """Rewrite the counts that only a whole column can tell from Unix time or from Excel's days."""
+    """Rewrite dates of digits alone. Only a whole column tells some from counts of time."""
+    if all(len(text) == len("20240131") and _COMPACT.fullmatch(text) for text in texts):
+        return [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts]
     if all(_COMPACT_STAMP.fullmatch(text.strip()) for text in texts):
         parts = (_COMPACT_STAMP.findall(text)[0] for text in texts)
         return [
@@ -310,6 +315,10 @@ def _date_candidates(text: str) -> _Candidates:
     compact = _COMPACT.fullmatch(text)
     if compact:
         return {_CERTAIN: (int(compact["year"]), int(compact["month"]), int(compact["day"] or 1))}
+
+    plain = _THREE_NUMBERS.fullmatch(text)
+    if plain:  # the commonest form, which needs no tokens
+        return _with_three_numbers(*plain.groups())
 
     tokens = _TOKENS.findall(_simplify(text))
     numbers = [number for number, _, _ in tokens if number]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError, TooLargeError, collecting_warnings
+from torchfsv.data._reading._behaviour import RECENT_ROWS
 from torchfsv.data._reading._binary import excel_sheet, parquet_sheet
 from torchfsv.data._reading._columns import (
     ColumnRoles,
@@ -129,7 +130,7 @@ class _SheetReader:
         values = _values_by_name(roles.field)
         named_by_user = not roles.of_one_asset and set(roles.names) <= set(options.assets or ())
         if roles.field is None and not named_by_user:
-            history = placement.history(numbers.of(roles.value_columns))
+            history = placement.history(numbers.of(roles.value_columns), RECENT_ROWS)
             asset = roles.names[0] if roles.of_one_asset else asset
             roles = settle_roles(sheet, roles, history, asset, options)
             values = None if roles.field is None else "prices"

@@ -62,14 +62,20 @@ class Lines:
         reader = csv.reader([text], delimiter=separator, skipinitialspace=True)
         return [cell.strip() for cell in next(reader, [])]
 
-    def cell(self, line: int, separator: str, column: int) -> str:
-        """Return one cell, if possible without splitting the rest of a long line."""
-        start = self._starts[line]
-        stop = min(start + _PREFIX_BYTES, self._starts[line + 1])
-        prefix = self._content[start:stop].decode(errors="ignore")
-        if separator == " " or '"' in prefix or prefix.count(separator) <= column:
-            return self.cells(line, separator)[column]
-        return prefix.split(separator, column + 1)[column]
+    def column(self, lines: np.ndarray, separator: str, column: int) -> list[str]:
+        """Return one cell of each line, if possible without splitting the rest of a long one."""
+        starts = self._starts[lines]
+        stops = np.minimum(starts + _PREFIX_BYTES, self._starts[lines + 1])
+        mark = separator.encode()
+        cells = []
+        for line, start, stop in zip(lines.tolist(), starts.tolist(), stops.tolist(), strict=True):
+            prefix = self._content[start:stop]
+            parts = prefix.split(mark, column + 1)
+            if separator == " " or _QUOTE in prefix or len(parts) <= column + 1:
+                cells.append(self.cells(line, separator)[column])
+            else:
+                cells.append(parts[column].decode())
+        return cells
 
     def has_space(self, first: int, last: int) -> bool:
         """Tell whether any line from `first` to `last`, inclusive, holds a space."""
@@ -112,7 +118,7 @@ class Lines:
 
         # The last entry is a sentinel, for lines with too few separators.
         separators = np.append(np.flatnonzero(is_separator), len(chars) - 2)
-        separators_before = np.searchsorted(separators[:-1], starts)
+        separators_before = _count_before(separators[:-1], starts)
         widths = np.diff(separators_before) + 1
         ends_in_separator = is_separator[starts[1:] - 2]
         fits = (widths == dialect.width) | ((widths == dialect.width + 1) & ends_in_separator)
@@ -125,6 +131,17 @@ class Lines:
         date_starts = np.where(chars[date_starts] == _QUOTE, date_starts + 1, date_starts)
         leading = chars[date_starts]
         return fits & quotes_close & (leading >= ord("0")) & (leading <= ord("9"))
+
+
+def _count_before(separators: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Count the separators before each start of a line. Both arrays are ascending offsets."""
+    per_line, remainder = divmod(len(separators), len(starts) - 1)
+    if per_line and not remainder:
+        # Usually all lines have as many, and to check that is much quicker than to search.
+        by_line = separators.reshape(-1, per_line)
+        if (by_line[:, 0] >= starts[:-1]).all() and (by_line[:, -1] < starts[1:]).all():
+            return np.arange(0, len(separators) + 1, per_line)
+    return np.searchsorted(separators, starts)
 
 
 def has_date(cells: list[str], date_column: int) -> bool:

@@ -29,14 +29,18 @@ class Placement(NamedTuple):
     def slots_per_date(self) -> int:
         return 1 if self.symbols is None else len(self.symbols)
 
-    def history(self, values: np.ndarray) -> np.ndarray:
-        """Return the rows of `values` that belong to the commonest asset, oldest first."""
+    def history(self, values: np.ndarray, most: int) -> np.ndarray:
+        """Return the commonest asset's latest rows of `values` that have any, oldest first."""
         assets = self.slots % self.slots_per_date
         own = np.flatnonzero(assets == np.bincount(assets).argmax())
         own = own[np.argsort(self.slots[own], kind="stable")]
         if self.rows is not None:
             own = self.rows[own]
-        return values if np.array_equal(own, np.arange(len(values))) else values[own]
+        # A workbook may go on with dates that have no values yet.
+        stop = len(own)
+        while stop > 1 and np.isnan(values[own[stop - 1]]).all():
+            stop -= 1
+        return values[own[max(stop - most, 0) : stop]]
 
 
 def place_rows(
@@ -58,7 +62,8 @@ def place_rows(
     def placed_by(times: np.ndarray) -> Placement:
         dates, positions = np.unique(times.astype("M8[us]"), return_inverse=True)
         require_cells(len(dates) * slots_per_date, "the table of dates × assets")
-        slots = positions[stamp_codes] * slots_per_date + asset_codes
+        slots = (positions * slots_per_date)[stamp_codes]
+        slots += asset_codes
         return Placement(pd.DatetimeIndex(dates), names, slots, rows)
 
     days = stamps.written.astype("M8[D]")

@@ -120,9 +120,9 @@ def read_tables(path: Paths, options: ReadOptions, boundary: pd.Timestamp | None
 
     values = options.values or _values_by_field(parts) or _values_by_sign(table)
     table = positive_prices(table) if values == "prices" else without_codes(table, values)
-    quoted = ~np.isnan(table.to_numpy())
-    starts = pd.Series(table.index[quoted.argmax(0)], table.columns)
-    table = _drop_empty_columns(table, ~quoted.any(0))
+    missing = np.isnan(table.to_numpy())
+    starts = pd.Series(table.index[missing.argmin(0)], table.columns)
+    table = _drop_empty_columns(table, missing.all(0))
     if values == "returns" and not (table.to_numpy() <= 0).any():
         warn_of_prices(table)
     returns = returns_of(table, values, options.calendar or "auto", boundary)

@@ -42,7 +42,11 @@ class Sheet(NamedTuple):
 def factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return each row's code, and the distinct texts that the codes index, in order of arrival."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    return codes, ["" if pd.isna(cell) else str(cell) for cell in distinct]
+    return codes, [cell if isinstance(cell, str) else _as_text(cell) for cell in distinct.tolist()]
+
+
+def _as_text(cell: object) -> str:
+    return "" if pd.isna(cell) else str(cell)
 
 
 def first_row(codes: np.ndarray, code: int) -> int:

@@ -142,7 +142,8 @@ def _key_of(column: pd.Series) -> Symbols:
     """Return the symbols that one column would give."""
     spelling_codes, spellings = factorize(column)
     name_of_spelling, names = pd.factorize(pd.Index([unguarded(text) for text in spellings]))
-    return Symbols([column.name], name_of_spelling[spelling_codes], list(names))
+    codes = spelling_codes if len(names) == len(spellings) else name_of_spelling[spelling_codes]
+    return Symbols([column.name], codes, names.tolist())
 
 
 def _joined(keys: list[Symbols]) -> Symbols:
@@ -268,7 +269,8 @@ def _ranks(values: np.ndarray) -> np.ndarray:
 def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> int:
     """Count the distinct pairs in two arrays of codes."""
     width = int(second.max()) + 1
-    pairs = first * width + second
+    pairs = first * width
+    pairs += second
     size = (int(first.max()) + 1) * width
     if size > 16 * len(pairs):
         return len(pd.unique(pairs))

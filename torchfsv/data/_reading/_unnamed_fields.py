@@ -19,15 +19,14 @@ def settle_roles(
     Args:
         sheet: the table.
         roles: as the names tell them, with no `field`.
-        history: the values of their columns, (rows, columns), oldest first. Of a long table, they
-            are one asset's.
+        history: the latest values of their columns, (rows, columns), oldest first. Of a long
+            table, they are one asset's.
         asset: the name of a table that proves to be of one asset.
         options: what the user said.
     """
     names = [sheet.names[j] for j in roles.value_columns]
     if not roles.of_one_asset and options.values == "returns":
         return _without(roles, [i for i, name in enumerate(names) if is_flag(name)], "flags")
-    history = history[: len(history) - _trailing_blank_rows(history)]
     crossed = None if roles.of_one_asset else _crossed_roles(sheet, roles, history)
     if crossed is not None:
         return crossed
@@ -63,12 +62,6 @@ def _crossed_roles(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> Col
             _warn_of_choice(fields[price], fields, "column=...")
             return roles_of_pairs(pairs, fields[price])
     return None
-
-
-def _trailing_blank_rows(history: np.ndarray) -> int:
-    """Count the rows at the end that have no value."""
-    rows = range(len(history) - 1, 0, -1)
-    return next((count for count, row in enumerate(rows) if not np.isnan(history[row]).all()), 0)
 
 
 def _warn_of_choice(chosen: str, names: list[str], options: str) -> None:

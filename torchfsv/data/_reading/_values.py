@@ -47,9 +47,11 @@ class Numbers:
         self._sheet = sheet
         self._mark = mark
         self._missing_texts = {str(code).strip().lower() for code in missing}
-        self._positions = {column: position for position, column in enumerate(cells.columns)}
+        self._positions = {
+            column: position for position, column in enumerate(cells.columns.tolist())
+        }
         self._oddities: dict[int, _Oddities] = {}
-        if cells.dtypes.eq(float).all():
+        if set(cells.dtypes.to_numpy()) == {np.dtype(float)}:
             self._values = cells.to_numpy(float)
         else:
             self._values = np.array([self._parse(cells[j]) for j in cells.columns]).T
