@@ -1,9 +1,10 @@
-"""Writes a table in one of the forms that files come in."""
+"""Writes a table in one of the forms that files come in, and on one of their calendars."""
 
 import csv
 import gzip
 import io
 import zipfile
+from itertools import chain, zip_longest
 
 import numpy as np
 import pandas as pd
@@ -33,8 +34,15 @@ DATES = [
     "%d-%b-%y",
 ]
 DATES += ["%b %d, %Y", "%d %B %Y", "%a, %d %b %Y", "%Y-%m-%d 00:00:00-05:00", "%Y-%m-%dT21:00:00Z"]
-DATES += ["%m/%d/%Y 4:00 PM", "%y-%m-%d"]
-MISSING = ["", "NA", "N/A", "NaN", "null", "#N/A", "-", "."]
+DATES += ["%m/%d/%Y 4:00 PM", "%y-%m-%d", "%Y%m%d %H:%M", "%Y-%m-%d 09-AM"]
+UNIX_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+FIELDS = [
+    ["Open", "High", "Low", "Close", "Adj Close", "Volume"],
+    ["Apertura", "Massimo", "Minimo", "Chiusura", "Rettificata", "Scambi"],
+    ["Avaus", "Ylin", "Alin", "Päätös", "Oikaistu", "Vaihto"],
+]
+LAYOUTS = ["wide", "long", "tickers", "joined", "two rows", "own dates", "periods", "no names"]
+MISSING = ["", "NA", "N/A", "NaN", "null", "#N/A", "-", ".", "#VALUE!", "C", "0", "-999"]
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
 
 
@@ -45,33 +53,75 @@ def table(rng):
     dates = pd.bdate_range(
         pd.Timestamp("1995-01-02") + pd.Timedelta(days=rng.integers(10_000)), periods=days
     )
-    walk = rng.uniform(1, 9, len(names)) + rng.normal(0, 0.02, (days, len(names))).cumsum(0)
+    walk = rng.uniform(2, 9, len(names)) + rng.normal(0, 0.02, (days, len(names))).cumsum(0)
     values = np.exp(walk).round(rng.choice([2, 4]))
-    values[rng.random(values.shape) < 0.08] = np.nan
-    return pd.DataFrame(values, dates, list(map(str, names)))
+    values[1:-1][rng.random(values[2:].shape) < 0.08] = np.nan
+    return pd.DataFrame(values, dates, list(map(str, names))).dropna(how="all")
 
 
-def _grids(prices, layout):
+def returns(prices):
+    """What the prices should be read as, found without the package."""
+    logs = np.log(prices)
+    return (logs - logs.ffill().shift())[1:]
+
+
+def with_other_days(prices, rng):
+    """The prices with rows that must change no return: holidays, or one asset's weekends."""
+    kind = rng.choice(["none", "empty", "weekends"])
+    if kind == "none":
+        return prices
+    daily = prices.asfreq("D")
+    if kind == "weekends" and prices.shape[1] > 1:
+        # A weekend's price would give a return to a Monday that has none.
+        has_monday = daily.iloc[:, 0].shift(-1).notna() | daily.iloc[:, 0].shift(-2).notna()
+        trades = (daily.index.day_of_week == 5) & has_monday
+        daily.iloc[trades, 0] = (1.01 * daily.iloc[:, 0].ffill()[trades]).round(2)
+    return daily
+
+
+def _bars(prices, rng):
+    """By asset, the rows of its open, high, low, close, adjusted close and volume."""
+    bars = {}
+    for name, adjusted in prices.items():
+        close = adjusted * np.where(np.arange(len(prices)) < 10, 1.25, 1)
+        opening = close.ffill().shift().bfill() * np.exp(rng.normal(0, 0.003, len(close)))
+        high, low = np.exp(np.abs(rng.normal(0, 0.01, (2, len(close)))) * [[1], [-1]])
+        volume = np.exp(rng.normal(12, 0.6, len(close))).round()
+        columns = [opening, np.fmax(opening, close) * high, np.fmin(opening, close) * low, close]
+        rows = np.column_stack([*columns, adjusted, volume]).round(4)
+        bars[name] = np.where(close.isna().to_numpy()[:, None], np.nan, rows).tolist()
+    return bars
+
+
+def _grids(prices, layout, rng):
     """By file name: the rows of names, and the rows of dates and values."""
-    names, fields = list(prices), ["Open", "Close", "Adj Close", "Volume"]
-
-    def quotes(x):
-        return [x + 2, x + 1, x, 1200.0]
-
-    rows = list(zip(prices.index, prices.to_numpy().tolist(), strict=True))
+    names, days = list(prices), list(prices.index)
+    fields = FIELDS[rng.integers(len(FIELDS))]
+    bars = _bars(prices, rng)
+    wide = [[day, *x] for day, x in zip(days, prices.to_numpy().tolist(), strict=True)]
     if layout == "wide":
-        return {"all": ([["Date", *names]], [[day, *x] for day, x in rows])}
+        return {"all": ([["Date", *names]], wide)}
+    if layout == "periods":
+        parts = {"first": wide[:15], "second": wide[15 - rng.integers(3) :]}
+        return {name: ([["Date", *names]], body) for name, body in parts.items()}
     if layout == "long":
-        body = [[name, day, *quotes(x[j])] for j, name in enumerate(names) for day, x in rows]
-        return {"all": ([["Ticker", "Date", *fields]], body)}
-    if layout == "tickers":
-        bodies = ([[day, *quotes(x[j])] for day, x in rows] for j in range(len(names)))
-        return {name: ([["Date", *fields]], body) for name, body in zip(names, bodies, strict=True)}
-    body = [[day, *(quote for price in x for quote in quotes(price))] for day, x in rows]
+        title = "Ticker" if len(names) == 1 else rng.choice(["Ticker", "Titolo"])
+        body = [[a, day, *x] for a in names for day, x in zip(days, bars[a], strict=True)]
+        return {"all": ([[str(title), "Date", *fields]], body)}
+    if layout in ("tickers", "no names"):
+        head = [["Date", *fields]] * (layout == "tickers")
+        return {a: (head, [[day, *x] for day, x in zip(days, bars[a], strict=True)]) for a in names}
+    if layout == "own dates":
+        own = [[[day, x, ""] for day, x in prices[a].dropna().items()] for a in names]
+        body = [list(chain(*cells)) for cells in zip_longest(*own, fillvalue=["", "", ""])]
+        head = [list(chain(*([a, "", ""] for a in names))), ["Date", "Last", ""] * len(names)]
+        return {"all": (head, body)} if len(names) > 1 else _grids(prices, "wide", rng)
+    body = [[day, *chain(*(bars[a][row] for a in names))] for row, day in enumerate(days)]
     if layout == "joined":
+        fields = fields if len(names) > 1 else FIELDS[0]
         return {"all": ([["Index", *(f"{a}.{b}" for a in names for b in fields)]], body)}
     head = [["Ticker", *(x for x in names for _ in fields)], ["Price", *fields * len(names)]]
-    return {"all": ([*head, ["Date"] + [""] * 4 * len(names)], body)}
+    return {"all": ([*head, ["Date"] + [""] * len(fields) * len(names)], body)}
 
 
 def _text(head, body, rng):
@@ -79,14 +129,18 @@ def _text(head, body, rng):
     mark = "." if separator == "," else rng.choice([".", ","])
     group = rng.choice(["", ",."[mark == ","], " ", "'"])
 
+    unix_unit = UNIX_UNITS.get(rng.choice([*UNIX_UNITS, *[""] * 20]))
+
     def cell(x):
-        if not isinstance(x, float):
-            return x if isinstance(x, str) else x.strftime(dates)
+        if isinstance(x, pd.Timestamp):
+            return str(int(x.timestamp()) * unix_unit) if unix_unit else x.strftime(dates)
+        if isinstance(x, str):
+            return x
         text = f"{x:_.4f}".replace(".", mark).replace("_", group)
         return missing if np.isnan(x) else text
 
     rows = [[cell(x) for x in row] + [""] * rng.integers(2) for row in body]
-    rows.insert(rng.integers(len(rows)), [""] * len(head[0]) * rng.integers(2))
+    rows.insert(rng.integers(len(rows)), [""] * len(body[0]) * rng.integers(2))
     title = [["Prices, as of 2024-01-31"], ["Downloaded", "2024-02-01"], []][: rng.integers(4)]
     footer = [[], ["Source: somebody, 2024"], ["Total", "12"]][: rng.integers(4)]
     file, quoting = io.StringIO(), rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
@@ -105,7 +159,7 @@ def _content(kind, head, body, rng):
         return _text(head, body, rng)
     file = io.BytesIO()
     if kind == "xlsx":
-        titles = [[x] + [None] * (len(head[0]) - 1) for x in ("Prices", None)]
+        titles = [[x] + [None] * (len(body[0]) - 1) for x in ("Prices", None)]
         pd.DataFrame([*titles, *head, *body]).to_excel(file, header=False, index=False)
     elif len(head) == 1:
         frame = pd.DataFrame(body, columns=head[0])
@@ -118,11 +172,13 @@ def _content(kind, head, body, rng):
 
 def write(prices, directory, rng):
     """The paths to read."""
-    layout = rng.choice(["wide", "wide", "long", "tickers", "joined", "two rows"])
+    layout = rng.choice(LAYOUTS)
     kind, packing = rng.choice(["csv"] * 6 + ["xlsx", "parquet"]), rng.choice(["", "", "gz", "zip"])
+    if kind == "parquet" and layout in ("own dates", "no names"):
+        kind = "csv"
     files = {}
-    for name, (head, body) in _grids(prices, layout).items():
-        if rng.random() < 0.5:
+    for name, (head, body) in _grids(prices, layout, rng).items():
+        if layout != "own dates" and rng.random() < 0.5:
             body = sorted(body, key=lambda row: row[layout == "long"], reverse=True)
         files[f"{name}.{kind}"] = _content(kind, head, body, rng)
     if packing == "zip":

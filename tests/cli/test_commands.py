@@ -188,7 +188,7 @@ def two_pairs(days=200):
 
 
 def test_the_default_finds_the_bonds_among_stocks(capsys):
-    path = TESTS / "cli" / "stocks_and_bonds.csv"
+    path = TESTS / "data" / "faults" / "stocks_and_bonds.csv"
     assert main(["fit", str(path), "--values", "prices"]) == 0
     assert "Chose 2 factors" in capsys.readouterr().err
     forecast = fsv.load("fit.safetensors").forecast()

@@ -12,7 +12,7 @@ from support import dated, market
 import torchfsv as fsv
 from torchfsv.cli import main
 
-DELISTED = Path(__file__).with_name("delisted.csv")
+DELISTED = Path(__file__).parents[1] / "data" / "faults" / "delisted.csv"
 MARKUP = "<img src=x onerror=alert(1)>"
 NAMES = [MARKUP, "=1+1", r"$\bad$", "d"]
 PRICES = dated(50 * np.exp(market(301, 4, 1).returns.cumsum() / 100)).set_axis(NAMES, axis=1)

@@ -1,11 +1,9 @@
-"""Files in every form, files that are ambiguous or damaged, and files that are too large."""
+"""Cells in every form, files that are ambiguous or damaged, and files that are too large."""
 
 import gzip
 import math
 import zipfile
-from contextlib import suppress
 
-import forms
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,61 +14,6 @@ from support import quick
 import torchfsv as fsv
 from torchfsv.data._reading import _sources
 from torchfsv.data._reading._numbers import parse_number
-
-
-@pytest.fixture
-def read(tmp_path):
-    def written(text, values="returns", **options):
-        (tmp_path / "X.csv").write_bytes(text.encode() if isinstance(text, str) else text)
-        return fsv.read_returns(tmp_path / "X.csv", values, **options)
-
-    return written
-
-
-@pytest.mark.filterwarnings("ignore:.*read as cp1252")
-@pytest.mark.parametrize("batch", range(6))
-def test_any_table_in_any_form_reads_back_the_same(tmp_path_factory, batch):
-    for seed in range(50 * batch, 50 * batch + 50):
-        rng = np.random.default_rng(seed)
-        prices = forms.table(rng)
-        found = fsv.read_returns(
-            forms.write(prices, tmp_path_factory.mktemp("form"), rng), "prices"
-        )
-        assert sorted(found) == sorted(prices), seed
-        assert found.index.equals(prices.index[1:]), seed
-        expected = np.log(prices).diff()[1:]
-        np.testing.assert_allclose(found[prices.columns], expected, atol=1e-13, err_msg=str(seed))
-
-
-@pytest.mark.filterwarnings("ignore::torchfsv.DataWarning")
-@pytest.mark.parametrize("batch", range(4))
-def test_a_damaged_file_is_read_or_refused_clearly(tmp_path_factory, batch):
-    pieces = [
-        b'"',
-        b",",
-        b";",
-        b"\n",
-        b"\0",
-        b"\xff",
-        b"-",
-        b"9" * 30,
-        b"e999",
-        b"Date",
-        b"Close",
-        b" ",
-    ]
-    for seed in range(30 * batch, 30 * batch + 30):
-        rng = np.random.default_rng(seed)
-        path = forms.write(forms.table(rng), tmp_path_factory.mktemp("fuzz"), rng)[0]
-        whole = path.read_bytes()
-        for _ in range(6):
-            at = int(len(whole) * rng.random() ** 3)
-            size = rng.choice([0, 1, 3, 20, len(whole)])
-            path.write_bytes(whole[:at] + pieces[rng.integers(len(pieces))] + whole[at + size :])
-            with suppress(fsv.DataError):
-                found = fsv.read_returns(path, "prices")
-                assert found.index.is_monotonic_increasing
-                assert not np.isinf(found).any(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +43,12 @@ def test_numbers(text, mark, value):
     [
         ("45322", "45323", "2024-01-31"),
         ("1706659200", "1706745600", "2024-01-31"),
+        ("1706659200000000", "1706745600000000", "2024-01-31"),
+        ("1706745599999999999", "1706831999999999999", "2024-01-31"),
+        ("1706659200.0", "1706745600.0", "2024-01-31"),
+        ("202401312130", "202401312145", "2024-01-31 21:30"),
+        ("20240131T213005Z", "20240131T213010Z", "2024-01-31 21:30:05"),
+        ("2024-01-31 12-AM", "2024-01-31 1 PM", "2024-01-31"),
         ("202401", "202402", "2024-01-01"),
         ("Jan 2024", "Feb 2024", "2024-01-01"),
         ("1. März 2024", "2. März 2024", "2024-03-01"),
@@ -189,7 +138,7 @@ def test_percent_signs_codes_and_columns_without_numbers(read):
     with pytest.warns(fsv.DataWarning) as caught:
         found = read(text, None)
     np.testing.assert_array_equal(found, [[0.015], [math.nan], [-0.02]])
-    assert ["'b', 'Note'" in str(x.message) for x in caught] == [True, False]
+    assert ["'b', 'Note'" in str(x.message) for x in caught] == [False, True]
 
 
 def test_tickers_that_look_like_fields_and_a_header_from_r(read):
@@ -217,8 +166,11 @@ def test_sheets_and_directories(tmp_path):
     np.testing.assert_array_equal(
         fsv.read_returns(tmp_path, sheet="b"), [[-1, math.nan], [math.nan, -2]]
     )
-    with pytest.raises(fsv.DataError, match="two files hold 'c'"):
-        fsv.read_returns([tmp_path / "c.csv"] * 2)
+    (tmp_path / "d.csv").write_text("Date,c\n2024-01-03,-3\n")
+    with pytest.raises(
+        fsv.DataError, match=r"two files hold 'c'.*c.csv has -2, and .*d.csv has -3"
+    ):
+        fsv.read_returns(tmp_path, sheet="b")
 
 
 def test_what_is_too_large_is_refused(tmp_path, read, monkeypatch):

@@ -9,10 +9,12 @@ import torchfsv as fsv
 from torchfsv.data import as_panel
 
 
-def test_log_returns_keep_labels_and_gaps():
-    prices = pd.DataFrame({"a": [1, 2, np.nan, 4, 2]}, pd.date_range("2020", periods=5))
-    expected = pd.DataFrame({"a": np.log([2, np.nan, np.nan, 0.5])}, prices.index[1:])
-    pd.testing.assert_frame_equal(fsv.log_returns(prices), expected)
+def test_log_returns_keep_labels_and_span_gaps():
+    prices = pd.DataFrame({"a": [np.nan, 1, 2, np.nan, np.nan, 8, 2, np.nan], "b": 1.0})
+    prices.index = pd.bdate_range("2020", periods=8)
+    expected = np.log([np.nan, 2, np.nan, np.nan, 4, 0.25, np.nan])
+    pd.testing.assert_frame_equal(fsv.log_returns(prices), prices[1:].assign(a=expected, b=0.0))
+    np.testing.assert_allclose(fsv.log_returns(prices["a"].to_numpy())[0], expected)
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,13 @@ def _add_files(command: ArgumentParser, help_text: str = _DATA_HELP) -> None:
         metavar="LINE",
         help="the line of the names, counted from 0; or none; or the names, as in date,A,B",
     )
-    add("--missing", type=codes, action="extend", metavar="A,B", help="further marks of no value")
+    add(
+        "--missing",
+        type=codes,
+        action="extend",
+        metavar="A,B",
+        help="further marks of no value, as in --missing=-1,closed",
+    )
     add("--scale", type=float, default=UNSCALED, help="multiply the returns; 100 gives percent")
 
 

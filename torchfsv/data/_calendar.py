@@ -10,7 +10,14 @@ import pandas as pd
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._activity import has_traded
-from torchfsv.data._clock import SATURDAY, SUNDAY, trading_days, wall_clock, weekdays
+from torchfsv.data._clock import (
+    SATURDAY,
+    SUNDAY,
+    early_midnights,
+    trading_days,
+    wall_clock,
+    weekdays,
+)
 from torchfsv.data._labels import label
 
 _PERIOD_OF_CALENDAR = {"daily": "day", "weekly": "week", "monthly": "month"}
@@ -87,8 +94,9 @@ class _Merger:
         self, rows: Rows, times: np.ndarray, assets: pd.Index, boundary: pd.Timestamp | None
     ) -> None:
         self.days = times.astype("M8[D]")
-        if (times != self.days).any() and _fits_period(rows.quoted, self.days, live_row=True):
-            self.days = trading_days(times)
+        in_utc = str(getattr(rows.labels, "tz", None)) == "UTC"
+        if in_utc and _fits_period(rows.quoted, self.days, live_row=True):
+            self.days = trading_days(times, early_midnights(times))
         self.rows = rows._replace(days=self.days)
         self._assets = assets
         self._boundary = boundary
@@ -126,13 +134,12 @@ class _Merger:
         workdays = weekday < SATURDAY
         is_daily = 2 * moved[workdays].sum(0) > could_move[workdays].sum(0)
 
-        closed_rows = np.zeros(len(weekday), bool)
-        closed_assets = np.zeros(len(self._assets), bool)
-        for day in (SATURDAY, SUNDAY):
-            on_day = weekday == day
-            closed = is_daily & _is_closed(moved[on_day], could_move[on_day])
-            closed_rows |= on_day & closed.any()
-            closed_assets |= closed
+        on_days = [weekday == SATURDAY, weekday == SUNDAY]
+        chances = np.array([could_move[on_day].sum(0) for on_day in on_days])
+        moves = np.array([moved[on_day].sum(0) for on_day in on_days])
+        closed = _is_closed(moves, chances) & is_daily
+        closed_rows = (np.array(on_days) & closed.any(1, keepdims=True)).any(0)
+        closed_assets = closed.any(0)
         count = self.merge_into_next(closed_rows)
         if count:
             warn(
@@ -225,8 +232,11 @@ def _is_listed(quoted: np.ndarray, *, from_second: bool = False) -> np.ndarray:
     return (rows >= first) & (rows <= last) & quoted.any(0)
 
 
-def _is_closed(moved: np.ndarray, could_move: np.ndarray) -> np.ndarray:
-    """Tell which series hardly ever move on these rows, though they have enough chances to."""
-    chances = could_move.sum(0)
-    enough = min(_FEWEST_CLOSED_DAYS, max(chances.max(), 1))
-    return (chances >= enough) & (moved.sum(0) <= _MOST_MOVES_WHEN_CLOSED * chances)
+def _is_closed(moves: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Tell which series hardly ever move on Saturdays, and which on Sundays. All are (2, assets).
+
+    A short table may show too few of them. One missed day is then a gap, and two are a closure.
+    """
+    enough = np.clip(chances.max(1, keepdims=True), 1, _FEWEST_CLOSED_DAYS)
+    is_still = (chances >= enough) & (moves <= _MOST_MOVES_WHEN_CLOSED * chances)
+    return is_still & ((is_still * chances).sum(0) > 1)

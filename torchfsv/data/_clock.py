@@ -10,10 +10,12 @@ FRIDAY = 4
 SATURDAY = 5
 SUNDAY = 6
 
+NO_TIMES = np.array([], "m8[us]")
+
 _DAY = np.timedelta64(1, "D")
 _WEEKDAY_OF_1970_01_01 = 3
-# Midnight east of Greenwich is 11:00 UTC at the earliest, and always on a quarter of an hour.
-_EARLIEST_MIDNIGHT = np.timedelta64(11, "h")
+# This is midnight in Sydney. The Gulf's markets, which do trade from Sunday, have closed by then.
+_EARLIEST_MIDNIGHT = np.timedelta64(13, "h")
 _ZONE_STEP = np.timedelta64(15, "m")
 # Daily data have one row a day, and now and then a second.
 _MOST_ROWS_PER_DAY = 1.5
@@ -47,27 +49,31 @@ def is_intraday(rows: int, days: int) -> bool:
     return rows > _MOST_ROWS_PER_DAY * days
 
 
-def trading_days(times: np.ndarray) -> np.ndarray:
-    """Return the day of each of some daily time stamps, as `datetime64[D]`.
+def early_midnights(times: np.ndarray) -> np.ndarray:
+    """Return the times of day that are a midnight in the east, among daily time stamps in UTC.
 
-    It is the day that is written, with one exception. Midnight in Tokyo is 15:00 UTC on the day
-    before. So stamps at one time of the evening that run from Sunday to Thursday move on by a day.
+    Midnight in Tokyo is 15:00 UTC on the day before. So its stamps run from Sunday to Thursday.
     """
     days = times.astype("M8[D]")
     clock = times - days
     may_be_midnight = (clock >= _EARLIEST_MIDNIGHT) & (clock % _ZONE_STEP == np.timedelta64(0))
-    early = np.zeros(len(days), bool)
-    for time in np.unique(clock[may_be_midnight]):
-        at_that_time = clock == time
-        early[at_that_time] = _runs_sunday_to_thursday(np.unique(days[at_that_time]))
-    if early.any():
-        first = pd.Timestamp(times[early].min())
+    possible = np.unique(clock[may_be_midnight])
+    is_early = [_runs_sunday_to_thursday(np.unique(days[clock == time])) for time in possible]
+    midnights = possible[np.array(is_early, bool)]
+    if len(midnights):
+        first = pd.Timestamp(times[np.isin(clock, midnights)].min())
         warn(
             f"stamps such as {first} run from Sunday to Thursday, as an eastern midnight does in "
             "UTC, so they count for the next day. calendar='all' takes them as they are written",
             DataWarning,
         )
-    return days + early * _DAY
+    return midnights
+
+
+def trading_days(times: np.ndarray, midnights: np.ndarray) -> np.ndarray:
+    """Return each stamp's day as it is written, or the next if its time is in `midnights`."""
+    days = times.astype("M8[D]")
+    return days + np.isin(times - days, midnights) * _DAY
 
 
 def _runs_sunday_to_thursday(days: np.ndarray) -> bool:

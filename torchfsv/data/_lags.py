@@ -59,12 +59,17 @@ def warn_of_lags(table: pd.DataFrame) -> None:
 
 
 def _clipped_scores(values: np.ndarray) -> np.ndarray:
-    """Return standardised and clipped returns, with 0 where they are missing."""
+    """Return standardised and clipped returns, with 0 where they are missing.
+
+    Each series' own persistence is taken out, since it would make chance correlations larger.
+    """
     seen = ~np.isnan(values)
     counts = np.maximum(seen.sum(0), 1)
     centred = np.where(seen, values - np.nansum(values, 0) / counts, 0)
     sd = np.sqrt((centred**2).sum(0) / counts)
-    return np.clip(centred / np.where(sd > 0, sd, 1), -_CLIP_SDS, _CLIP_SDS)
+    scores = np.clip(centred / np.where(sd > 0, sd, 1), -_CLIP_SDS, _CLIP_SDS)
+    persistence = (scores[1:] * scores[:-1]).sum(0) / np.maximum((scores**2).sum(0), 1)
+    return (scores[1:] - np.maximum(persistence, 0) * scores[:-1]) * seen[1:]
 
 
 def _correlations(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

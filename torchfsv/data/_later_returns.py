@@ -20,7 +20,7 @@ from torchfsv.data._screens import (
 
 # Returns that are this many times too large, or too small, are taken to be in another unit.
 _WRONG_UNIT_RATIO = 20
-# Fewer returns than this must all be of the wrong size, and even then only give a warning.
+# Fewer returns than this give at most a warning.
 _FEWEST_TO_JUDGE_UNIT = 5
 
 
@@ -54,9 +54,9 @@ def _is_other_unit(sizes: np.ndarray) -> bool:
     """Judge `_sorted_sizes`. One return may be a crash, and three may be quiet by chance."""
     if len(sizes) >= _FEWEST_TO_JUDGE_UNIT:
         return not 1 / _WRONG_UNIT_RATIO < sizes[len(sizes) // 2] < _WRONG_UNIT_RATIO
-    all_large = len(sizes) > 1 and sizes[0] > _WRONG_UNIT_RATIO
+    two_large = len(sizes) > 1 and sizes[-2] > _WRONG_UNIT_RATIO
     all_small = len(sizes) > 3 and sizes[-1] < 1 / _WRONG_UNIT_RATIO
-    return all_large or all_small
+    return two_large or all_small
 
 
 def _warn_of_other_unit(table: pd.DataFrame, usual: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ _SHORTER = 2
 # Any market may close for this many working days, as at Easter. Longer closures need a precedent.
 _USUAL_HOLIDAYS = 2
 _MOST_HOLIDAYS = 7
+_FEWEST_ON_CLOSED_DAYS = 4
 
 
 def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
@@ -44,6 +45,13 @@ def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
         )
         return
 
+    on_closed_days = 0 if usual >= _SHORTER else (~_open_weekdays(recent)[weekdays(new)]).sum()
+    if on_closed_days >= _FEWEST_ON_CLOSED_DAYS:
+        warn(
+            f"the frequency has changed: {on_closed_days} new rows are on days of the week that "
+            "the fit's rows leave out. calendar='weekdays' merges weekends into Mondays",
+            DataWarning,
+        )
     skipped = _skipped_rows(times, recent)
     if skipped.max() > 0 and skipped.max() > _longest_holiday(fitted, recent):
         position = skipped.argmax()

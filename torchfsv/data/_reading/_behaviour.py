@@ -4,6 +4,7 @@
   gap between two assets wanders.
 - An open is near the close of the row before.
 - An adjusted close and a market value move as the close does.
+- A change is the difference of a price.
 - A volume leaps about, and comes back.
 
 Every table here is (rows, columns), with the oldest row first. A *move* is the mean absolute
@@ -73,6 +74,7 @@ def find_fields(values: np.ndarray, *, of_one_asset: bool, amounts: bool = True)
     Less evidence is needed if the table is known to be `of_one_asset`, or has a volume. `amounts`
     says whether to look for volumes and market values.
     """
+    values = values[(values > 0).any(1)]  # the other rows are blank, or hold codes for that
     if len(values) < _FEWEST_ROWS:
         return Fields([], [], list(range(values.shape[1])))
     logs = np.log(np.where((values > 0) & (values < np.inf), values, np.nan))
@@ -82,6 +84,7 @@ def find_fields(values: np.ndarray, *, of_one_asset: bool, amounts: bool = True)
     volumes = _volumes(values, logs, np.where(could_be_price, moves, np.nan)) if amounts else []
     is_likely = of_one_asset or bool(volumes)
     groups = [*_bars(logs, moves, is_likely), *(_market_values(logs, moves) if amounts else ())]
+    groups += _changes(values, logs, could_be_price)
     prices: list[int] = []
     explained = set(volumes)
     for price, *companions in groups:
@@ -90,10 +93,9 @@ def find_fields(values: np.ndarray, *, of_one_asset: bool, amounts: bool = True)
         explained |= {price, *companions}
 
     unexplained = [j for j in np.flatnonzero(could_be_price).tolist() if j not in explained]
-    if not prices and _are_open_and_close(logs, unexplained, is_likely):
-        prices = [_close_and_open(logs, unexplained)[0]]
-        explained |= set(unexplained)
-        unexplained = []
+    lone_pair = None if prices else _price_of_pair(logs, unexplained, is_likely)
+    if lone_pair is not None:
+        return Fields([lone_pair], sorted({*explained, *unexplained} - {lone_pair}), [])
     fields = Fields(prices, sorted(explained - set(prices)), unexplained)
     if fields.only_price is None and len(logs) < _CONVINCING_ROWS:
         return fields._replace(prices=[], others=volumes)
@@ -176,18 +178,25 @@ def _is_bar(logs: np.ndarray, inside: list[int], high: int, low: int, is_likely:
     """Tell whether columns are one asset's bar, and not assets that happen to keep their order."""
     gaps = np.column_stack([logs[:, [high]] - logs[:, inside], logs[:, inside] - logs[:, [low]]])
     has_open = len(inside) > 1
-    # The maturities of a yield curve are rigid too, but have the highest and lowest at the ends.
+    is_proven = has_open and _opens_at_last_close(logs, inside)
+    # Yields, futures and one asset's prices on several venues may keep close and in order too. But
+    # they have the highest and the lowest apart, or are far closer than one day is to the next.
+    is_wide = _mean(logs[:, high] - logs[:, low]) > _move(logs[:, high]) / 2
+    if not is_proven and not (abs(high - low) == 1 and is_wide):
+        return False
+
     rigidity = _RIGID_GAP if len(logs) < _FEW_ROWS else _RIGID_GAP / 3
     is_rigid = _spread(np.diff(gaps, axis=0)) <= rigidity * _spread(np.diff(logs[:, high]))
-    if has_open and abs(high - low) == 1 and is_rigid.all():
+    if has_open and is_rigid.all():
         return True
-    size_in_moves = _mean(gaps).sum() / max(_move(gaps).sum(), np.finfo(float).eps)
-    if len(logs) >= _CONVINCING_ROWS:
-        return bool(_wanders(gaps).mean() < 0.5 and size_in_moves < 2.5 * _FRESH_GAP)
-    if is_likely:
-        return has_open or not _wanders(gaps).any()
+    is_long = len(logs) >= _CONVINCING_ROWS
+    if _wanders(gaps).mean() >= 0.5 and (is_long or not has_open):
+        return False
+    if is_likely or (is_proven and is_long):
+        return True
     starts_apart = logs[0, high] > logs[0, low]  # unlike indices that all start at 100
-    return bool(has_open and starts_apart and size_in_moves < _FRESH_GAP)
+    is_fresh = _mean(gaps).sum() < _FRESH_GAP * (1.25 if is_long else 1) * _move(gaps).sum()
+    return bool(is_fresh and (is_long or starts_apart) and (has_open or len(logs) > 2 * _FEW_ROWS))
 
 
 def _close_and_open(logs: np.ndarray, columns: list[int]) -> tuple[int, int]:
@@ -208,17 +217,27 @@ def _overnight_move(logs: np.ndarray, close: int, opening: int) -> np.ndarray:
     return _spread(logs[1:, opening] - logs[:-1, close])
 
 
-def _are_open_and_close(logs: np.ndarray, columns: list[int], is_likely: bool) -> bool:
-    """Tell whether two columns without a high and a low are prices of one asset."""
+def _price_of_pair(logs: np.ndarray, columns: list[int], is_likely: bool) -> int | None:
+    """Return the better of two columns, if they are an open and a close, or one is adjusted."""
     if len(columns) != 2:
-        return False
+        return None
+    first, second = columns
+    move = _move(logs[:, second])
+    gaps = logs[:, second] - logs[:, first]
+    steps = np.abs(np.diff(gaps[~np.isnan(gaps)]))
+    # An adjustment comes in a few jumps, and between them there is only rounding.
+    if len(steps) >= _FEW_ROWS and 30 * np.quantile(steps, 0.9) < min(move, steps.max()):
+        return second
+    is_proven = len(logs) >= _CONVINCING_ROWS and _opens_at_last_close(logs, columns)
+    if (is_likely or is_proven) and _mean(np.abs(gaps)) < _WIDEST_BODY * move:
+        return _close_and_open(logs, columns)[0]
+    return None
+
+
+def _opens_at_last_close(logs: np.ndarray, columns: list[int]) -> bool:
+    """Tell whether the next open is nearer to a close than the next close, as no other asset is."""
     close, opening = _close_and_open(logs, columns)
-    move = _move(logs[:, close])
-    if not _mean(np.abs(logs[:, close] - logs[:, opening])) < _WIDEST_BODY * move:
-        return False
-    # No other asset's next price is nearer to a close than the next close is.
-    is_foretold = _overnight_move(logs, close, opening) < 0.8 * move
-    return is_likely or bool(is_foretold and len(logs) >= _CONVINCING_ROWS)
+    return bool(_overnight_move(logs, close, opening) < 0.8 * _spread(np.diff(logs[:, close])))
 
 
 # Columns that follow a price, or go with it.
@@ -227,8 +246,11 @@ def _are_open_and_close(logs: np.ndarray, columns: list[int], is_likely: bool) -
 def _is_adjusted(logs: np.ndarray, column: int, close: int) -> bool:
     """Tell whether a column is the close times a moderate factor, which seldom changes."""
     factor = logs[:, column] - logs[:, close]
-    is_steady = np.abs(np.diff(factor)) < 0.05 * _move(logs[:, close])
-    return bool(is_steady.mean() >= 0.75 and abs(_mean(factor)) < np.log(_FEWEST_SHARES))
+    steps = np.abs(np.diff(factor[~np.isnan(factor)]))
+    is_steady = steps < 0.05 * _move(logs[:, close])
+    return bool(
+        len(steps) and is_steady.mean() >= 0.75 and abs(_mean(factor)) < np.log(_FEWEST_SHARES)
+    )
 
 
 def _market_values(logs: np.ndarray, moves: np.ndarray) -> Iterator[list[int]]:
@@ -244,6 +266,20 @@ def _market_values(logs: np.ndarray, moves: np.ndarray) -> Iterator[list[int]]:
         follows = _move(logs[:, lefts + distance] - logs[:, lefts]) < tolerance * moves[lefts]
         for left in lefts[follows].tolist():
             yield [left, left + distance] if sizes[left] > 0 else [left + distance, left]
+
+
+def _changes(values: np.ndarray, logs: np.ndarray, could_be_price: np.ndarray) -> list[list[int]]:
+    """Return the pairs of a price and a later column that is its change, in any unit."""
+    pairs = []
+    for column in np.flatnonzero((values < 0).any(0)).tolist():
+        first = max(column - _REACH, 0)
+        for price in (first + np.flatnonzero(could_be_price[first:column])).tolist():
+            both = np.array([np.diff(logs[:, price]), values[1:, column]])
+            both = both[:, np.isfinite(both).all(0)]
+            can_tell = both.shape[1] > _FEWEST_ROWS and both.std(1).all()
+            if can_tell and np.corrcoef(both)[0, 1] > 0.98:
+                pairs.append([price, column])
+    return pairs
 
 
 def _volumes(values: np.ndarray, logs: np.ndarray, moves: np.ndarray) -> list[int]:

@@ -9,7 +9,6 @@ A long table has one column of values. For any other, `find_roles` tries three f
 What the names leave open, `_unnamed_fields` settles once the numbers are read.
 """
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import permutations, takewhile
@@ -30,6 +29,7 @@ from torchfsv.data._reading._words import (
     SYMBOLS,
     AssetField,
     halves,
+    is_flag,
     keyword,
     split_field,
     unguarded,
@@ -39,7 +39,6 @@ from torchfsv.data._reading._words import (
 _END_COLUMNS = 30
 # Assets and fields are crossed within this many rows above the data.
 _CROSSED_ROWS = 3
-_FLAGS = re.compile(r"[\W_](flags?|status)$", re.IGNORECASE)
 _PREFERRED_FIELDS = {
     "prices": CLOSES,
     "levels": CLOSES,
@@ -85,7 +84,9 @@ def find_roles(sheet: Sheet, columns: list[int], asset: str, options: ReadOption
         return roles_of_one_asset(sheet, columns, asset, options)
     # To the left of the dates, a column without a name numbers the rows.
     columns = [j for j in columns if names[j] or j > sheet.date_column]
-    if are_fields(sheet, columns) or options.column is not None:
+    wanted = set(options.assets or ())
+    are_assets = asset not in wanted and not wanted.isdisjoint(names)
+    if options.column is not None or (are_fields(sheet, columns) and not are_assets):
         return roles_of_one_asset(sheet, columns, asset, options)
     return ColumnRoles(columns, [unguarded(names[j]) for j in columns])
 
@@ -112,6 +113,8 @@ def roles_of_one_asset(
     texts = text_columns(sheet, columns)
     numeric = [j for j in columns if j not in texts]
     columns = [j for j in numeric if sheet.names[j] or j > sheet.date_column] or columns
+    if options.column is None:
+        columns = [j for j in columns if not is_flag(sheet.names[j])] or columns
     names = [sheet.names[j] for j in columns]
     if options.column is not None and options.column not in names:  # it may be a position
         position = find_column(sheet.names, options.column)
@@ -133,11 +136,6 @@ def roles_of_pairs(pairs: Pairs, field: str) -> ColumnRoles:
     """Return the roles that read one field of each asset."""
     columns = [j for j, pair in pairs.items() if pair.field == field]
     return ColumnRoles(columns, [unguarded(pairs[j].asset) for j in columns], field)
-
-
-def is_flag(name: str) -> bool:
-    """Tell whether a column is called the flags of another, as "USD_FLAGS" is."""
-    return _FLAGS.search(name) is not None
 
 
 def at_the_ends(columns: list[int]) -> list[int]:
@@ -165,7 +163,8 @@ def are_fields(sheet: Sheet, columns: list[int]) -> bool:
     numeric_count = len(columns) - len(text_columns(sheet, columns))
     if len(fields) == 1:
         return numeric_count <= 1
-    return len(fields) > 2 or 2 * len(fields) >= numeric_count
+    is_likely = "close" in fields or numeric_count <= _END_COLUMNS
+    return (len(fields) > 2 and is_likely) or 2 * len(fields) >= numeric_count
 
 
 def _block_titles(sheet: Sheet, blocks: list[Block]) -> list[str]:
@@ -276,6 +275,9 @@ def _preferred_field(names: list[str], values: str | None) -> str | None:
         for name in names:
             if keyword(name) == preferred:
                 return name
+    returns = [name for name in names if keyword(name).endswith(("ret", "return"))]
+    if values == "returns" and len(returns) == 1:
+        return returns[0]
     # A lone column is the one meant, unless its name says that it holds something else.
     if len(names) == 1 and keyword(names[0]) not in FIELDS:
         return names[0]

@@ -27,10 +27,10 @@ _CLOCK = (
     r"(?P<hour>\d{1,2})"
     r"(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))?|-?(?=\s*[AP]M))\s*"
     r"(?P<half>[AP]M)?\s*"
-    r"(?:(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?|[A-Z]{1,4})?$"
+    r"(?:(?:GMT|UTC)?(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?|[A-Z]{1,4})?$"
 )
 _TIME_ALONE = re.compile(_CLOCK, re.IGNORECASE | re.ASCII)
-_TIME = re.compile(rf",?(?:T|\s+){_CLOCK}", re.IGNORECASE | re.ASCII)
+_TIME = re.compile(rf"(?:,?(?:T|\s+)|(?<=\d{{4}}):){_CLOCK}", re.IGNORECASE | re.ASCII)
 # A date and a time without marks, such as 202401312130 or 20240131T213000Z.
 _COMPACT_STAMP = re.compile(
     r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)[T ]?([01]\d|2[0-3])([0-5]\d)?([0-5]\d)?Z?", re.ASCII
@@ -44,6 +44,10 @@ _COMPACT = re.compile(
 _YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d*")
 _THREE_NUMBERS = re.compile(r"(\d{1,4})[-/.](\d{1,4})[-/.](\d{1,4})", re.ASCII)
+_NUMBERED_PERIOD = re.compile(
+    r"(?P<year>\d{4})[- ]?(?:M(?P<month>\d\d?)|Q(?P<quarter>[1-4]))", re.ASCII | re.IGNORECASE
+)
+_SHORT_COMPACT = re.compile(r"\d\d(?:0[1-9]|1[0-2])[0-3]\d", re.ASCII)
 _DOTTED = re.compile(r"\s*\d+\.\d+\.\d")
 # A number, a word, a run of separators, or any other character.
 _TOKENS = re.compile(r"(\d{1,4})(?:st|nd|rd|th)?|([a-z]{3,10})|[-/., ]+|(.)", re.ASCII | re.DOTALL)
@@ -53,6 +57,7 @@ _SERIAL = re.compile(
 )
 
 _LONGEST_TEXT = 60
+_MICROSECOND_DIGITS = 16
 _FIRST_YEAR = 1700
 _LAST_YEAR = 2200
 _UNIX_EPOCH = datetime.date(1970, 1, 1)
@@ -78,21 +83,25 @@ class _Timestamp(NamedTuple):
     candidates: _Candidates
     seconds: float = 0
     """The time since midnight."""
-    zone_offset: float = 0
-    """The seconds by which the zone is ahead of UTC."""
+    zone_offset: int | None = None
+    """The seconds by which the zone is ahead of UTC, if the cell gives one."""
 
 
 class ParsedDates(NamedTuple):
-    """Two arrays of `datetime64[us]`, with an entry for each text."""
+    """Two arrays of `datetime64[us]`, with an entry for each text, and their zone."""
 
     written: np.ndarray
     """The date and the time as they are written."""
     moments: np.ndarray
-    """The date and the time, in UTC."""
+    """The date and the time, in UTC. Without a zone, they are as written."""
+    in_utc: bool = False
+    """Whether all the texts say that they are in UTC."""
 
 
 def looks_like_date(text: str, *, serial: bool) -> bool:
-    """Tell whether a cell may be a date. `serial` admits Excel's and Unix's counts of time."""
+    """Tell whether a cell may be a date. `serial` admits counts of time, and 240131."""
+    if serial and _SHORT_COMPACT.fullmatch(text):
+        return True
     return bool(_parse_timestamp(text, serial).candidates)
 
 
@@ -131,18 +140,21 @@ def looks_like_time(text: str) -> bool:
 def parse_times(texts: list[str], row_name: Callable[[int], str]) -> tuple[np.ndarray, np.ndarray]:
     """Return the time since midnight in each text, as it is written and in UTC.
 
-    A column of digits alone is HHMM or HHMMSS, perhaps without its leading zeros.
+    A column of digits alone is HH, HHMM or HHMMSS, perhaps without its leading zeros.
     """
     texts = [text.strip() or "0:00" for text in texts]
-    width = 6 if any(text.isdigit() and len(text) > 4 for text in texts) else 4
+    digits = max((len(text) for text in texts if text.isdigit()), default=0)
+    width = digits + digits % 2
     seconds = np.empty((2, len(texts)))
     for position, text in enumerate(texts):
-        clock = ":".join(re.findall("..", text.zfill(width))) if text.isdigit() else text
+        clock = (
+            ":".join(re.findall("..", text.zfill(width).ljust(4, "0"))) if text.isdigit() else text
+        )
         time = _TIME_ALONE.match(clock)
         if time is None:
             raise DataError(f"{row_name(position)}: {text!r} is not a time. Correct it")
         seconds[:, position] = _seconds_since_midnight(time)
-        seconds[1, position] -= _zone_offset(time)
+        seconds[1, position] -= _zone_offset(time) or 0
     written, in_utc = (1e6 * seconds).astype("m8[us]")
     return written, in_utc
 
@@ -172,7 +184,8 @@ def parse_dates(
         )
     days = _choose_order(valid, texts).astype("M8[us]")
     written = days + (1e6 * np.array(seconds)).astype("m8[us]")
-    return ParsedDates(written, written - np.array(zone_offsets, int).astype("m8[s]"))
+    offsets = np.array([offset or 0 for offset in zone_offsets], "m8[s]")
+    return ParsedDates(written, written - offsets, in_utc=set(zone_offsets) == {0})
 
 
 # A whole column.
@@ -194,6 +207,8 @@ def _spelled_out(texts: list[str]) -> list[str]:
     """Rewrite dates of digits alone. Only a whole column tells some from counts of time."""
     if all(len(text) == len("20240131") and _COMPACT.fullmatch(text) for text in texts):
         return [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts]
+    if all(map(_SHORT_COMPACT.fullmatch, texts)) and not all(map(_COMPACT.fullmatch, texts)):
+        return [f"{_full_year(text[:2])}-{text[2:4]}-{text[4:]}" for text in texts]
     if all(_COMPACT_STAMP.fullmatch(text.strip()) for text in texts):
         parts = (_COMPACT_STAMP.findall(text)[0] for text in texts)
         return [
@@ -265,7 +280,9 @@ def _parse_timestamp(text: str, serial: bool) -> _Timestamp:
     if len(text) > _LONGEST_TEXT:
         return _Timestamp({})
     if serial and _SERIAL.fullmatch(text):
-        return _parse_serial(float(text.replace(",", ".")))
+        # Nanoseconds are cut to microseconds, which a float holds exactly.
+        count = text[:-3] if text.isdigit() and len(text) > _MICROSECOND_DIGITS else text
+        return _parse_serial(float(count.replace(",", ".")))
     stamp = _COMPACT_STAMP.fullmatch(text) if serial or not text.isdigit() else None
     if stamp:
         return _Timestamp(_date_candidates(stamp[1]))  # `_spelled_out` finds the time
@@ -287,7 +304,9 @@ def _parse_serial(value: float) -> _Timestamp:
     unix_seconds = round(unix_seconds, 0 if value < 1e5 else 6)
     days, seconds = divmod(unix_seconds, _SECONDS_PER_DAY)
     date = _UNIX_EPOCH + datetime.timedelta(days)
-    return _Timestamp({_CERTAIN: (date.year, date.month, date.day)}, seconds)
+    return _Timestamp(
+        {_CERTAIN: (date.year, date.month, date.day)}, seconds, None if value < 1e5 else 0
+    )
 
 
 def _seconds_since_midnight(time: re.Match[str]) -> float:
@@ -299,10 +318,10 @@ def _seconds_since_midnight(time: re.Match[str]) -> float:
     return hour * 3600 + int(time["minute"] or 0) * 60 + float(time["second"] or 0)
 
 
-def _zone_offset(time: re.Match[str]) -> int:
-    """Return the seconds of an offset such as -05:00. A zone's name counts as UTC."""
+def _zone_offset(time: re.Match[str]) -> int | None:
+    """Return the seconds of an offset such as -05:00. Of zones' names, only UTC's are known."""
     if not time["zone_sign"]:
-        return 0
+        return 0 if time[0].upper().endswith(("Z", "UTC", "GMT")) else None
     seconds = int(time["zone_hours"]) * 3600 + int(time["zone_minutes"] or 0) * 60
     return -seconds if time["zone_sign"] == "-" else seconds
 
@@ -316,6 +335,10 @@ def _date_candidates(text: str) -> _Candidates:
     if compact:
         return {_CERTAIN: (int(compact["year"]), int(compact["month"]), int(compact["day"] or 1))}
 
+    period = _NUMBERED_PERIOD.fullmatch(text)
+    if period:
+        first_month = int(period["month"] or 3 * int(period["quarter"]) - 2)
+        return {_CERTAIN: (int(period["year"]), first_month, 1)}
     plain = _THREE_NUMBERS.fullmatch(text)
     if plain:  # the commonest form, which needs no tokens
         return _with_three_numbers(*plain.groups())
@@ -339,7 +362,7 @@ def _date_candidates(text: str) -> _Candidates:
 
 def _simplify(text: str) -> str:
     """Lower the case, drop accents and a weekday, and turn the East Asian units into dashes."""
-    text = unicodedata.normalize("NFKD", re.sub("[年月日]", "-", text)).lower()
+    text = unicodedata.normalize("NFKD", re.sub("[年月日년월일]", "-", text)).lower()
     return re.sub("[\u0300-\u036f]", "", _WEEKDAY.sub("", text))
 
 

@@ -22,7 +22,12 @@ from torchfsv.data._reading._placement import Placement, arrange, place_rows
 from torchfsv.data._reading._sheet import Sheet, factorize, first_row
 from torchfsv.data._reading._sources import Source
 from torchfsv.data._reading._stamps import Block, find_blocks, parse_stamps
-from torchfsv.data._reading._symbols import find_symbols, symbol_candidates
+from torchfsv.data._reading._symbols import (
+    fields_as_one_asset,
+    find_symbols,
+    symbol_candidates,
+    warn_of_unused_names,
+)
 from torchfsv.data._reading._text import text_sheet
 from torchfsv.data._reading._unnamed_fields import settle_roles
 from torchfsv.data._reading._values import Parsings, parse_values
@@ -40,6 +45,9 @@ class Part(NamedTuple):
     values: str | None
     """What that column shows the values to be: "prices" or "returns"."""
     named_by_file: bool
+    utc_times: np.ndarray
+    midnights: np.ndarray
+    """These two are as in `Placement`."""
 
 
 def read_source(source: Source, options: ReadOptions) -> tuple[list[Part], list[str]]:
@@ -81,8 +89,10 @@ class _SheetReader:
         stamps = parse_stamps(sheet, block, texts, options.dayfirst)
         symbols = find_symbols(sheet, block.columns, texts[candidates], stamps, options)
         if symbols is None:
+            warn_of_unused_names(sheet, block.columns)
             roles = self._wanted(find_roles(sheet, block.columns, asset, options))
         else:
+            symbols = fields_as_one_asset(symbols, asset, options)
             columns = [j for j in block.columns if j not in symbols.columns]
             # In a table with a row for each field, `column` has chosen among the rows.
             remaining = options if symbols.field is None else options._replace(column=None)
@@ -145,7 +155,13 @@ class _SheetReader:
         table = parsings.agreed(tables, of_prices=(options.values or values) == "prices")
         named_by_file = roles.of_one_asset and placement.symbols is None
         return Part(
-            _with_distinct_names(table), self._source.name, roles.field, values, named_by_file
+            table=_with_distinct_names(table),
+            source=self._source.name,
+            field=roles.field,
+            values=values,
+            named_by_file=named_by_file,
+            utc_times=placement.utc_times,
+            midnights=placement.midnights,
         )
 
 

@@ -33,7 +33,7 @@ def header_rows(
 ) -> list[list[str]]:
     """Return the rows above the data that say something of each column, and so are no titles."""
     # Where each asset has its own dates, those and the blank column before them need no names.
-    further_dates = sum(map(is_written_date, first_row[date_column + 1 :]))
+    further_dates = len(further_date_columns(first_row, date_column))
     data_width = max(filled_width(first_row) - 2 * further_dates, 2)
     rows = [
         row
@@ -79,6 +79,17 @@ def given_names(names: Sequence[str], width: int) -> list[str]:
             f"{len(names)}"
         )
     return list(names)
+
+
+def further_date_columns(first_row: list[str], date_column: int) -> list[int]:
+    """Return the columns to the right of the dates whose first cell seems to be a date too."""
+    date = cell_or_blank(first_row, date_column)
+    return [
+        column
+        for column, cell in enumerate(first_row[date_column + 1 :], date_column + 1)
+        if is_written_date(cell)
+        or (cell.isdigit() and len(cell) == len(date) and cell[:3] == date[:3])
+    ]
 
 
 def filled_width(row: list[str]) -> int:

@@ -24,7 +24,7 @@ def join(parts: list[Part]) -> pd.DataFrame:
     """Return the values on the union of the dates. Where files overlap, they must agree."""
     if len(parts) == 1:
         return parts[0].table
-    parts = _with_periods_renamed(parts)
+    parts = _with_periods_renamed(_with_same_midnights(parts))
     assets = pd.Index(list(dict.fromkeys(name for part in parts for name in part.table.columns)))
     dates = pd.DatetimeIndex(np.unique(np.concatenate([part.table.index for part in parts])))
     require_cells(len(dates) * len(assets), "the table of all files")
@@ -51,6 +51,17 @@ def _conflict(parts: list[Part], later: Part, row: int, column: int) -> str:
         f"{earlier.table.at[date, asset]:g}, and {later.source} has "
         f"{later.table.iat[row, column]:g}. Pass only one of them, or rename the asset in one"
     )
+
+
+def _with_same_midnights(parts: list[Part]) -> list[Part]:
+    """Give equal stamps equal days. A coin's own weeks cannot show that they are midnights."""
+    midnights = np.unique(np.concatenate([part.midnights for part in parts]))
+
+    def is_early(part: Part) -> bool:
+        is_unmoved = len(part.utc_times) > 0 and len(part.midnights) == 0
+        return is_unmoved and bool(np.isin(part.utc_times, midnights).all())
+
+    return [x._replace(table=x.table.shift(freq="1D")) if is_early(x) else x for x in parts]
 
 
 def _with_periods_renamed(parts: list[Part]) -> list[Part]:

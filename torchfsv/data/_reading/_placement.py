@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
-from torchfsv.data._clock import is_intraday, trading_days
+from torchfsv.data._clock import NO_TIMES, early_midnights, is_intraday, trading_days
 from torchfsv.data._labels import label
 from torchfsv.data._reading._sheet import Sheet, require_cells
 from torchfsv.data._reading._stamps import Stamps
 from torchfsv.data._reading._symbols import Symbols
+
+_HOUR = np.timedelta64(1, "h")
 
 
 class Placement(NamedTuple):
@@ -24,6 +26,10 @@ class Placement(NamedTuple):
     """The position of each row's date times `slots_per_date`, plus that of its asset."""
     rows: np.ndarray | None
     """The sheet's rows that the slots belong to, if not all."""
+    utc_times: np.ndarray = NO_TIMES
+    """The times of day that daily rows were stamped with, if those were in UTC."""
+    midnights: np.ndarray = NO_TIMES
+    """Those of them that count for the next day."""
 
     @property
     def slots_per_date(self) -> int:
@@ -75,9 +81,26 @@ def place_rows(
     day_count = len(pd.unique(by_day.slots))
     if is_intraday(timed_count, day_count) or (calendar == "all" and timed_count > day_count):
         return placed_by(stamps.moments)
-    if calendar != "all":
-        by_day = placed_by(trading_days(stamps.written))
+    if stamps.in_utc and calendar != "all":
+        midnights = early_midnights(stamps.written)
+        by_day = placed_by(trading_days(stamps.written, midnights))
+        by_day = by_day._replace(utc_times=np.unique(stamps.written - days), midnights=midnights)
+    _warn_of_live_row(stamps.written)
     return _latest_of_each_day(by_day, moments, sheet)
+
+
+def _warn_of_live_row(times: np.ndarray) -> None:
+    """Warn if the last of some daily stamps has a time of its own, apart from summer time."""
+    times = np.sort(times)
+    clock = times - times.astype("M8[D]")
+    usual = np.unique(clock[:-1])
+    is_regular = len(times) > 2 and np.ptp(usual) <= _HOUR
+    if is_regular and (abs(usual - clock[-1]) > _HOUR).all():
+        warn(
+            f"the last row, of {pd.Timestamp(times[-1])}, has another time than the others, so may "
+            "be a live quote. A fit would keep it as that day's close, even after an update",
+            DataWarning,
+        )
 
 
 def _latest_of_each_day(placement: Placement, moments: np.ndarray, sheet: Sheet) -> Placement:
@@ -100,7 +123,7 @@ def arrange(
     values: np.ndarray, names: Sequence[str], placement: Placement, sheet: Sheet
 ) -> pd.DataFrame:
     """Move each of the sheet's rows of `values` to its slot. A slot without a row is missing."""
-    dates, symbols, slots, rows = placement
+    dates, symbols, slots, rows, *_ = placement
     assets = list(names) if symbols is None else symbols
     if rows is not None:
         values = values[rows]

@@ -47,6 +47,8 @@ class Stamps(NamedTuple):
     """The dates and times as they are written."""
     moments: np.ndarray
     """The same in UTC."""
+    in_utc: bool = False
+    """Whether they are said to be written in UTC."""
 
 
 def find_blocks(sheet: Sheet, options: ReadOptions) -> list[Block]:
@@ -61,12 +63,7 @@ def find_blocks(sheet: Sheet, options: ReadOptions) -> list[Block]:
 
     for column in further:
         if not _has_same_days(sheet, column):
-            name = sheet.names[column] or column
-            warn(
-                f"column {name!r} holds other dates, which are not used. To date the rows by them, "
-                f"pass date_column={name!r}",
-                DataWarning,
-            )
+            _warn_of_other_dates(sheet, column)
     return [_block(sheet, sheet.date_column, [j for j in others if j not in further])]
 
 
@@ -78,9 +75,9 @@ def parse_stamps(sheet: Sheet, block: Block, texts: pd.DataFrame, dayfirst: bool
         return codes, distinct, lambda code: sheet.row_name(texts.index[first_row(codes, code)])
 
     date_codes, date_texts, row_name = factorized(block.date_column)
-    written, moments = parse_dates(date_texts, dayfirst, row_name)
+    written, moments, in_utc = parse_dates(date_texts, dayfirst, row_name)
     if block.time_column is None:
-        return Stamps(date_codes, written, moments)
+        return Stamps(date_codes, written, moments, in_utc)
 
     time_codes, time_texts, row_name = factorized(block.time_column)
     written_times, utc_times = parse_times(time_texts, row_name)
@@ -88,6 +85,16 @@ def parse_stamps(sheet: Sheet, block: Block, texts: pd.DataFrame, dayfirst: bool
     date_of, time_of = np.divmod(pairs, len(time_texts))
     days = written.astype("M8[D]")[date_of]
     return Stamps(codes, days + written_times[time_of], days + utc_times[time_of])
+
+
+def _warn_of_other_dates(sheet: Sheet, column: int) -> None:
+    name = sheet.names[column]
+    reference = name if name and sheet.names.count(name) == 1 else column
+    could_date_rows = len(set(sheet.sampled(column))) > 1
+    remedy = (
+        f". To date the rows by them, pass date_column={reference!r}" if could_date_rows else ""
+    )
+    warn(f"column {reference!r} holds other dates, which are not used{remedy}", DataWarning)
 
 
 def _block(sheet: Sheet, date_column: int, columns: Iterable[int]) -> Block:
@@ -105,7 +112,7 @@ def _block(sheet: Sheet, date_column: int, columns: Iterable[int]) -> Block:
 def _holds_times(sheet: Sheet, column: int) -> bool:
     """Tell whether a column has times such as 21:30, or under the name "time" such as 213000."""
     cells = sheet.sampled(column)
-    if keyword(sheet.names[column]) == "time":
+    if keyword(sheet.names[column]) in ("time", "hour"):
         cells = [cell for cell in cells if not cell.isdigit() or len(cell) > _MOST_CLOCK_DIGITS]
         return all(map(looks_like_time, cells))
     return bool(cells) and all(map(looks_like_time, cells))

@@ -85,7 +85,7 @@ def positive_prices(table: pd.DataFrame) -> pd.DataFrame:
                 f"prices must be positive, but {cell_label(table, row, column)} holds "
                 f"{table.iat[row, column]:g}, and it is no stray value. For yields or spreads, "
                 "values='levels' takes differences. If these are returns already, pass "
-                "values='returns'"
+                "values='returns'. If it is no price, leave it out with assets=... or column=..."
             )
     strays = not_positive & ~quotes
     if quotes.any():

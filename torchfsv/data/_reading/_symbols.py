@@ -4,6 +4,7 @@ A table is long if a column is called a symbol, or if one tells apart the rows t
 """
 
 import re
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._reading._columns import are_fields, at_the_ends, choose_field, text_columns
 from torchfsv.data._reading._dates import looks_like_time
-from torchfsv.data._reading._numbers import is_number
+from torchfsv.data._reading._numbers import is_code, is_number
 from torchfsv.data._reading._options import ReadOptions, find_column
 from torchfsv.data._reading._sheet import Sheet, factorize, first_row
 from torchfsv.data._reading._stamps import Stamps
@@ -27,6 +28,7 @@ from torchfsv.data._reading._words import (
     unguarded,
 )
 
+_NAMES_LOOKED_AT = 100
 _IDENTIFIER = re.compile(r"(?=.*\d)[A-Z\d]{4,}", re.ASCII)
 # A column without a telling name must make this many times as many rows distinct as dates alone do.
 _SMALLEST_GAIN = 1.2
@@ -97,6 +99,31 @@ def find_symbols(
     return symbols
 
 
+def fields_as_one_asset(symbols: Symbols, asset: str, options: ReadOptions) -> Symbols:
+    """Read a long table whose "assets" are Open, Close and so on as the fields of one `asset`."""
+    words = set(map(keyword, symbols.names))
+    if len(words) < 2 or not words <= FIELDS or words.isdisjoint(CLOSES_AND_RETURNS):
+        return symbols
+    if options.assets is not None and set(options.assets) <= set(symbols.names):
+        return symbols
+    field = choose_field(symbols.names, options)
+    used_rows = np.flatnonzero(symbols.codes == symbols.names.index(field))
+    return Symbols(symbols.columns, np.zeros_like(symbols.codes), [asset], used_rows, field)
+
+
+def warn_of_unused_names(sheet: Sheet, columns: list[int]) -> None:
+    """Warn of text that changes once or twice down a table, as would assets that share no date."""
+    for column in text_columns(sheet, columns):
+        runs = [name for name, _ in groupby(row[column] for row in sheet.sample)]
+        if 1 < len(runs) == len(set(runs)) <= len(sheet.sample) / 3 and "" not in runs:
+            warn(
+                f"the rows are read as one series, though {sheet.names[column]!r} changes from "
+                f"{runs[0]!r} to {runs[1]!r}. If it names assets, pass "
+                f"asset_column={sheet.names[column]!r}",
+                DataWarning,
+            )
+
+
 # Candidates, from the names and the sample.
 
 
@@ -129,10 +156,17 @@ def _may_be_permanent(sheet: Sheet, column: int, symbol_column: int) -> bool:
 
 def _could_identify(sheet: Sheet, column: int) -> bool:
     """Tell whether a column has text or whole numbers, and is not called a field."""
-    cells = sheet.sampled(column)
+    # NA may be a ticker.
+    cells = sheet.sampled(column) or [row[column] for row in sheet.sample if row[column]]
     if not cells or keyword(sheet.names[column]) in FIELDS or looks_like_time(cells[0]):
         return False
-    return all(map(str.isdigit, cells)) or not all(map(is_number, cells))
+    return _are_words(cells) or all(cell.isdigit() for cell in cells if is_number(cell))
+
+
+def _are_words(cells: list[str]) -> bool:
+    """Tell whether cells are text, and not numbers with some codes for missing ones."""
+    words = [cell for cell in cells if cell and not is_number(cell)]
+    return not all(map(is_code, words)) or 2 * len(words) > len(cells)
 
 
 # Keys, from all the rows.
@@ -172,7 +206,8 @@ def _other_keys(sheet: Sheet, columns: list[int]) -> list[Symbols]:
 
 def _has_codes(key: Symbols) -> bool:
     """Tell whether a key's names could not be amounts: they have letters or leading zeros."""
-    return any(not is_number(name) or re.match(r"0\d", name) for name in key.names[:100] if name)
+    names = key.names[:_NAMES_LOOKED_AT]
+    return _are_words(names) or any(re.fullmatch(r"0\d+", name) for name in names)
 
 
 def _keys_by_structure(

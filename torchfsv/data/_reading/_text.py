@@ -3,13 +3,19 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from torchfsv._utils import DataError, DataWarning, warn
 from torchfsv.data._reading._cells import Cells
 from torchfsv.data._reading._dates import is_unix_time, is_written_date, looks_like_date
-from torchfsv.data._reading._header import filled_width, given_names, header_rows, row_of_names
+from torchfsv.data._reading._header import (
+    filled_width,
+    further_date_columns,
+    given_names,
+    header_rows,
+    row_of_names,
+)
 from torchfsv.data._reading._lines import Dialect, Lines, find_data_lines, has_date
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._options import ReadOptions, find_column
@@ -47,7 +53,10 @@ def text_sheet(text: bytes, options: ReadOptions, separator: str | None = None) 
         names = row_of_names(header, first_row, start.date_column)
         width = _named_width(header[-1], names, first_row, start.date_column)
     else:
-        width = len(first_row)
+        top = range(start.line, min(start.line + _SEARCHED_LINES, len(lines)))
+        rows = (lines.cells(line, start.separator) for line in top)
+        widths = [filled_width(row) for row in rows if has_date(row, start.date_column)]
+        width = max(widths, default=start.date_column + 1)
         names = [str(column) for column in range(width)]
     dialect = Dialect(start.separator, start.date_column, width)
 
@@ -96,8 +105,11 @@ def _named_width(last: list[str], names: list[str], first_row: list[str], date_c
     """Return how many columns the header covers, given its `last` row and its row of `names`."""
     width = max(date_column + 1, filled_width(last), filled_width(names[: len(first_row)]))
     # An asset's name may stand above its dates, with a blank above its values.
-    ends_in_dates = width < len(first_row) and is_written_date(first_row[width - 1])
-    return filled_width(first_row) if ends_in_dates and width > date_column + 1 else width
+    if width < filled_width(first_row) and width - 1 in further_date_columns(
+        first_row, date_column
+    ):
+        return filled_width(first_row)
+    return width
 
 
 def _find_start(
@@ -174,8 +186,12 @@ def _first_row_of_unix_time(
     if first is None or options.date_column is not None:
         return None
     line, first_row = rows[first]
-    below = [row for _, row in rows[first : first + _SAMPLE_ROWS] if len(row) == len(first_row)]
-    for column in range(min(len(first_row), _SEARCHED_COLUMNS)):
+    below = [
+        row
+        for _, row in rows[first : first + _SAMPLE_ROWS]
+        if len(row) >= filled_width(first_row) and any(map(is_number, row))
+    ]
+    for column in range(min(filled_width(first_row), _SEARCHED_COLUMNS)):
         if is_unix_time([row[column] for row in below]):
             return _DataStart(separator, line, column, [row for _, row in rows[:first]])
     return None
@@ -183,15 +199,26 @@ def _first_row_of_unix_time(
 
 def _why_no_start(lines: Lines, separators: list[str], options: ReadOptions) -> str:
     """Say why no row starts the data, and what would help."""
+    for separator in separators:
+        rows = list(islice(_rows(lines, separator, options), _SAMPLE_ROWS))
+        for (_, names), (line, row) in pairwise(rows):
+            if sum(map(is_written_date, names)) > 2:
+                return "its dates run across the columns. Transpose it, to a row for each date"
+            titled = _titled_dates(names, options)
+            if titled and any(map(is_number, row)):
+                return (
+                    f"no row has a date and a number: in line {line + 1}, "
+                    f"{cell_or_blank(row, titled[0])!r} is not a date in a known form. Write the "
+                    "dates as 2024-01-31, or choose another date_column=..."
+                )
     if options.date_column is not None:
-        return f"no row has a date and a number, with date_column={options.date_column!r}"
+        return (
+            f"no row has a date and a number, since date_column={options.date_column!r} is no "
+            "column of dates. Give its name or its position from 0, and write dates as 2024-01-31"
+        )
     if options.header_line is not None:
         return f"no row has a date and a number, below header={options.header_line}"
-    for separator in separators:
-        for _, row in islice(_rows(lines, separator, options), _SAMPLE_ROWS):
-            if sum(map(is_written_date, row)) > 2:
-                return "its dates run across the columns. Transpose it, to a row for each date"
     return (
-        "no row has a date and a number. The table needs a column of dates, and a row for each "
-        "date. If a column counts days, as Excel does, name it with date_column=..."
+        "no row has a date and a number. The table needs a column of dates such as 2024-01-31. If "
+        "one counts days, as Excel does, name it with date_column=..."
     )

@@ -4,10 +4,12 @@ import numpy as np
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._reading._behaviour import find_fields
-from torchfsv.data._reading._columns import ColumnRoles, crossings, is_flag, roles_of_pairs
+from torchfsv.data._reading._columns import ColumnRoles, crossings, roles_of_pairs
 from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._sheet import Sheet
+from torchfsv.data._reading._words import DATE_PARTS, is_flag, keyword, split_field
 
+_FEWEST_COUNTED = 4
 _WAYS_OUT = "column=..., or name them as assets with assets=..."
 
 
@@ -24,9 +26,13 @@ def settle_roles(
         asset: the name of a table that proves to be of one asset.
         options: what the user said.
     """
+    if not roles.of_one_asset:
+        asides = _asides(sheet, roles, history)
+        roles = _without(roles, asides, "flags, counters or further fields")
+        history = np.delete(history, asides, axis=1) if asides else history
+        if options.values == "returns" or not roles.names:
+            return roles
     names = [sheet.names[j] for j in roles.value_columns]
-    if not roles.of_one_asset and options.values == "returns":
-        return _without(roles, [i for i, name in enumerate(names) if is_flag(name)], "flags")
     crossed = None if roles.of_one_asset else _crossed_roles(sheet, roles, history)
     if crossed is not None:
         return crossed
@@ -35,6 +41,8 @@ def settle_roles(
         history, of_one_asset=roles.of_one_asset, amounts=options.values != "levels"
     )
     price = fields.only_price
+    if price is None and roles.of_one_asset and len(fields.unexplained) == 1 and not fields.prices:
+        price = fields.unexplained[0] if sheet.has_names else None
     if price is not None:
         _warn_of_choice(names[price], names, "column=..." if roles.of_one_asset else _WAYS_OUT)
         return ColumnRoles([roles.value_columns[price]], [asset], names[price], of_one_asset=True)
@@ -45,8 +53,27 @@ def settle_roles(
                 "header=False, or read one of them with column=..., counted from 0"
             )
         raise DataError(f"its columns are {first_few(names, most=9)}. Choose one with column=...")
-    flags = [i for i, name in enumerate(names) if is_flag(name)]
-    return _without(roles, sorted({*fields.others, *flags}), "flags, or fields such as a volume")
+    return _without(roles, fields.others, "fields such as a volume")
+
+
+def _asides(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> list[int]:
+    """Return the positions of a wide table's flags, counters, and fields named after an asset."""
+    assets = set(roles.names)
+    asides = []
+    for position, (column, name) in enumerate(zip(roles.value_columns, roles.names, strict=True)):
+        if not name.isalnum():
+            pair = split_field(name)  # as in "ALDER - MARKET VALUE"
+            is_aside = is_flag(name) or (pair is not None and pair.asset.strip(" -") in assets)
+        else:
+            is_aside = (
+                keyword(name) in DATE_PARTS
+                and (history[:, position] == history[:, position].round()).all()
+            )
+        if column < sheet.date_column and len(history) > _FEWEST_COUNTED:
+            is_aside |= set(np.diff(history[:, position])) in ({1}, {-1})
+        if is_aside:
+            asides.append(position)
+    return asides
 
 
 def _crossed_roles(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> ColumnRoles | None:

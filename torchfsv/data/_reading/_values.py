@@ -122,6 +122,8 @@ class Parsings(NamedTuple):
 
 def parse_values(sheet: Sheet, columns: list[int], options: ReadOptions) -> Parsings:
     """Read some columns, in one pass over the sheet."""
+    if not columns:
+        raise DataError("no column holds a number")
     known_mark = options.decimal or _mark_from_sample(sheet, columns)
     cells = sheet.read_values(columns, known_mark)
     evidence = MarkEvidence(known_mark) if known_mark else _marks_from_all_cells(cells, sheet)

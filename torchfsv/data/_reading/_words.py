@@ -18,6 +18,8 @@ ATTRIBUTES = {"currency", "series"}
 # A row of the header that starts so describes the columns, and does not name them.
 DESCRIPTIONS = {"currency", "curr", "ccy", "unit", "units", "multiplier", "unitmultiplier", "code"}
 DESCRIPTIONS |= {"frequency", "decimals", "datatype", "type", "source", "exchange"}
+# Whole numbers under these names are parts of the date.
+DATE_PARTS = {"year", "quarter", "month", "week", "weekday", "day"}
 # These mark a footer's row of numbers.
 TOTALS = {"total", "totals", "sum", "average", "mean"}
 
@@ -31,6 +33,7 @@ CLOSES_AND_RETURNS = CLOSES + RETURNS
 _OTHERS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "openint"}
 _OTHERS |= {"capitalgains", "adjopen", "adjhigh", "adjlow", "adjvolume", "totalvolume", "turnover"}
 _OTHERS |= {"marketcap", "mktcap", "curmktcap", "marketvalue", "openprice", "highprice", "lowprice"}
+_OTHERS |= {"bid", "ask", "mid"}
 FIELDS = {*CLOSES_AND_RETURNS, *_OTHERS}
 
 # A name is split only within this many characters, which bounds the work on a damaged header.
@@ -65,6 +68,11 @@ def split_field(name: str) -> AssetField | None:
         if pair.asset and keyword(pair.field) in FIELDS:
             return pair
     return None
+
+
+def is_flag(name: str) -> bool:
+    """Tell whether a column is called the flags of another, as "USD_FLAGS" is."""
+    return re.search(r"[\W_](flags?|status)$", name, re.IGNORECASE) is not None
 
 
 def halves(name: str) -> list[tuple[str, str]]:
