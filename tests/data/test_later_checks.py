@@ -8,7 +8,8 @@ import pytest
 from support import fit, market, quick
 
 import torchfsv as fsv
-from torchfsv.data import as_panel
+from torchfsv._utils import collecting_warnings
+from torchfsv.data import as_panel, screen_later_returns
 
 DAYS = pd.bdate_range("2020-01-06", periods=400)
 
@@ -80,7 +81,7 @@ def on(rows, start, frequency):
         (lambda x: on(x[:20], "2021-03-01", "D"), "5 new rows are on days of the week"),
         (lambda x: x[4:5], "skip about 4 trading days, between 2021-02-26 and 2021-03-05"),
         (lambda x: pd.concat([x[:5], x[25:30]]), "skip about 20 trading days, between 2021-03-05"),
-        (lambda x: 100 * x[:1], "times the fit's usual size"),
+        (lambda x: 100 * x[:3], "times the fit's usual size"),
         (lambda x: x[:3] / 100, "times the fit's usual size"),
         (lambda x: 50 * np.exp(x[:2]), "times the fit's usual size"),
         (lambda x: x[:10] * [1, 100, 1, 1], "returns of 'w1' are"),
@@ -95,6 +96,17 @@ def test_an_update_warns_of_rows_unlike_the_fits(fitted, change, message):
         posterior.update(change(later))
     [data_warning] = [x for x in caught if x.category is fsv.DataWarning]
     assert re.search(message, str(data_warning.message))
+
+
+@pytest.mark.parametrize("unit", [100, 0.01])
+def test_one_row_of_four_returns_mostly_shows_its_unit(fitted, unit):
+    posterior, later = fitted
+    usual = posterior.volatility().iloc[-1].to_numpy()
+    with collecting_warnings() as notices:
+        for row in range(len(later)):
+            screen_later_returns(unit * later[row : row + 1], usual, levels=False)
+    # A row is missed if three returns are under 0.14 sds, or one is over 3.4: under 5% of rows.
+    assert sum("another unit" in message for message, _ in notices) >= 88
 
 
 def test_holidays_and_quiet_days_give_no_warning(fitted):

@@ -132,6 +132,18 @@ def test_dates_for_each_ticker_may_end_apart_and_be_excels_numbers(read):
     np.testing.assert_allclose(read(text, "prices"), expected)
 
 
+def test_a_ticker_without_data_is_named_and_left_out(read):
+    text = "A,,B,,C,\nDate,Last,Date,Last,Date,Last\n"
+    text += "2024-01-02,1,#N/A Invalid Security,,2024-01-02,4\n2024-01-03,2,,,2024-01-03,2\n"
+    with pytest.warns(fsv.DataWarning, match="no dates for 'B'"):
+        assert np.exp(read(text, "prices")).round(9).to_dict("list") == {"A": [2], "C": [0.5]}
+
+
+def test_a_row_of_totals_that_adds_up_the_dates_is_left_out(read):
+    rows = "".join(f"A,{day:%Y%m%d},-1\n" for day in DAYS[:9])
+    assert read(f"code,date,ret\n{rows}Total,182160978,-9\n").shape == (9, 1)
+
+
 def test_a_second_column_of_dates_is_never_dropped_in_silence(read):
     text = "Start,End,A\n2024-01-01,2024-01-31,-1\n2024-02-01,2024-02-29,2\n"
     with pytest.warns(fsv.DataWarning, match="date_column='End'"):
@@ -148,6 +160,7 @@ def test_a_second_column_of_dates_is_never_dropped_in_silence(read):
         ("Zeit,Tag,A\n9:00 PM,02.01.2024,-1\n10:00 PM,02.01.2024,2", "2024-01-02 22:00"),
         ("v,t,A\n900000000,1704153600000,-1\n190000000,1704240000000,2", "2024-01-03"),
         ("Date,A\n02Jan2024:00:00:00,-1\n03Jan2024:00:00:00,2", "2024-01-03"),
+        ("Date,A\n20240102.0,-1\n20240103.0,2", "2024-01-03"),
         ("Date,A\n240102,-1\n240103,2", "2024-01-03"),
         ("Date,A\n2024M01,-1\n2024M02,2", "2024-02-01"),
         ("Date,A\n2024년 01월 02일,-1\n2024년 01월 03일,2", "2024-01-03"),

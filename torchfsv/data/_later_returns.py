@@ -51,12 +51,17 @@ def _sorted_sizes(table: pd.DataFrame, usual: np.ndarray) -> np.ndarray:
 
 
 def _is_other_unit(sizes: np.ndarray) -> bool:
-    """Judge `_sorted_sizes`. One return may be a crash, and three may be quiet by chance."""
-    if len(sizes) >= _FEWEST_TO_JUDGE_UNIT:
-        return not 1 / _WRONG_UNIT_RATIO < sizes[len(sizes) // 2] < _WRONG_UNIT_RATIO
-    two_large = len(sizes) > 1 and sizes[-2] > _WRONG_UNIT_RATIO
-    all_small = len(sizes) > 3 and sizes[-1] < 1 / _WRONG_UNIT_RATIO
-    return two_large or all_small
+    """Judge `_sorted_sizes`. One return may be a crash, and a few may be quiet by chance."""
+    if len(sizes) < 2:
+        return False
+    is_few = len(sizes) < _FEWEST_TO_JUDGE_UNIT
+    median = sizes[len(sizes) // 2]
+    too_large = (sizes[-2] if is_few else median) > _WRONG_UNIT_RATIO
+    # A hundredth of a usual return is small, and a hundredth of a large one still is.
+    nearly_largest = sizes[int(0.95 * len(sizes))]
+    small = 1 / _WRONG_UNIT_RATIO
+    too_small = len(sizes) > 3 and median < small and nearly_largest < (1 if is_few else 3) * small
+    return too_large or too_small
 
 
 def _warn_of_other_unit(table: pd.DataFrame, usual: np.ndarray) -> bool:

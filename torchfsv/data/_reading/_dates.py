@@ -39,7 +39,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.IGNORE
 _ISO = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
 _ISO_WITH_TIME = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?", re.ASCII)
 _COMPACT = re.compile(
-    r"(?P<year>(?:18|19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)?", re.ASCII
+    r"(?P<year>(?:18|19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?:(?P<day>[0-3]\d)(?:\.0)?)?", re.ASCII
 )
 _YEAR_AND_MONTH = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}")
 _PLAIN_NUMBER = re.compile(r"[-+]?\d*[.,]?\d*")
@@ -205,7 +205,10 @@ def _parse_iso_column(texts: list[str]) -> np.ndarray | None:
 
 def _spelled_out(texts: list[str]) -> list[str]:
     """Rewrite dates of digits alone. Only a whole column tells some from counts of time."""
-    if all(len(text) == len("20240131") and _COMPACT.fullmatch(text) for text in texts):
+    if all(
+        len(text) == len("20240131") and text.isdigit() and _COMPACT.fullmatch(text)
+        for text in texts
+    ):
         return [f"{text[:4]}-{text[4:6]}-{text[6:]}" for text in texts]
     if all(map(_SHORT_COMPACT.fullmatch, texts)) and not all(map(_COMPACT.fullmatch, texts)):
         return [f"{_full_year(text[:2])}-{text[2:4]}-{text[4:]}" for text in texts]

@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchfsv._utils import DataError, TooLargeError, collecting_warnings
+from torchfsv._utils import (
+    DataError,
+    DataWarning,
+    TooLargeError,
+    collecting_warnings,
+    first_few,
+    warn,
+)
 from torchfsv.data._reading._behaviour import RECENT_ROWS
 from torchfsv.data._reading._binary import excel_sheet, parquet_sheet
 from torchfsv.data._reading._columns import (
@@ -16,7 +23,7 @@ from torchfsv.data._reading._columns import (
     roles_of_one_asset,
 )
 from torchfsv.data._reading._encoding import as_utf8
-from torchfsv.data._reading._numbers import is_missing
+from torchfsv.data._reading._numbers import is_code, is_missing
 from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._placement import Placement, arrange, place_rows
 from torchfsv.data._reading._sheet import Sheet, factorize, first_row
@@ -113,11 +120,14 @@ class _SheetReader:
         parts = []
         for block, roles in zip(blocks, all_roles, strict=True):
             codes, date_texts = factorize(texts[block.date_column])
-            is_dated = ~np.array([is_missing(text) for text in date_texts])[codes]
+            is_dated = ~np.array([is_missing(x) or is_code(x) for x in date_texts])[codes]
             has_value = ~np.isnan(parsings.candidates[0].of(roles.value_columns)).all(1)
             if (has_value & ~is_dated).any():
                 row = sheet.row_name(first_row(has_value & ~is_dated, True))
                 raise DataError(f"{row} has a value without a date to its left. Correct that")
+            if not is_dated.any():
+                warn(f"there are no dates for {first_few(map(repr, roles.names))}", DataWarning)
+                continue
             own_texts = texts[block.stamp_columns][is_dated]
             stamps = parse_stamps(sheet, block, own_texts, self._options.dayfirst)
             placement = place_rows(sheet, stamps, None, np.flatnonzero(is_dated), self._calendar)

@@ -14,7 +14,7 @@ import numpy as np
 
 from torchfsv._utils import DataError
 from torchfsv.data._reading._dates import looks_like_date
-from torchfsv.data._reading._numbers import is_missing, is_number
+from torchfsv.data._reading._numbers import is_code, is_missing, is_number
 from torchfsv.data._reading._sheet import cell_or_blank
 from torchfsv.data._reading._words import TOTALS, keyword
 
@@ -183,16 +183,30 @@ def find_data_lines(
             break
         _check_row(lines, line, cells, dialect)
         is_data[line] = True
-    return DataLines(np.flatnonzero(is_data), repeated_header, next_table)
+    numbers = np.flatnonzero(is_data)
+    if len(numbers) > 1 and _sums_dates(lines, numbers[-2:], dialect):
+        numbers = numbers[:-1]
+    return DataLines(numbers, repeated_header, next_table)
+
+
+def _sums_dates(lines: Lines, last_two: np.ndarray, dialect: Dialect) -> bool:
+    """Recognise a row of totals that has added up dates such as 20240131, too."""
+    before, last = (lines.cells(line, dialect.separator) for line in last_two)
+    date_before, date = (cell_or_blank(row, dialect.date_column) for row in (before, last))
+    return keyword(last[0]) in TOTALS and date.isdigit() and len(date) > len(date_before)
 
 
 def _is_dated(cells: list[str], date_column: int) -> bool:
     """Tell whether a row has a date. Where each asset has its own, the first's may be blank."""
     date_text = cell_or_blank(cells, date_column)
-    if not is_missing(date_text):
+    if not _is_blank(date_text):
         return looks_like_date(date_text, serial=True)
-    filled = [cell for cell in cells if not is_missing(cell)]
+    filled = [cell for cell in cells if not _is_blank(cell)]
     return len(filled) > 1 and looks_like_date(filled[0], serial=True) and is_number(filled[1])
+
+
+def _is_blank(cell: str) -> bool:
+    return is_missing(cell) or is_code(cell)
 
 
 def _check_row(lines: Lines, line: int, cells: list[str], dialect: Dialect) -> None:

@@ -120,6 +120,9 @@ def _holds_times(sheet: Sheet, column: int) -> bool:
 
 def _holds_dates(sheet: Sheet, column: int) -> bool:
     """Tell whether a column other than the first of dates has dates too."""
+    name = sheet.names[column]
+    if name == sheet.names[sheet.date_column] and keyword(name) in DATES:
+        return True  # even if it has only an error, for an asset without data
     first = next((row[column] for row in sheet.sample if row[column]), "")
     if not first.isdigit():
         # Most columns are numbers, and their first cell settles it.
@@ -127,8 +130,7 @@ def _holds_dates(sheet: Sheet, column: int) -> bool:
     cells = sheet.sampled(column)
     if len(first) < _FEWEST_DIGITS or not all(looks_like_date(x, serial=True) for x in cells):
         return False
-    name = keyword(sheet.names[column])
-    if name in DATES - {"time", "index"} or name.endswith("date"):
+    if keyword(name) in DATES - {"time", "index"} or keyword(name).endswith("date"):
         return True
     distances = _distances(sheet, column)
     return bool(distances[0] <= _NEAR if not name else (distances <= _NEAR).all())
@@ -153,18 +155,22 @@ def _are_side_by_side(sheet: Sheet, blocks: list[Block]) -> bool:
     One asset's fields may have a second date among them too. But then what follows that date is no
     repeat of what came before, and it may have the same days.
     """
-    numeric = [
-        [j for j in block.columns if any(map(is_number, sheet.sampled(j)))] for block in blocks
-    ]
-    if not all(numeric):
-        return False
+    filled = []
     for block in blocks:
         dates = sheet.sampled(block.date_column)
-        if block.time_column is None and len(set(dates)) < len(dates):
+        numeric = [j for j in block.columns if any(map(is_number, sheet.sampled(j)))]
+        if not block.columns or (
+            numeric and not block.time_column and len(set(dates)) < len(dates)
+        ):
             return False
-    first, second = ({keyword(sheet.names[j]) for j in columns} for columns in numeric[:2])
+        if numeric:
+            filled.append((block, {keyword(sheet.names[j]) for j in numeric}))
+    if len(filled) < 2:
+        first_names, second_names = ([sheet.names[j] for j in x.columns] for x in blocks[:2])
+        return bool(set(first_names) & set(second_names) - {""})
+    (_, first), (second_block, second), *_ = filled
     if first & second:
         return True
     if not first.isdisjoint(FIELDS):
         return False
-    return len(first) == 1 or not _has_same_days(sheet, blocks[1].date_column)
+    return len(first) == 1 or not _has_same_days(sheet, second_block.date_column)
