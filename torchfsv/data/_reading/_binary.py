@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 
 from torchfsv._utils import DataError, TooLargeError, first_few, import_optional
-from torchfsv.data._reading._dates import is_unix_time, looks_like_date
+from torchfsv.data._reading._dates import is_unix_time
 from torchfsv.data._reading._header import given_names, row_of_names
 from torchfsv.data._reading._options import ReadOptions, find_column
 from torchfsv.data._reading._sheet import Sheet, require_cells, with_width
 from torchfsv.data._reading._text import text_sheet
+from torchfsv.data._reading._timestamps import looks_like_date
 from torchfsv.data._reading._words import DATES, keyword
 
 _SAMPLE_ROWS = 20

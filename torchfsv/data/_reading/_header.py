@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from torchfsv._utils import DataError
-from torchfsv.data._reading._dates import is_written_date
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._sheet import cell_or_blank
+from torchfsv.data._reading._timestamps import is_written_date
 from torchfsv.data._reading._words import DATES, DESCRIPTIONS, keyword
 
 _MOST_HEADER_ROWS = 30

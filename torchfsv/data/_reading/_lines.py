@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfsv._utils import DataError
-from torchfsv.data._reading._dates import looks_like_date
 from torchfsv.data._reading._numbers import is_code, is_missing, is_number
 from torchfsv.data._reading._sheet import cell_or_blank
+from torchfsv.data._reading._timestamps import looks_like_date
 from torchfsv.data._reading._words import TOTALS, keyword
 
 _QUOTE = ord('"')

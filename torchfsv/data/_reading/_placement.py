@@ -9,9 +9,9 @@ import pandas as pd
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._clock import NO_TIMES, early_midnights, is_intraday, trading_days
 from torchfsv.data._labels import label
+from torchfsv.data._reading._keys import Symbols
 from torchfsv.data._reading._sheet import Sheet, require_cells
 from torchfsv.data._reading._stamps import Stamps
-from torchfsv.data._reading._symbols import Symbols
 
 _HOUR = np.timedelta64(1, "h")
 

@@ -7,22 +7,18 @@ import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataWarning, warn
-from torchfsv.data._reading._dates import (
-    is_written_date,
-    looks_like_date,
-    looks_like_time,
-    parse_dates,
-    parse_times,
-    rough_date,
-)
+from torchfsv.data._reading._dates import parse_dates, parse_times, rough_date
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._sheet import Sheet, factorize, first_row
+from torchfsv.data._reading._timestamps import is_written_date, looks_like_date, looks_like_time
 from torchfsv.data._reading._words import DATES, FIELDS, keyword
 
 # Whole numbers are dates, whatever their name, if each is this near to its row's own date.
 _NEAR = np.timedelta64(10, "D")
 _FEWEST_DIGITS = 5
+_FEWEST_UNTITLED_DIGITS = 8
+_FEWEST_FIELDS = 4
 _MOST_CLOCK_DIGITS = 6
 
 
@@ -91,19 +87,18 @@ def _warn_of_other_dates(sheet: Sheet, column: int) -> None:
     name = sheet.names[column]
     reference = name if name and sheet.names.count(name) == 1 else column
     could_date_rows = len(set(sheet.sampled(column))) > 1
-    remedy = (
-        f". To date the rows by them, pass date_column={reference!r}" if could_date_rows else ""
-    )
-    warn(f"column {reference!r} holds other dates, which are not used{remedy}", DataWarning)
+    message = f"column {reference!r} holds other dates, which are not used"
+    if could_date_rows:
+        message += f". To date the rows by them, pass date_column={reference!r}"
+    warn(message, DataWarning)
 
 
 def _block(sheet: Sheet, date_column: int, columns: Iterable[int]) -> Block:
     """Make a block, whose times of day are in any column next to its dates that holds them."""
     columns = list(columns)
     beside = [j for j in (date_column + 1, date_column - 1) if j in columns]
-    has_own_times = any(
-        ":" in cell and "00:00:00" not in cell for cell in sheet.sampled(date_column)
-    )
+    dates = sheet.sampled(date_column)
+    has_own_times = any(":" in cell and "00:00:00" not in cell for cell in dates)
     time_column = next((j for j in beside if _holds_times(sheet, j)), None)
     others = [j for j in columns if j != time_column]
     return Block(date_column, None if has_own_times else time_column, others)
@@ -127,13 +122,16 @@ def _holds_dates(sheet: Sheet, column: int) -> bool:
     if not first.isdigit():
         # Most columns are numbers, and their first cell settles it.
         return is_written_date(first) and all(map(is_written_date, sheet.sampled(column)))
-    cells = sheet.sampled(column)
-    if len(first) < _FEWEST_DIGITS or not all(looks_like_date(x, serial=True) for x in cells):
+    is_titled = keyword(name) in DATES - {"time", "index"} or keyword(name).endswith("date")
+    if len(first) < (_FEWEST_DIGITS if is_titled or not name else _FEWEST_UNTITLED_DIGITS):
         return False
-    if keyword(name) in DATES - {"time", "index"} or keyword(name).endswith("date"):
+    if not all(looks_like_date(cell, serial=True) for cell in sheet.sampled(column)):
+        return False
+    if is_titled:
         return True
+    # Beside a blank name, the dates may be another asset's, and drift from these.
     distances = _distances(sheet, column)
-    return bool(distances[0] <= _NEAR if not name else (distances <= _NEAR).all())
+    return bool((distances if name else distances[:1]).max() <= _NEAR)
 
 
 def _distances(sheet: Sheet, column: int) -> np.ndarray:
@@ -159,9 +157,8 @@ def _are_side_by_side(sheet: Sheet, blocks: list[Block]) -> bool:
     for block in blocks:
         dates = sheet.sampled(block.date_column)
         numeric = [j for j in block.columns if any(map(is_number, sheet.sampled(j)))]
-        if not block.columns or (
-            numeric and not block.time_column and len(set(dates)) < len(dates)
-        ):
+        repeats_dates = block.time_column is None and len(set(dates)) < len(dates)
+        if not block.columns or (numeric and repeats_dates):
             return False
         if numeric:
             filled.append((block, {keyword(sheet.names[j]) for j in numeric}))
@@ -173,4 +170,5 @@ def _are_side_by_side(sheet: Sheet, blocks: list[Block]) -> bool:
         return True
     if not first.isdisjoint(FIELDS):
         return False
-    return len(first) == 1 or not _has_same_days(sheet, second_block.date_column)
+    could_be_fields = len(first) >= _FEWEST_FIELDS
+    return not (could_be_fields and _has_same_days(sheet, second_block.date_column))

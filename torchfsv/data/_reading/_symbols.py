@@ -5,17 +5,23 @@ A table is long if a column is called a symbol, or if one tells apart the rows t
 
 import re
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._reading._columns import are_fields, at_the_ends, choose_field, text_columns
-from torchfsv.data._reading._dates import looks_like_time
-from torchfsv.data._reading._numbers import is_code, is_number
+from torchfsv.data._reading._keys import (
+    Symbols,
+    distinct_pairs,
+    has_codes,
+    joined,
+    key_of,
+    other_keys,
+    ranks,
+)
 from torchfsv.data._reading._options import ReadOptions, find_column
-from torchfsv.data._reading._sheet import Sheet, factorize, first_row
+from torchfsv.data._reading._sheet import Sheet, first_row
 from torchfsv.data._reading._stamps import Stamps
 from torchfsv.data._reading._words import (
     ATTRIBUTES,
@@ -25,29 +31,13 @@ from torchfsv.data._reading._words import (
     PERMANENT_IDS,
     SYMBOLS,
     keyword,
-    unguarded,
 )
 
-_NAMES_LOOKED_AT = 100
 _IDENTIFIER = re.compile(r"(?=.*\d)[A-Z\d]{4,}", re.ASCII)
 # A column without a telling name must make this many times as many rows distinct as dates alone do.
 _SMALLEST_GAIN = 1.2
 # Of an asset's several listings, one is the main one if it has this share of the rows.
 _MAIN_SHARE = 2 / 3
-
-
-class Symbols(NamedTuple):
-    """The asset in each row of a long table."""
-
-    columns: list[int]
-    """Those that tell the rows apart. They hold no values."""
-    codes: np.ndarray
-    """(rows,): a position in `names`."""
-    names: list[str]
-    used_rows: np.ndarray | None = None
-    """The rows to read, if not all."""
-    field: str | None = None
-    """What the used rows hold, in a table that has a row for each field."""
 
 
 def symbol_candidates(sheet: Sheet, columns: list[int], options: ReadOptions) -> list[int]:
@@ -77,14 +67,14 @@ def find_symbols(
 
     `candidates` has the cells of the `symbol_candidates`, in their order.
     """
-    keys = [_key_of(candidates[j]) for j in candidates]
-    moments = _ranks(stamps.moments)[stamps.codes]
+    keys = [key_of(candidates[j]) for j in candidates]
+    moments = ranks(stamps.moments)[stamps.codes]
     if options.asset_column is not None:
-        symbols = _joined(keys)
+        symbols = joined(keys)
     elif keys:
         symbols = _most_permanent(sheet, keys, moments)
     else:
-        days = _ranks(stamps.written.astype("M8[D]"))[stamps.codes]
+        days = ranks(stamps.written.astype("M8[D]"))[stamps.codes]
         keys = _keys_by_structure(sheet, columns, moments, days)
         if not keys:
             return None
@@ -94,7 +84,7 @@ def find_symbols(
         raise DataError(f"{row} names no asset. Correct it, or choose asset_column=...")
     if options.asset_column is None:
         symbols = symbols._replace(columns=[key.columns[0] for key in keys])
-    if _distinct_pairs(moments, symbols.codes) < len(moments):
+    if distinct_pairs(moments, symbols.codes) < len(moments):
         symbols = _without_further_rows(sheet, columns, symbols, moments, options)
     return symbols
 
@@ -154,60 +144,7 @@ def _may_be_permanent(sheet: Sheet, column: int, symbol_column: int) -> bool:
     return len(set(map(len, cells))) == 1 and all(map(_IDENTIFIER.fullmatch, cells))
 
 
-def _could_identify(sheet: Sheet, column: int) -> bool:
-    """Tell whether a column has text or whole numbers, and is not called a field."""
-    # NA may be a ticker.
-    cells = sheet.sampled(column) or [row[column] for row in sheet.sample if row[column]]
-    if not cells or keyword(sheet.names[column]) in FIELDS or looks_like_time(cells[0]):
-        return False
-    return _are_words(cells) or all(cell.isdigit() for cell in cells if is_number(cell))
-
-
-def _are_words(cells: list[str]) -> bool:
-    """Tell whether cells are text, and not numbers with some codes for missing ones."""
-    words = [cell for cell in cells if cell and not is_number(cell)]
-    return not all(map(is_code, words)) or 2 * len(words) > len(cells)
-
-
-# Keys, from all the rows.
-
-
-def _key_of(column: pd.Series) -> Symbols:
-    """Return the symbols that one column would give."""
-    spelling_codes, spellings = factorize(column)
-    name_of_spelling, names = pd.factorize(pd.Index([unguarded(text) for text in spellings]))
-    codes = spelling_codes if len(names) == len(spellings) else name_of_spelling[spelling_codes]
-    return Symbols([column.name], codes, names.tolist())
-
-
-def _joined(keys: list[Symbols]) -> Symbols:
-    """Return an asset for each combination of the keys, named by them all."""
-    first, *others = keys
-    if not others:
-        return first
-    rest = _joined(others)
-    codes, pairs = pd.factorize(first.codes * len(rest.names) + rest.codes)
-    lefts, rights = np.divmod(pairs, len(rest.names))
-    names = [
-        f"{first.names[i]} {rest.names[j]}".strip() for i, j in zip(lefts, rights, strict=True)
-    ]
-    return Symbols(first.columns + rest.columns, codes, names)
-
-
-def _other_keys(sheet: Sheet, columns: list[int]) -> list[Symbols]:
-    """Read the columns that could tell rows apart. Numbers that seldom repeat are values."""
-    possible = [j for j in at_the_ends(columns) if _could_identify(sheet, j)]
-    if not possible:
-        return []
-    texts = sheet.read_texts(possible)
-    keys = (_key_of(texts[j]) for j in possible)
-    return [key for key in keys if _has_codes(key) or 2 * len(key.names) <= len(key.codes)]
-
-
-def _has_codes(key: Symbols) -> bool:
-    """Tell whether a key's names could not be amounts: they have letters or leading zeros."""
-    names = key.names[:_NAMES_LOOKED_AT]
-    return _are_words(names) or any(re.fullmatch(r"0\d+", name) for name in names)
+# Choices among the keys, from all the rows.
 
 
 def _keys_by_structure(
@@ -216,25 +153,25 @@ def _keys_by_structure(
     """Return the columns that best tell apart the rows of a date, with the likeliest first."""
     if days.max() + 1 == len(days):
         return []
-    keys = _other_keys(sheet, columns)
-    counts = [_distinct_pairs(moments, key.codes) for key in keys]
+    keys = other_keys(sheet, columns)
+    counts = [distinct_pairs(moments, key.codes) for key in keys]
     if keys and max(counts) >= _SMALLEST_GAIN * (moments.max() + 1):
         best = [key for key, count in zip(keys, counts, strict=True) if count == max(counts)]
-        return sorted(best, key=lambda key: not _has_codes(key))
+        return sorted(best, key=lambda key: not has_codes(key))
     # Each market may stamp its rows with a time of its own.
-    daily = (key for key in keys if _has_codes(key) and 2 * len(key.names) <= len(days))
+    daily = (key for key in keys if has_codes(key) and 2 * len(key.names) <= len(days))
     is_long = len(days) >= _SMALLEST_GAIN * (days.max() + 1)
-    return [key for key in daily if is_long and _distinct_pairs(days, key.codes) == len(days)]
+    return [key for key in daily if is_long and distinct_pairs(days, key.codes) == len(days)]
 
 
 def _most_permanent(sheet: Sheet, keys: list[Symbols], moments: np.ndarray) -> Symbols:
     """Return the first key, unless its names change or are reused where another's are not."""
     ticker, *others = keys
     for key in others:
-        pairs = _distinct_pairs(key.codes, ticker.codes)
+        pairs = distinct_pairs(key.codes, ticker.codes)
         if "" in key.names or pairs == len(key.names) == len(ticker.names):
             continue
-        if _distinct_pairs(moments, key.codes) < _distinct_pairs(moments, ticker.codes):
+        if distinct_pairs(moments, key.codes) < distinct_pairs(moments, ticker.codes):
             continue
         name = sheet.names[key.columns[0]]
         ticker_name = sheet.names[ticker.columns[0]]
@@ -259,10 +196,10 @@ def _without_further_rows(
 
     That column names either fields, or listings of which one is much the commonest.
     """
-    slots = _ranks(moments * len(symbols.names) + symbols.codes)
-    keys = _other_keys(sheet, [j for j in columns if j not in symbols.columns])
-    key = max(keys, key=lambda key: _distinct_pairs(slots, key.codes), default=None)
-    if key is None or not _has_codes(key) or _distinct_pairs(slots, key.codes) == slots.max() + 1:
+    slots = ranks(moments * len(symbols.names) + symbols.codes)
+    keys = other_keys(sheet, [j for j in columns if j not in symbols.columns])
+    key = max(keys, key=lambda key: distinct_pairs(slots, key.codes), default=None)
+    if key is None or not has_codes(key) or distinct_pairs(slots, key.codes) == slots.max() + 1:
         return symbols  # the rows must then agree
     all_columns = symbols.columns + key.columns
 
@@ -274,8 +211,10 @@ def _without_further_rows(
     titles = [sheet.names[j] for j in all_columns]
     remedy = f"To read each as an asset, pass asset_column={titles}"
     is_shared = np.bincount(slots)[slots] > 1
-    listings = pd.Series(key.codes).groupby([symbols.codes, key.codes]).transform("size").to_numpy()
-    is_main = listings > _MAIN_SHARE * np.bincount(symbols.codes)[symbols.codes]
+    listings = joined([symbols, key]).codes
+    is_main = (
+        np.bincount(listings)[listings] > _MAIN_SHARE * np.bincount(symbols.codes)[symbols.codes]
+    )
     has_main = np.bincount(slots, is_main)[slots] > 0
     undecided = np.flatnonzero(is_shared & ~has_main)
     if len(undecided):
@@ -289,26 +228,7 @@ def _without_further_rows(
         return symbols
     warn(
         f"where an asset has several rows for a date, that of its usual {titles[-1]!r} is read. "
-        f"This leaves out {first_few(map(sheet.row_name, left_out[:5]))}"
-        f"{' and more' if len(left_out) > 5 else ''}. {remedy}",
+        f"This leaves out {first_few(map(sheet.row_name, left_out.tolist()))}. {remedy}",
         DataWarning,
     )
     return symbols._replace(columns=all_columns, used_rows=np.flatnonzero(~is_shared | is_main))
-
-
-def _ranks(values: np.ndarray) -> np.ndarray:
-    """Number the distinct values from 0."""
-    return np.unique(values, return_inverse=True)[1]
-
-
-def _distinct_pairs(first: np.ndarray, second: np.ndarray) -> int:
-    """Count the distinct pairs in two arrays of codes."""
-    width = int(second.max()) + 1
-    pairs = first * width
-    pairs += second
-    size = (int(first.max()) + 1) * width
-    if size > 16 * len(pairs):
-        return len(pd.unique(pairs))
-    seen = np.zeros(size, bool)  # quicker than hashing, if it is small
-    seen[pairs] = True
-    return int(np.count_nonzero(seen))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torchfsv._utils import DataError, DataWarning, warn
 from torchfsv.data._reading._cells import Cells
-from torchfsv.data._reading._dates import is_unix_time, is_written_date, looks_like_date
+from torchfsv.data._reading._dates import is_unix_time
 from torchfsv.data._reading._header import (
     filled_width,
     further_date_columns,
@@ -20,6 +20,7 @@ from torchfsv.data._reading._lines import Dialect, Lines, find_data_lines, has_d
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._options import ReadOptions, find_column
 from torchfsv.data._reading._sheet import Sheet, cell_or_blank, require_cells, with_width
+from torchfsv.data._reading._timestamps import is_written_date, looks_like_date
 from torchfsv.data._reading._words import DATES, keyword
 
 # A comma comes late, since it may also be a decimal mark.
