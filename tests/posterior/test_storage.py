@@ -47,8 +47,11 @@ def test_every_result_survives(posterior, path):
 
 
 OLD_PRIOR = pytest.mark.filterwarnings("ignore:.*earlier default prior:torchfsv.ForecastWarning")
+# The stored examples end in early 2020, and these tests go on a year later.
+A_YEAR_LATER = pytest.mark.filterwarnings("ignore:the new returns skip:torchfsv.DataWarning")
 
 
+@A_YEAR_LATER
 def test_a_fit_of_version_1_keeps_its_prior_and_says_how_to_leave_it(path):
     with pytest.warns(fsv.ForecastWarning, match="fit the returns again with a new model"):
         old = fsv.load(Path(__file__).with_name("format-1-vb.safetensors"))
@@ -63,6 +66,7 @@ def test_a_fit_of_version_1_keeps_its_prior_and_says_how_to_leave_it(path):
 
 
 @pytest.mark.parametrize(("name", "variance"), [("vb", 0.92003848), ("mcmc", 1.00491363)])
+@A_YEAR_LATER
 def test_fits_of_format_version_2_open_and_go_on(name, variance):
     posterior = fsv.load(Path(__file__).with_name(f"format-2-{name}.safetensors"))
     assert posterior.forecast(2).covariance(2).iloc[2, 2] == pytest.approx(variance)
@@ -73,6 +77,7 @@ def test_fits_of_format_version_2_open_and_go_on(name, variance):
 
 
 @OLD_PRIOR
+@A_YEAR_LATER
 def test_a_file_of_format_version_1_opens():
     posterior = fsv.load(Path(__file__).with_name("format-1.safetensors"))
     assert repr(posterior) == "Posterior(FactorSV, 12 days, 3 assets, 1 factors)"
@@ -210,6 +215,7 @@ def test_a_file_can_name_distributions_and_nothing_else(posterior, path, library
     ],
 )
 @OLD_PRIOR
+@A_YEAR_LATER
 def test_updated_fits_of_format_version_1_open_and_go_on(name, variance, score):
     posterior = fsv.load(Path(__file__).with_name(f"format-1-{name}.safetensors"))
     assert posterior.forecast(2).covariance(2).iloc[2, 2] == pytest.approx(variance)

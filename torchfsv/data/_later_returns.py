@@ -24,14 +24,20 @@ _WRONG_UNIT_RATIO = 20
 _FEWEST_TO_JUDGE_UNIT = 5
 
 
-def screen_later_returns(table: pd.DataFrame, usual: np.ndarray, *, levels: bool) -> None:
-    """Warn of what is suspect in new rows. `levels` says that the model suits price levels."""
+def screen_later_returns(
+    table: pd.DataFrame, usual: np.ndarray, *, levels: bool, is_new: np.ndarray | bool = False
+) -> None:
+    """Warn of what is suspect in new rows.
+
+    `levels` says that the model suits price levels. `is_new` marks the assets that have never
+    traded, whose `usual` sd is only a guess.
+    """
     _warn_of_pegs(table)
     warn_of_lags(table)
     if levels:
         return
     warn_of_prices(table)
-    if not _warn_of_other_unit(table, usual):
+    if not _warn_of_other_unit(table, np.where(is_new, np.nan, usual)):
         warn_of_splits(table, usual)
 
 

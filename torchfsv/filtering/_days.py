@@ -57,7 +57,8 @@ def new_days(
     }
     _refuse_huge_returns(table, volatility)
     warn_of_spacing(labels["dates"], last, table.index)
-    screen_later_returns(table, volatility, levels=lags_of(solution.model.mean) > 0)
+    levels = lags_of(solution.model.mean) > 0
+    screen_later_returns(table, volatility, levels=levels, is_new=np.isinf(idle_days.numpy()))
     return table.index, data
 
 

@@ -1,4 +1,4 @@
-"""From files as people have them to a table of returns. docs/input.md states the rules.
+"""From files as people have them to a table of returns. docs/files.md states the rules.
 
 `_file` runs the first seven stages on each file, and `_read` runs the rest.
 

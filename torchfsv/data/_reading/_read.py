@@ -54,7 +54,7 @@ def read_returns(
 ) -> pd.DataFrame:
     """Read returns from a file as it was downloaded or saved.
 
-    It reads delimited text, Parquet and xlsx, also inside gzip or zip. docs/input.md has the rules.
+    It reads delimited text, Parquet and xlsx, also inside gzip or zip. docs/files.md has the rules.
 
     Args:
         path: a file, a directory of files, or a list of either. They are joined by date and asset.
