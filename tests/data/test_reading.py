@@ -133,6 +133,13 @@ def test_a_bad_file_is_named(read, text, message):
         read(text)
 
 
+def test_a_shifted_row_is_found_among_long_lines(read):
+    names = ",".join(f"s{i}" for i in range(400))
+    rows = [f"2024-01-0{day}" + ",-1.25" * (400 + (day == 3)) for day in range(1, 6)]
+    with pytest.raises(fsv.DataError, match="line 4 has 402 cells"):
+        read("\n".join([f"date,{names}", *rows]))
+
+
 def test_percent_signs_codes_and_columns_without_numbers(read):
     text = ",Date,a,b,Note\n0,2024-01-02,1.5%,,fine\n1,2024-01-03,-99.99,,\n2,2024-01-04,-0.02,,x\n"
     with pytest.warns(fsv.DataWarning) as caught:

@@ -83,13 +83,16 @@ def returns_of(
         raise DataError(f"a return needs two rows of {values}, and there is one")
     numbers = table.to_numpy()
     quoted = ~np.isnan(numbers)
-    returns = _changes(numbers, quoted, logs=values == "prices") if of_levels else numbers.copy("K")
-    rows = Rows(returns, quoted, table.index)
-    rows = on_calendar(rows, table.columns, calendar, of_levels=of_levels, boundary=boundary)
     if not of_levels:
+        rows = Rows(numbers.copy("K"), quoted, table.index)
+        rows = on_calendar(rows, table.columns, calendar, of_levels=False, boundary=boundary)
         return pd.DataFrame(rows.returns, rows.labels, table.columns, copy=False)
 
-    gaps = _find_gaps(rows.quoted)
+    gaps = _find_gaps(quoted)
+    rows = Rows(_changes(numbers, gaps, logs=values == "prices"), quoted, table.index)
+    rows = on_calendar(rows, table.columns, calendar, of_levels=True, boundary=boundary)
+    if len(rows.labels) < len(table):
+        gaps = _find_gaps(rows.quoted)
     _warn_of_long_spans(rows, gaps, table.columns)
     _warn_of_sparse_series(rows, gaps, table.columns)
     # The first row has returns only if later ones were merged into it.
@@ -97,7 +100,7 @@ def returns_of(
     return pd.DataFrame(rows.returns[first:], rows.labels[first:], table.columns, copy=False)
 
 
-def _changes(levels: np.ndarray, quoted: np.ndarray, *, logs: bool) -> np.ndarray:
+def _changes(levels: np.ndarray, gaps: _Gaps, *, logs: bool) -> np.ndarray:
     """Return each value, or its log, less the series' last one before it, in the same shape."""
     scale = np.log if logs else np.asarray
     changes = np.empty(levels.shape, order="F")
@@ -106,7 +109,7 @@ def _changes(levels: np.ndarray, quoted: np.ndarray, *, logs: bool) -> np.ndarra
         block = slice(start, start + _BLOCK_COLUMNS)
         scaled = scale(levels[:, block])
         np.subtract(scaled[1:], scaled[:-1], out=changes[1:, block])
-    columns, before, after = _find_gaps(quoted)
+    columns, before, after = gaps
     changes[after, columns] = scale(levels[after, columns]) - scale(levels[before, columns])
     return changes
 

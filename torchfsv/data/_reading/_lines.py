@@ -24,6 +24,8 @@ _THREE_LETTERS = re.compile(r"[^\W\d]{3}")
 _BLOCK_BYTES = 2**18
 # A date or a symbol is looked for within this many bytes, before the whole line is split.
 _PREFIX_BYTES = 200
+# In lines longer than this, separators are quicker to count one line at a time.
+_LONG_LINE_BYTES = 1000
 
 
 class Dialect(NamedTuple):
@@ -116,21 +118,29 @@ class Lines:
             starts_unquoted[1:] = ~quoted[starts[1:] - 1]
         quotes_close = starts_unquoted[:-1] & starts_unquoted[1:]
 
-        # The last entry is a sentinel, for lines with too few separators.
-        separators = np.append(np.flatnonzero(is_separator), len(chars) - 2)
-        separators_before = _count_before(separators[:-1], starts)
-        widths = np.diff(separators_before) + 1
+        widths, date_starts = _widths_and_date_starts(is_separator, starts, dialect.date_column)
         ends_in_separator = is_separator[starts[1:] - 2]
         fits = (widths == dialect.width) | ((widths == dialect.width + 1) & ends_in_separator)
-
-        if dialect.date_column == 0:
-            date_starts = starts[:-1]
-        else:
-            before_date = separators_before[:-1] + dialect.date_column - 1
-            date_starts = separators[np.minimum(before_date, len(separators) - 1)] + 1
         date_starts = np.where(chars[date_starts] == _QUOTE, date_starts + 1, date_starts)
         leading = chars[date_starts]
         return fits & quotes_close & (leading >= ord("0")) & (leading <= ord("9"))
+
+
+def _widths_and_date_starts(
+    is_separator: np.ndarray, starts: np.ndarray, date_column: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each line's number of cells, and the offset of its date."""
+    if date_column == 0 and len(is_separator) > _LONG_LINE_BYTES * len(starts):
+        counts = [np.count_nonzero(is_separator[a:b]) for a, b in pairwise(starts.tolist())]
+        return np.array(counts) + 1, starts[:-1]
+    # The last entry is a sentinel, for lines with too few separators.
+    separators = np.append(np.flatnonzero(is_separator), len(is_separator) - 2)
+    separators_before = _count_before(separators[:-1], starts)
+    widths = np.diff(separators_before) + 1
+    if date_column == 0:
+        return widths, starts[:-1]
+    before_date = separators_before[:-1] + date_column - 1
+    return widths, separators[np.minimum(before_date, len(separators) - 1)] + 1
 
 
 def _count_before(separators: np.ndarray, starts: np.ndarray) -> np.ndarray:
