@@ -39,6 +39,8 @@ class Cells:
             lines = self._data_lines
             cells = {j: self._lines.column(lines, separator, j) for j in columns}
             return pd.DataFrame(cells, dtype=object)
+        if len(columns) > _MANY_COLUMNS:  # each would sort its own categories
+            return self._parse(columns, dtype=object, na_filter=False)
         first_row = self._lines.cells(self._data_lines[0], separator)
         if not any(_COULD_BE_CONVERTED.fullmatch(first_row[j]) for j in columns):
             return self._parse(columns, dtype="category", na_filter=False)

@@ -23,7 +23,7 @@ from torchfsv.data._reading._columns import (
     roles_of_one_asset,
 )
 from torchfsv.data._reading._encoding import as_utf8
-from torchfsv.data._reading._numbers import is_code, is_missing
+from torchfsv.data._reading._numbers import is_blank
 from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._placement import Placement, arrange, place_rows
 from torchfsv.data._reading._sheet import Sheet, factorize, first_row
@@ -120,7 +120,7 @@ class _SheetReader:
         parts = []
         for block, roles in zip(blocks, all_roles, strict=True):
             codes, date_texts = factorize(texts[block.date_column])
-            is_dated = ~np.array([is_missing(x) or is_code(x) for x in date_texts])[codes]
+            is_dated = ~np.array(list(map(is_blank, date_texts)))[codes]
             has_value = ~np.isnan(parsings.candidates[0].of(roles.value_columns)).all(1)
             if (has_value & ~is_dated).any():
                 row = sheet.row_name(first_row(has_value & ~is_dated, True))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfsv._utils import DataError
-from torchfsv.data._reading._numbers import is_code, is_missing, is_number
+from torchfsv.data._reading._numbers import is_blank, is_missing, is_number
 from torchfsv.data._reading._sheet import cell_or_blank
 from torchfsv.data._reading._timestamps import looks_like_date
 from torchfsv.data._reading._words import TOTALS, keyword
@@ -209,14 +209,10 @@ def _sums_dates(lines: Lines, last_two: np.ndarray, dialect: Dialect) -> bool:
 def _is_dated(cells: list[str], date_column: int) -> bool:
     """Tell whether a row has a date. Where each asset has its own, the first's may be blank."""
     date_text = cell_or_blank(cells, date_column)
-    if not _is_blank(date_text):
+    if not is_blank(date_text):
         return looks_like_date(date_text, serial=True)
-    filled = [cell for cell in cells if not _is_blank(cell)]
+    filled = [cell for cell in cells if not is_blank(cell)]
     return len(filled) > 1 and looks_like_date(filled[0], serial=True) and is_number(filled[1])
-
-
-def _is_blank(cell: str) -> bool:
-    return is_missing(cell) or is_code(cell)
 
 
 def _check_row(lines: Lines, line: int, cells: list[str], dialect: Dialect) -> None:

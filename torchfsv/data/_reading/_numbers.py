@@ -77,6 +77,11 @@ def is_code(text: str) -> bool:
     return _CODE.fullmatch(text.strip()) is not None
 
 
+def is_blank(text: str) -> bool:
+    """Tell whether a cell is missing, or a code for that. One that starts with a digit is not."""
+    return not text[:1].isdigit() and (is_missing(text) or is_code(text))
+
+
 def parse_number(text: str, mark: str) -> float | None:
     """Return a cell's value, given the decimal mark. 1% is 0.01.
 
