@@ -84,6 +84,7 @@ def runs(panel: str = "ecb") -> dict[str, Run]:
 def panels(data: Path) -> dict[str, pd.DataFrame]:
     """The kroon never moved against the euro, and `fit` refuses a constant column."""
     rates = 100 * fsv.log_returns(ecb_rates())
+    rates.loc["2018-02-01", "ISK"] = np.nan  # it spans the nine years without a rate
     return {"ecb": rates.loc[:, fittable(rates)], "us20": read_returns(data / "us20_ragged.csv.gz")}
 
 
