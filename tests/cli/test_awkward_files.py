@@ -112,3 +112,12 @@ def test_cash_in_a_report_and_a_backtest(run):
     assert first_tables[0] == first_tables[1]
     backtest = f"backtest {data} --model ewma --start 2023-10-02 --csv --weights ALD=0.6"
     assert run(f"{backtest},cash=0.4").out == run(backtest).out
+
+
+def test_regressors_keep_their_flags_and_volumes(run):
+    days = WEEKENDS.dropna().index
+    names = ["ALD", "ALD_flag", "ALD volume", "Month"]
+    values = np.random.default_rng(0).integers(-1, 9, (len(days), 4))
+    pd.DataFrame(values, days, names).to_csv("x.csv")
+    run("fit faults/weekends.csv --values prices --covariates x.csv --factors 1 --draws 50")
+    assert list(results_of(fsv.load("fit.safetensors")).solution.labels["covariates"]) == names

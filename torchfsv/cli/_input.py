@@ -43,7 +43,8 @@ def read_files(
 
     No row up to the date `boundary` is merged with a later one.
     """
-    options = checked_options(**{name: getattr(arguments, name) for name in ReadOptions._fields})
+    given = {name: getattr(arguments, name, None) for name in ReadOptions._fields}
+    options = checked_options(**given)
     scale = positive_number("--scale", arguments.scale)
     reading = read_tables(files, options, boundary)
     return reading._replace(returns=reading.returns * scale)
@@ -73,6 +74,7 @@ def read_regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
         values="returns",
         dayfirst=getattr(arguments, "dayfirst", None),
         decimal=getattr(arguments, "decimal", None),
+        keeps_all_columns=True,
     )
     calendars = {"covariates": None, "observed_factors": getattr(arguments, "calendar", None)}
     regressors = {}

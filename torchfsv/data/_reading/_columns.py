@@ -174,7 +174,7 @@ def _block_titles(sheet: Sheet, blocks: list[Block]) -> list[str]:
         titles = [next(filter(_could_be_title, above), "") for above in cells]
         if "" not in titles and len(set(titles)) == len(titles):
             return [unguarded(title) for title in titles]
-    return [""] * len(blocks)
+    return ["" if sheet.has_names else str(block.date_column + 1) for block in blocks]
 
 
 def _could_be_title(cell: str) -> bool:

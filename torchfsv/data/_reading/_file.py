@@ -149,7 +149,8 @@ class _SheetReader:
         numbers = parsings.candidates[0]
         values = _values_by_name(roles.field)
         named_by_user = not roles.of_one_asset and set(roles.names) <= set(options.assets or ())
-        if roles.field is None and not named_by_user:
+        is_wanted = named_by_user or (options.keeps_all_columns and not roles.of_one_asset)
+        if roles.field is None and not is_wanted:
             history = placement.history(numbers.of(roles.value_columns), RECENT_ROWS)
             asset = roles.names[0] if roles.of_one_asset else asset
             roles = settle_roles(sheet, roles, history, asset, options)

@@ -27,6 +27,8 @@ class ReadOptions(NamedTuple):
     asset_column: Sequence[str] | None = None
     header: bool | int | Sequence[str] | None = None
     missing: Sequence[str | float] | None = None
+    keeps_all_columns: bool | None = None
+    """No option of the user's. Among regressors, a flag or a volume is as good a column as any."""
 
     @property
     def header_line(self) -> int | None:

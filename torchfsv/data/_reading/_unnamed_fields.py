@@ -7,7 +7,7 @@ from torchfsv.data._reading._behaviour import find_fields
 from torchfsv.data._reading._columns import ColumnRoles, crossings, roles_of_pairs
 from torchfsv.data._reading._options import ReadOptions
 from torchfsv.data._reading._sheet import Sheet
-from torchfsv.data._reading._words import DATE_PARTS, is_flag, keyword, split_field
+from torchfsv.data._reading._words import DATE_PARTS, halves, is_flag, keyword, split_field
 
 _FEWEST_COUNTED = 4
 _WAYS_OUT = "column=..., or name them as assets with assets=..."
@@ -57,13 +57,12 @@ def settle_roles(
 
 
 def _asides(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> list[int]:
-    """Return the positions of a wide table's flags, counters, and fields named after an asset."""
+    """Return the positions of a wide table's counters, and its flags or fields of other columns."""
     assets = set(roles.names)
     asides = []
     for position, (column, name) in enumerate(zip(roles.value_columns, roles.names, strict=True)):
         if not name.isalnum():
-            pair = split_field(name)  # as in "ALDER - MARKET VALUE"
-            is_aside = is_flag(name) or (pair is not None and pair.asset.strip(" -") in assets)
+            is_aside = _owner(name) in assets
         else:
             is_aside = (
                 keyword(name) in DATE_PARTS
@@ -74,6 +73,14 @@ def _asides(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> list[int]:
         if is_aside:
             asides.append(position)
     return asides
+
+
+def _owner(name: str) -> str | None:
+    """Return the asset in a name such as "ALDER - MARKET VALUE" or "USD_FLAGS"."""
+    if is_flag(name):
+        return halves(name)[-1][0] if halves(name) else None
+    pair = split_field(name)
+    return None if pair is None else pair.asset.strip(" -")
 
 
 def _crossed_roles(sheet: Sheet, roles: ColumnRoles, history: np.ndarray) -> ColumnRoles | None:
