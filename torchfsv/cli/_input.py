@@ -21,7 +21,6 @@ from torchfsv.data import (
     Reading,
     ReadOptions,
     Source,
-    as_dates,
     checked_options,
     decode_text,
     fittable,
@@ -29,6 +28,7 @@ from torchfsv.data import (
     parse_number,
     read_tables,
     unguarded,
+    wall_clock,
 )
 
 _MOST_ASSETS_NAMED = 20
@@ -88,12 +88,10 @@ def read_regressors(arguments: Namespace) -> dict[str, pd.DataFrame]:
 
 def last_date(dates: pd.Index) -> pd.Timestamp:
     """Return the last of a fit's dates with no time zone, which is how a file's dates are read."""
-    last = as_dates(dates[-1:])
+    last = wall_clock(dates[-1:])
     if last is None:
         raise ValueError("this fit's rows have no dates, so a file's cannot follow them")
-    if isinstance(last, pd.PeriodIndex):
-        last = last.to_timestamp()
-    return last[0].tz_localize(None)
+    return pd.Timestamp(last[0])
 
 
 def read_weights(

@@ -1,7 +1,7 @@
 """Users' tables in, checked panels out. Nothing here imports torch."""
 
 from torchfsv.data._activity import count_idle_days, has_traded, is_active, stale_cells
-from torchfsv.data._clock import at_weekend
+from torchfsv.data._clock import at_weekend, wall_clock
 from torchfsv.data._ecb import FLOATING_CURRENCIES, ecb_rates
 from torchfsv.data._label_encoding import decode_labels, encode_labels
 from torchfsv.data._labels import as_dates, cell_label, date_position, label
@@ -56,5 +56,6 @@ __all__ = [
     "screen_later_returns",
     "stale_cells",
     "unguarded",
+    "wall_clock",
     "warn_of_spacing",
 ]

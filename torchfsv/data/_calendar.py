@@ -93,13 +93,18 @@ class _Merger:
     def __init__(
         self, rows: Rows, times: np.ndarray, assets: pd.Index, boundary: pd.Timestamp | None
     ) -> None:
-        self.days = times.astype("M8[D]")
+        days = times.astype("M8[D]")
         in_utc = str(getattr(rows.labels, "tz", None)) == "UTC"
-        if in_utc and _fits_period(rows.quoted, self.days, live_row=True):
-            self.days = trading_days(times, early_midnights(times))
-        self.rows = rows._replace(days=self.days)
+        if in_utc and _fits_period(rows.quoted, days, live_row=True):
+            days = trading_days(times, early_midnights(times))
+        self.rows = rows._replace(days=days)
         self._assets = assets
         self._boundary = boundary
+
+    @property
+    def days(self) -> np.ndarray:
+        assert self.rows.days is not None
+        return self.rows.days
 
     def merge_staggered_dates(self, of_levels: bool) -> str | None:
         """Merge the rows of each period, if no series has two. Return that period, if any.
@@ -189,12 +194,11 @@ class _Merger:
         _, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
         last_rows = order[starts + sizes - 1]
         sums = pd.DataFrame(self.rows.returns).groupby(groups).sum(min_count=1)
-        self.days = self.days[last_rows]
         self.rows = Rows(
             returns=sums.to_numpy(),
             quoted=np.logical_or.reduceat(self.rows.quoted[order], starts),
             labels=self.rows.labels[last_rows],
-            days=self.days,
+            days=self.days[last_rows],
         )
 
 

@@ -1,5 +1,7 @@
 """How far apart a fit's rows are, and whether later rows keep to that."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,36 @@ _MOST_HOLIDAYS = 7
 _FEWEST_ON_CLOSED_DAYS = 4
 
 
+class _Schedule(NamedTuple):
+    """When a fit's rows usually come."""
+
+    step: float
+    """The median time between rows, in days."""
+    open_weekdays: np.ndarray
+    """From Monday to Sunday, whether the market usually trades."""
+
+    @classmethod
+    def of(cls, times: np.ndarray) -> "_Schedule":
+        steps = np.sort(np.diff(times))
+        counts = np.bincount(weekdays(times), minlength=7)
+        return cls(step=steps[len(steps) // 2] / _DAY, open_weekdays=3 * counts > counts.max())
+
+    @property
+    def is_daily(self) -> bool:
+        """Whether the rows are daily or finer."""
+        return self.step < _SHORTER
+
+    def skipped_rows(self, times: np.ndarray) -> np.ndarray:
+        """Count the rows that would fit between each of the `times` and the next.
+
+        For daily or finer rows, these are whole trading days.
+        """
+        if not self.is_daily:
+            return np.rint(np.diff(times) / _DAY / self.step).astype(int) - 1
+        days = times.astype("M8[D]")
+        return np.busday_count(days[:-1] + _DAY, days[1:], weekmask=self.open_weekdays)
+
+
 def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
     """Warn if later rows come at another frequency than the fitted ones, or skip some.
 
@@ -34,7 +66,8 @@ def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
         return
     times = np.concatenate([start, new])
     steps = np.diff(times) / _DAY
-    usual = _usual_step(recent)
+    schedule = _Schedule.of(recent)
+    usual = schedule.step
     is_sparser = len(steps) > 2 and steps.min() >= _LONGER * usual
     if is_sparser or _SHORTER * np.median(steps) <= usual:
         warn(
@@ -45,18 +78,18 @@ def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
         )
         return
 
-    on_closed_days = 0 if usual >= _SHORTER else (~_open_weekdays(recent)[weekdays(new)]).sum()
-    if on_closed_days >= _FEWEST_ON_CLOSED_DAYS:
+    on_closed_days = (~schedule.open_weekdays[weekdays(new)]).sum()
+    if schedule.is_daily and on_closed_days >= _FEWEST_ON_CLOSED_DAYS:
         warn(
             f"the frequency has changed: {on_closed_days} new rows are on days of the week that "
             "the fit's rows leave out. calendar='weekdays' merges weekends into Mondays",
             DataWarning,
         )
-    skipped = _skipped_rows(times, recent)
-    if skipped.max() > 0 and skipped.max() > _longest_holiday(fitted, recent):
+    skipped = schedule.skipped_rows(times)
+    if skipped.max() > 0 and skipped.max() > _longest_holiday(fitted, schedule):
         position = skipped.argmax()
         before = later[position - 1] if position else last[0]
-        unit = "trading days" if usual < _SHORTER else "rows"
+        unit = "trading days" if schedule.is_daily else "rows"
         warn(
             f"the new returns skip about {skipped[position]:,} {unit}, between {label(before)} and "
             f"{label(later[position])}. Unless the market was closed, the risk misses their moves. "
@@ -65,35 +98,11 @@ def warn_of_spacing(fitted: pd.Index, last: pd.Index, later: pd.Index) -> None:
         )
 
 
-def _usual_step(times: np.ndarray) -> float:
-    """Return the median time between rows, in days."""
-    steps = np.sort(np.diff(times))
-    return steps[len(steps) // 2] / _DAY
-
-
-def _open_weekdays(recent: np.ndarray) -> np.ndarray:
-    """Mark, from Monday to Sunday, the days of the week on which the market usually trades."""
-    counts = np.bincount(weekdays(recent), minlength=7)
-    return 3 * counts > counts.max()
-
-
-def _skipped_rows(times: np.ndarray, recent: np.ndarray) -> np.ndarray:
-    """Count the rows like `recent` that would fit between each of the `times` and the next.
-
-    For daily or finer rows, these are whole trading days.
-    """
-    usual = _usual_step(recent)
-    if usual >= _SHORTER:
-        return np.rint(np.diff(times) / _DAY / usual).astype(int) - 1
-    days = times.astype("M8[D]")
-    return np.busday_count(days[:-1] + _DAY, days[1:], weekmask=_open_weekdays(recent))
-
-
-def _longest_holiday(fitted: pd.Index, recent: np.ndarray) -> int:
+def _longest_holiday(fitted: pd.Index, schedule: _Schedule) -> int:
     """Return how many rows may be skipped without a warning: as many as the fit's dates skip."""
     times = wall_clock(fitted)
-    precedent = 0 if times is None else _skipped_rows(times, recent).max()
-    has_holidays = _usual_step(recent) < _SHORTER and not _open_weekdays(recent).all()
+    precedent = 0 if times is None else schedule.skipped_rows(times).max()
+    has_holidays = schedule.is_daily and not schedule.open_weekdays.all()
     return int(np.clip(precedent, _USUAL_HOLIDAYS if has_holidays else 0, _MOST_HOLIDAYS))
 
 

@@ -28,6 +28,7 @@ from torchfsv.data._reading._words import (
     RETURNS,
     SYMBOLS,
     AssetField,
+    are_known_fields,
     halves,
     is_flag,
     keyword,
@@ -207,10 +208,7 @@ def _named_pairs(sheet: Sheet, columns: list[int], options: ReadOptions) -> Pair
     """Return each column's asset and field, if known names or the user's tell which is which."""
     for pairs in crossings(sheet, columns):
         fields = {pair.field for pair in pairs.values()}
-        words = set(map(keyword, fields))
-        if options.column in fields or (
-            words <= FIELDS and not words.isdisjoint(CLOSES_AND_RETURNS)
-        ):
+        if options.column in fields or are_known_fields(fields):
             return pairs
     return _pairs_from_names(sheet.names, columns)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchfsv.data._reading._columns import at_the_ends
 from torchfsv.data._reading._numbers import is_code, is_number
-from torchfsv.data._reading._sheet import Sheet, factorize
+from torchfsv.data._reading._sheet import Sheet, factorize, factorize_pairs
 from torchfsv.data._reading._timestamps import looks_like_time
 from torchfsv.data._reading._words import (
     FIELDS,
@@ -47,8 +47,7 @@ def joined(keys: list[Symbols]) -> Symbols:
     if not others:
         return first
     rest = joined(others)
-    codes, pairs = pd.factorize(first.codes * len(rest.names) + rest.codes)
-    lefts, rights = np.divmod(pairs, len(rest.names))
+    codes, lefts, rights = factorize_pairs(first.codes, rest.codes)
     names = [
         f"{first.names[i]} {rest.names[j]}".strip() for i, j in zip(lefts, rights, strict=True)
     ]

@@ -9,7 +9,7 @@ import pandas as pd
 from torchfsv._utils import DataError, DataWarning, first_few, warn
 from torchfsv.data._clock import NO_TIMES, early_midnights, is_intraday, trading_days
 from torchfsv.data._labels import label
-from torchfsv.data._reading._keys import Symbols
+from torchfsv.data._reading._keys import Symbols, ranks
 from torchfsv.data._reading._sheet import Sheet, require_cells
 from torchfsv.data._reading._stamps import Stamps
 
@@ -76,7 +76,7 @@ def place_rows(
     by_day = placed_by(days)
     if (stamps.written == days).all() and len(by_day.dates) == len(days):
         return by_day
-    moments = np.unique(stamps.moments, return_inverse=True)[1][stamp_codes]
+    moments = ranks(stamps.moments)[stamp_codes]
     timed_count = len(pd.unique(moments * slots_per_date + asset_codes))
     day_count = len(pd.unique(by_day.slots))
     if is_intraday(timed_count, day_count) or (calendar == "all" and timed_count > day_count):

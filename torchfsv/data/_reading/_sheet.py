@@ -30,9 +30,12 @@ class Sheet(NamedTuple):
     """Names a row of the data for a message, such as "line 7"."""
     likely_marks: str
     """The decimal marks to try, if the cells do not tell."""
-    has_names: bool = True
     repeated_header: int | None = None
     """The first line among the data, counted from 0, that repeats the names."""
+
+    @property
+    def has_names(self) -> bool:
+        return bool(self.header)
 
     def sampled(self, column: int) -> list[str]:
         """Return a column's cells in the sample, without the missing ones."""
@@ -43,6 +46,16 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """Return each row's code, and the distinct texts that the codes index, in order of arrival."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     return codes, [cell if isinstance(cell, str) else _as_text(cell) for cell in distinct.tolist()]
+
+
+def factorize_pairs(
+    first: np.ndarray, second: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's code for its pair of codes, and the two parts of each distinct pair."""
+    width = second.max() + 1
+    codes, pairs = pd.factorize(first * width + second)
+    firsts, seconds = np.divmod(pairs, width)
+    return codes, firsts, seconds
 
 
 def _as_text(cell: object) -> str:

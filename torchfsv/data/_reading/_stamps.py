@@ -1,6 +1,7 @@
 """Stage 4: the columns of dates and times in a sheet, and each row's time stamp."""
 
 from collections.abc import Callable, Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torchfsv._utils import DataWarning, warn
 from torchfsv.data._reading._dates import parse_dates, parse_times, rough_date
 from torchfsv.data._reading._numbers import is_number
 from torchfsv.data._reading._options import ReadOptions
-from torchfsv.data._reading._sheet import Sheet, factorize, first_row
+from torchfsv.data._reading._sheet import Sheet, factorize, factorize_pairs, first_row
 from torchfsv.data._reading._timestamps import is_written_date, looks_like_date, looks_like_time
 from torchfsv.data._reading._words import DATES, FIELDS, keyword
 
@@ -51,11 +52,11 @@ def find_blocks(sheet: Sheet, options: ReadOptions) -> list[Block]:
     """Return one block, or several if each asset has dates to the left of its values."""
     others = [j for j in range(len(sheet.names)) if j != sheet.date_column]
     further = [j for j in others if _holds_dates(sheet, j)]
-    starts = sorted([sheet.date_column, *further])
-    stops = [*starts[1:], len(sheet.names)]
-    blocks = [_block(sheet, j, range(j + 1, stop)) for j, stop in zip(starts, stops, strict=True)]
-    if further and options.date_column is None and _are_side_by_side(sheet, blocks):
-        return blocks
+    if further and options.date_column is None:
+        edges = [*sorted([sheet.date_column, *further]), len(sheet.names)]
+        blocks = [_block(sheet, start, range(start + 1, stop)) for start, stop in pairwise(edges)]
+        if _are_side_by_side(sheet, blocks):
+            return blocks
 
     for column in further:
         if not _has_same_days(sheet, column):
@@ -77,8 +78,7 @@ def parse_stamps(sheet: Sheet, block: Block, texts: pd.DataFrame, dayfirst: bool
 
     time_codes, time_texts, row_name = factorized(block.time_column)
     written_times, utc_times = parse_times(time_texts, row_name)
-    codes, pairs = pd.factorize(date_codes * len(time_texts) + time_codes)
-    date_of, time_of = np.divmod(pairs, len(time_texts))
+    codes, date_of, time_of = factorize_pairs(date_codes, time_codes)
     days = written.astype("M8[D]")[date_of]
     return Stamps(codes, days + written_times[time_of], days + utc_times[time_of])
 

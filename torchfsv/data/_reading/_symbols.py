@@ -30,6 +30,7 @@ from torchfsv.data._reading._words import (
     LABELS,
     PERMANENT_IDS,
     SYMBOLS,
+    are_known_fields,
     keyword,
 )
 
@@ -69,21 +70,16 @@ def find_symbols(
     """
     keys = [key_of(candidates[j]) for j in candidates]
     moments = ranks(stamps.moments)[stamps.codes]
-    if options.asset_column is not None:
-        symbols = joined(keys)
-    elif keys:
-        symbols = _most_permanent(sheet, keys, moments)
-    else:
+    if not keys:
         days = ranks(stamps.written.astype("M8[D]"))[stamps.codes]
         keys = _keys_by_structure(sheet, columns, moments, days)
-        if not keys:
-            return None
-        symbols = _most_permanent(sheet, keys, moments)
+    if not keys:
+        return None
+    symbols = joined(keys) if options.asset_column else _most_permanent(sheet, keys, moments)
+    symbols = symbols._replace(columns=[key.columns[0] for key in keys])
     if "" in symbols.names:
         row = sheet.row_name(first_row(symbols.codes, symbols.names.index("")))
         raise DataError(f"{row} names no asset. Correct it, or choose asset_column=...")
-    if options.asset_column is None:
-        symbols = symbols._replace(columns=[key.columns[0] for key in keys])
     if distinct_pairs(moments, symbols.codes) < len(moments):
         symbols = _without_further_rows(sheet, columns, symbols, moments, options)
     return symbols
@@ -91,8 +87,7 @@ def find_symbols(
 
 def fields_as_one_asset(symbols: Symbols, asset: str, options: ReadOptions) -> Symbols:
     """Read a long table whose "assets" are Open, Close and so on as the fields of one `asset`."""
-    words = set(map(keyword, symbols.names))
-    if len(words) < 2 or not words <= FIELDS or words.isdisjoint(CLOSES_AND_RETURNS):
+    if len(set(map(keyword, symbols.names))) < 2 or not are_known_fields(symbols.names):
         return symbols
     if options.assets is not None and set(options.assets) <= set(symbols.names):
         return symbols

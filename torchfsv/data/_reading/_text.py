@@ -85,7 +85,6 @@ def text_sheet(text: bytes, options: ReadOptions, separator: str | None = None) 
         row_name=lambda row: f"line {data.numbers[row] + 1}",
         # Between commas, 1.234 is no thousand.
         likely_marks="." if dialect.separator == "," else ".,",
-        has_names=bool(header),
         repeated_header=data.repeated_header,
     )
 

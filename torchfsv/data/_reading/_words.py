@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -68,6 +69,12 @@ def split_field(name: str) -> AssetField | None:
         if pair.asset and keyword(pair.field) in FIELDS:
             return pair
     return None
+
+
+def are_known_fields(names: Iterable[str]) -> bool:
+    """Tell whether all the names are those of fields, with a close or a return among them."""
+    words = set(map(keyword, names))
+    return words <= FIELDS and not words.isdisjoint(CLOSES_AND_RETURNS)
 
 
 def is_flag(name: str) -> bool:
