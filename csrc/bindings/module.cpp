@@ -160,7 +160,7 @@ void site_step(Call<T>& call) {
   const auto grid = [&](const char* name) { return call.array(name, {days, series}); };
   const Index draws = call.extent("path", 0);
   const auto drawn = [&](const char* name) { return call.array(name, {draws, days, series}); };
-  call.run(SiteStep<T>{days * series, draws, static_cast<T>(call.number("rate")), grid("shift"),
+  call.run(SiteStep<T>{days * series, draws, call.array("rate", {}), grid("shift"),
                        grid("precision"), drawn("path"), drawn("mean"), drawn("variance"),
                        drawn("slope"), drawn("curvature"), grid("new_shift"),
                        grid("new_precision")});

@@ -219,7 +219,8 @@ class _Examples:
     def site_step(self) -> Arguments:
         two_draws = torch.stack([self.cells, self.cells.flip(0)])
         drawn = dict.fromkeys(["path", "mean", "variance", "slope", "curvature"], two_draws)
-        return {"shift": self.cells, "precision": self.cells, **drawn, "rate": 0.1}
+        rate = self.cells.new_full((), 0.1)
+        return {"shift": self.cells, "precision": self.cells, **drawn, "rate": rate}
 
     def skew_leverage_density(self) -> Arguments:
         """Draw components with and without leverage and skew. The first is normal."""

@@ -19,7 +19,8 @@ def step_sites(
     `curvature` are (draws, days, series).
     """
     function = _operator if has_kernel(shift.device) else _twin
-    return function(shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, rate)
+    share = shift.new_full((), rate)
+    return function(shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, share)
 
 
 def _twin(
@@ -30,7 +31,7 @@ def _twin(
     variance: Tensor,
     slope: Tensor,
     curvature: Tensor,
-    rate: float,
+    rate: Tensor,
 ) -> Outputs:
     """Take the steps in turn. m and v are the mean and the variance of h under q."""
     by_draw = zip(path, mean, variance, slope, curvature, strict=True)
@@ -43,14 +44,15 @@ def _twin(
         # No site alone may move its day's mean by more than 1, or more than double its precision.
         step = rate / (rate * v * slope_gap.abs().maximum(curvature_gap.abs())).clamp(min=1)
         new_precision = (precision + step * curvature_gap).clamp(min=0)
-        shift = shift + step * slope_gap + (new_precision - precision) * m
-        precision = new_precision
+        new_shift = shift + step * slope_gap + (new_precision - precision) * m
+        shift = shift.where(rate == 0, new_shift)
+        precision = precision.where(rate == 0, new_precision)
     return shift, precision
 
 
 _operator = define(
     "site_step(Tensor shift, Tensor precision, Tensor path, Tensor mean, Tensor variance, "
-    "Tensor slope, Tensor curvature, float rate) -> (Tensor new_shift, Tensor new_precision)",
+    "Tensor slope, Tensor curvature, Tensor rate) -> (Tensor new_shift, Tensor new_precision)",
     lambda shift, *_: empty(shift, 2),
     twin=_twin,
 )
