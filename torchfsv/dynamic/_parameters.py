@@ -19,8 +19,9 @@ class PooledParameters(nn.Module):
         super().__init__()
         self._fixed = dict(fixed or {})
         self._pooled = [name for name, x in DYNAMIC_PARAMETERS.items() if x.own_sd]
-        self.shared = nn.Parameter(torch.zeros(len(DYNAMIC_PARAMETERS), dtype=torch.float64))
-        self.own = nn.Parameter(self.shared.new_zeros(len(self._pooled), assets))
+        shared = torch.zeros(len(DYNAMIC_PARAMETERS), dtype=torch.float64, device="cpu")
+        self.shared = nn.Parameter(shared)
+        self.own = nn.Parameter(shared.new_zeros(len(self._pooled), assets))
 
     def forward(self) -> dict[str, Tensor]:
         """Return the values by name. Each is a scalar, or (assets) if the assets have it."""
@@ -32,7 +33,7 @@ class PooledParameters(nn.Module):
                 coordinate = coordinate + parameter.own_sd * own[name]
             value = parameter.link.value(coordinate)
             if name in self._fixed:
-                value = shared.new_tensor(self._fixed[name])
+                value = shared.new_full((), self._fixed[name])
             values[name] = value.expand(self.own.shape[1]) if parameter.by_asset else value
         return values
 

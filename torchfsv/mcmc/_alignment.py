@@ -37,18 +37,18 @@ class Alignment:
     """
 
     def __init__(self, inputs: SweepInputs, enabled: bool) -> None:
-        movable = (torch.arange(inputs.factors) >= inputs.observed) & enabled
+        movable = (torch.arange(inputs.factors, device="cpu") >= inputs.observed) & enabled
         self._swappable = _alike(inputs) & movable & movable[:, None]
-        self._swappable |= torch.eye(inputs.factors, dtype=torch.bool)
+        self._swappable |= torch.eye(inputs.factors, dtype=torch.bool, device="cpu")
         self._flippable = _symmetric(inputs) & movable
-        self._leaders = torch.tensor(inputs.leaders, dtype=torch.long)
+        self._leaders = torch.tensor(inputs.leaders, dtype=torch.long, device="cpu")
         self.log_copies = self._count_relabellings(inputs)
         """The log of the number of relabellings."""
 
     def reference(self, loadings: Tensor) -> Tensor:
         """Return a draw, (assets, factors), with each factor's leader positive, or else its sum."""
         direction = loadings.sum(0)
-        led = torch.arange(len(self._leaders))
+        led = torch.arange(len(self._leaders), device="cpu")
         direction[led] = loadings[self._leaders, led]
         return loadings * torch.where((direction < 0) & self._flippable, -1, 1)
 
@@ -59,7 +59,7 @@ class Alignment:
         the cosines between its columns and those of `reference`.
         """
         batch, _, factors = loadings.shape
-        order = torch.arange(factors).repeat(batch, 1)
+        order = torch.arange(factors, device="cpu").repeat(batch, 1)
         if not factors:
             return order, order.double()
         unit = loadings / loadings.norm(dim=1, keepdim=True).clamp(min=1e-300)

@@ -77,7 +77,7 @@ class _Builder:
         inputs = self._inputs
         width = inputs.unit.shape[1]
         # A factor's lane has returns of 0 and a coefficient of -1 on the factor itself.
-        of_factors = -torch.eye(inputs.factors, dtype=torch.float64)
+        of_factors = -inputs.values.new_ones(inputs.factors).diag()
         of_factors = pad(of_factors, (0, width - inputs.factors)).expand(self._chains, -1, -1)
         coefficients = torch.cat([self._start.coefficients, of_factors], 1)
         return {

@@ -71,7 +71,9 @@ class SweepInputs(StandardisedRegression):
         """(components): added to a log-variance or to mu, it gives the user's units."""
         self.process_log_unit = pad(self.log_unit, (0, self.groups.size - self.components))
         """(processes): `log_unit`, then 0 for each offset."""
-        none_carries_scale = torch.zeros(self.groups.size - self.assets, dtype=torch.bool)
+        none_carries_scale = torch.zeros_like(
+            self.process_log_unit[self.assets :], dtype=torch.bool
+        )
         self.coordinates = Coordinates(self.structure, self.process_log_unit, none_carries_scale)
         self.priors = prior_table(self.coordinates)
         """(parameters, `PriorTerm`, processes)"""

@@ -51,12 +51,16 @@ def selection_table(structure: Structure) -> Tensor:
     """
     groups = structure.groups
     count = len(SELECTABLE) if structure.inclusion else 0
-    table = torch.zeros(count, len(SelectionRow), groups.component_count, dtype=torch.float64)
+    table = torch.zeros(
+        count, len(SelectionRow), groups.component_count, dtype=torch.float64, device="cpu"
+    )
     table[:, SelectionRow.SLAB_SD] = 1
     for name in structure.inclusion:
         place, group = selection_place(groups, name)
         for row, value in _selection_rows(structure, name).items():
-            table[place, row, group.columns] = torch.as_tensor(value, dtype=table.dtype)
+            table[place, row, group.columns] = torch.as_tensor(
+                value, dtype=table.dtype, device="cpu"
+            )
     return table
 
 

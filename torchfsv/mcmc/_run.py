@@ -104,7 +104,7 @@ class _Run:
             seed=self._seed,
             converged=mixes and renews,
             elbo=None,
-            elbo_trace=torch.zeros(0, dtype=torch.float64),
+            elbo_trace=torch.zeros(0, dtype=torch.float64, device="cpu"),
         )
 
     def _advance(self) -> None:
@@ -132,6 +132,6 @@ def _kept_days(problem: Problem, settings: MCMC) -> Tensor:
     """Return the positions, in order, of the days that `MCMC(keep=...)` asks for."""
     dates = problem.panel.dates
     if isinstance(settings.keep, str):
-        return torch.arange(len(dates) if settings.keep == "all" else 0)
+        return torch.arange(len(dates) if settings.keep == "all" else 0, device="cpu")
     positions = {date_position(dates, date) for date in settings.keep}
-    return torch.tensor(sorted(positions), dtype=torch.long)
+    return torch.tensor(sorted(positions), dtype=torch.long, device="cpu")

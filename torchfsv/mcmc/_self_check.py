@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import torch
 
 from torchfsv._utils import FSVWarning
@@ -24,7 +25,7 @@ def sweep_error(states: str, device: torch.device) -> float:
     """
     priors = (None, NormalGamma(1))  # each has code of its own in the kernels
     errors = [_error(_inputs_for_every_kernel(prior), states, device) for prior in priors]
-    return float(torch.tensor(errors, dtype=torch.float64).max())  # unlike `max`, it keeps a NaN
+    return float(np.max(errors))  # unlike `max`, it keeps a NaN
 
 
 def _error(inputs: SweepInputs, states: str, device: torch.device) -> float:

@@ -49,7 +49,7 @@ def _values_of_solution(
     if "coefficients" in shared and not solution.labels["regressors"].equals(labels["regressors"]):
         shared.remove("coefficients")
     pooled = {name: solution.draws[name].flatten(0, 1) for name in shared}
-    picks = torch.linspace(len(pooled["mu"]) - 1, 0, chains).long()
+    picks = torch.linspace(len(pooled["mu"]) - 1, 0, chains, device="cpu").long()
     return [{name: x[pick] for name, x in pooled.items()} | paths for pick in picks]
 
 

@@ -84,14 +84,14 @@ class Chains:
         self.state = ChainState(
             point=centre + self._guessed_sd * _normal(shape, random_stream(seed, "start")),
             # The first iteration estimates these two.
-            log_posterior=torch.empty(0),
-            trajectory=torch.empty(0),
+            log_posterior=centre.new_empty(0),
+            trajectory=centre.new_empty(0),
             accepted=centre.new_zeros(settings.chains, target.blocks),
             warmup_points=centre.new_zeros(settings.warmup, *shape),
             centre=centre,
             scale_tril=self._guessed_sd.diag_embed(),
             step_size=centre.new_full((target.blocks,), min(1, 2 * self._shortest_step)),
-            particles=torch.tensor(settings.particles or _FIRST_PARTICLES),
+            particles=torch.tensor(settings.particles or _FIRST_PARTICLES, device="cpu"),
             likelihood_variance=centre.new_zeros(()),
         )
 
@@ -115,7 +115,7 @@ class Chains:
         point, log_correction = self._propose(generator)
         log_posterior, trajectory = self._estimate(point, generator)
         log_ratio = (log_posterior - state.log_posterior + log_correction).nan_to_num(-math.inf)
-        uniform = torch.rand(log_ratio.shape, generator=generator, dtype=log_ratio.dtype)
+        uniform = log_ratio.new_empty(log_ratio.shape).uniform_(generator=generator)
         accepted = uniform.log() < log_ratio
         state.log_posterior = log_posterior.where(accepted, state.log_posterior)
         state.point = point.where(accepted[..., None], state.point)
@@ -156,7 +156,8 @@ class Chains:
         log_prior = self._space.log_prior(point, values).sum(2)
         if filters > 1:
             values = {name: x.repeat_interleave(filters, 0) for name, x in values.items()}
-        key = stream_key(int(torch.randint(2**62, (), generator=generator)), "filters")
+        seed = torch.randint(2**62, (), generator=generator, device=generator.device)
+        key = stream_key(int(seed), "filters")
         log_likelihoods, trajectories = self._target.estimate(values, self.particles, key)
         log_likelihoods = _impossible_unless_finite(log_likelihoods).unflatten(0, (-1, filters))
         trajectories = trajectories.unflatten(0, (-1, filters))
@@ -243,4 +244,4 @@ def _impossible_unless_finite(log_density: Tensor) -> Tensor:
 
 
 def _normal(shape: tuple[int, ...], generator: Generator) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64)
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)

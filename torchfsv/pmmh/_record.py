@@ -1,6 +1,7 @@
 """What a PMMH run keeps of its iterations, and the draws and paths that follow from it."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -40,9 +41,10 @@ class Record:
             kept_bytes + working_bytes, f"Keeping {all_draws:,} draws", "Lower draws and raise thin"
         )
         shape = (settings.chains, target.blocks)
-        self.points = torch.zeros(settings.draws, *shape, space.size, dtype=torch.float64)
-        self.ends = torch.zeros(settings.draws, *shape, target.end_size, dtype=torch.float32)
-        self.trajectories = torch.zeros(whole, *shape, target.trajectory_size, dtype=torch.float32)
+        zeros = partial(torch.zeros, device="cpu")
+        self.points = zeros(settings.draws, *shape, space.size, dtype=torch.float64)
+        self.ends = zeros(settings.draws, *shape, target.end_size, dtype=torch.float32)
+        self.trajectories = zeros(whole, *shape, target.trajectory_size, dtype=torch.float32)
 
     def add(self, place: int, point: Tensor, trajectory: Tensor) -> None:
         """Keep every chain's point and trajectory, as its draw number `place`."""

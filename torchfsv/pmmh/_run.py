@@ -39,7 +39,7 @@ def run_pmmh(problem: Problem, settings: PMMH, options: RunOptions) -> Solution:
         seed=run.seed,
         converged=converged,
         elbo=None,
-        elbo_trace=torch.zeros(0, dtype=torch.float64),
+        elbo_trace=torch.zeros(0, dtype=torch.float64, device="cpu"),
     )
 
 

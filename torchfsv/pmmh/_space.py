@@ -50,8 +50,8 @@ class Space:
 
         # A table has a row for each block, and a column for each entry of each parameter.
         fixed = {
-            name: structure.with_fixed(name, torch.full(shape, torch.nan, dtype=torch.float64))
-            for name, shape in self._shapes.items()
+            name: structure.with_fixed(name, self._in_shape(name, torch.nan))
+            for name in self._shapes
         }
         self._fixed = self._table(fixed)
         """The table of fixed values, with NaN where an entry is free."""
@@ -132,7 +132,7 @@ class Space:
 
     def _in_shape(self, name: str, value: Tensor | float) -> Tensor:
         """Return a value in the parameter's shape. A constant mean's prior lacks its last axis."""
-        x = torch.as_tensor(value, dtype=torch.float64)
+        x = torch.as_tensor(value, dtype=torch.float64, device="cpu")
         shape = self._shapes[name]
         return x.reshape(shape) if x.numel() == math.prod(shape) else x.expand(shape).contiguous()
 

@@ -34,7 +34,7 @@ class Target(ABC):
     def __init__(self, problem: Problem, device: torch.device) -> None:
         self._problem = problem
         self._device = device
-        self._returns = torch.tensor(problem.panel.values)
+        self._returns = torch.tensor(problem.panel.values, device="cpu")
         self._days_seen = (~self._returns.isnan()).sum(0)
 
     @abstractmethod

@@ -66,7 +66,7 @@ class Checkpoint:
             "double": approximation.dtype == torch.float64,
         }
         tensors = _training_tensors(stepper)
-        tensors["trace"] = torch.tensor(trace, dtype=torch.float64)
+        tensors["trace"] = torch.tensor(trace, dtype=torch.float64, device="cpu")
         if reviewed is not None:
             tensors["before"] = reviewed
         self._file.write(header, tensors)

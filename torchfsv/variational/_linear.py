@@ -39,13 +39,14 @@ class LoadingsMap(nn.Module):
         structure = regression.structure
         scale = regression.problem.scale
         estimated = analysis.sd > 0
-        has_unit_loading = torch.arange(estimated.shape[1]) < len(structure.anchors)
+        columns = torch.arange(estimated.shape[1], device=estimated.device)
+        has_unit_loading = columns < len(structure.anchors)
         self.free = estimated & ~structure.ones[:, regression.observed :]
         self.carries_scale = estimated.any(0) & ~has_unit_loading & anchored
 
         # A column's anchor is its loading that is fixed at 1, or else the one furthest from 0.
         anchor_rows = (analysis.loadings.abs() / analysis.sd).where(estimated, -1).argmax(0)
-        anchor_rows[has_unit_loading] = torch.tensor(structure.anchors, dtype=torch.long)
+        anchor_rows[has_unit_loading] = anchor_rows.new_tensor(structure.anchors)
         self.start = analysis.loadings.clone()
         self.sd = analysis.sd.clone()
         anchors = self._hold_anchors(anchor_rows, has_unit_loading)
@@ -73,7 +74,7 @@ class LoadingsMap(nn.Module):
 
         Each lies at least one sd from 0, and one that stands for a loading of 1 is positive.
         """
-        columns = torch.arange(len(rows))
+        columns = torch.arange(len(rows), device=rows.device)
         self.start[:, has_unit_loading & (self.start[rows, columns] < 0)] *= -1
         estimates = self.start[rows, columns]
         anchors = estimates.abs().maximum(self.sd[rows, columns]).copysign(estimates)
@@ -122,6 +123,6 @@ class Coefficients(nn.Module):
 def _covariance_root(data_precision: Tensor, prior_precision: Tensor, free: Tensor) -> Tensor:
     """Return each asset's triangular R with R R' = (data + prior + I)⁻¹, or 0 where not `free`."""
     both_free = free[:, :, None] & free[:, None]
-    identity = torch.eye(free.shape[1], dtype=data_precision.dtype)
+    identity = torch.eye(free.shape[1], dtype=data_precision.dtype, device=free.device)
     lower = torch.linalg.cholesky(data_precision + prior_precision * both_free + identity)
     return torch.linalg.solve_triangular(lower.mT, identity, upper=True) * both_free

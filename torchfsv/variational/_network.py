@@ -15,12 +15,23 @@ _WARMUP_STEPS = 100
 
 
 @contextmanager
-def seeded_dropout(network: nn.Module | None, seed: int, purpose: str) -> Iterator[None]:
-    """Seed torch's global generator, from which a network's dropout draws, and then restore it."""
-    with torch.random.fork_rng(devices=[], enabled=network is not None):
-        if network is not None:
-            torch.default_generator.manual_seed(stream_key(seed, purpose))
+def seeded_dropout(
+    network: nn.Module | None, seed: int, purpose: str, device: torch.device | None = None
+) -> Iterator[None]:
+    """Seed torch's global generators, from which a network's dropout draws, and then restore them.
+
+    Those are the CPU's and each GPU's that holds the network's weights, or is the `device` of its
+    covariates.
+    """
+    generators = [] if network is None else _global_generators(network, device)
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(stream_key(seed, purpose))
         yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
 
 
 def warm_up_network(problem: Problem, rate: float, seed: int) -> None:
@@ -28,7 +39,7 @@ def warm_up_network(problem: Problem, rate: float, seed: int) -> None:
     network = network_of(problem.model.mean)
     if network is None:
         return
-    y = torch.tensor(problem.panel.values)
+    y = problem.scale.new_tensor(problem.panel.values)
     assets = y.shape[1]
     with seeded_dropout(network, seed, "warm-up"):
         predict(network.train(), problem.covariates, assets)  # lazy layers get their weights
@@ -41,3 +52,9 @@ def warm_up_network(problem: Problem, rate: float, seed: int) -> None:
             objective = -error.where(~y.isnan(), 0).square().sum()
             gradients = torch.autograd.grad(objective, weights, materialize_grads=True)
             optimiser.ascend(gradients, rate, NETWORK_BETAS)
+
+
+def _global_generators(network: nn.Module, device: torch.device | None) -> list[torch.Generator]:
+    places = {device, *(weight.device for weight in network.parameters())}
+    gpus = [place.index for place in places if place is not None and place.type == "cuda"]
+    return [torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus)]

@@ -64,7 +64,9 @@ def resume_training(old: Solution, problem: Problem, device: torch.device) -> So
 
     stepper = Stepper(family, settings.network_rate)
     trace = []
-    with seeded_dropout(approximation.joint.network, approximation.seed, f"update {days}"):
+    with seeded_dropout(
+        approximation.joint.network, approximation.seed, f"update {days}", approximation.device
+    ):
         for rates in update_rates(approximation.kind, math.sqrt(new_share / _SMALL_SHARE)):
             before = [parameter.clone() for parameter in recent]
             elbo, _ = stepper.step(rates)

@@ -80,7 +80,7 @@ def make_solution(
         seed=approximation.seed,
         converged=converged,
         elbo=elbo,
-        elbo_trace=torch.tensor(trace, dtype=torch.float64),
+        elbo_trace=torch.tensor(trace, dtype=torch.float64, device="cpu"),
         variational_state=store_family(family, settings),
     )
 
@@ -170,7 +170,7 @@ class _DailyMoments:
         self._standardised_h = _MixtureMoments()
         # A factor's unit differs from draw to draw, so these two are held in the user's units.
         self._factor_h = _MixtureMoments()
-        self._factor_mean = torch.zeros(())
+        self._factor_mean = torch.zeros((), device="cpu")
         self._residual_mean = torch.zeros_like(joint.data.y[:, : joint.assets])
 
     def add(self, batch: Batch) -> None:

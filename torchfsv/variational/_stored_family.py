@@ -19,12 +19,12 @@ def store_family(family: Family, settings: VB) -> VariationalState:
     approximation = approximation_of(family)
     problem = approximation.joint.problem
     tensors = {
-        "returns": torch.tensor(problem.panel.given),
+        "returns": torch.tensor(problem.panel.given, device="cpu"),
         "covariates": problem.covariates,
         "observed": problem.observed,
-        _SCALING_DAYS_KEY: torch.tensor(problem.scaling_days, dtype=torch.float64),
-        "calls": torch.tensor(approximation.calls, dtype=torch.float64),
-        "double": torch.tensor(approximation.dtype == torch.float64, dtype=torch.float64),
+        _SCALING_DAYS_KEY: _stored_number(problem.scaling_days),
+        "calls": _stored_number(approximation.calls),
+        "double": _stored_number(approximation.dtype == torch.float64),
     }
     for name, key in _FACTOR_ANALYSIS_KEYS.items():
         tensors[key] = getattr(approximation.factor_analysis, name)
@@ -61,6 +61,10 @@ def stored_settings(old: Solution) -> VB:
 
 def stored_scaling_days(old: Solution) -> int:
     return int(_state_of(old).tensors[_SCALING_DAYS_KEY])
+
+
+def _stored_number(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _state_of(solution: Solution) -> VariationalState:

@@ -73,7 +73,9 @@ class _Run:
         approximation = self._approximation
         step = len(self.trace)
         rates = self.schedule.rates(step)
-        with seeded_dropout(approximation.joint.network, approximation.seed, f"step {step}"):
+        with seeded_dropout(
+            approximation.joint.network, approximation.seed, f"step {step}", approximation.device
+        ):
             elbo, gradients = self.stepper.step(rates)
         monitor.advance(self.schedule.total, f"ELBO {elbo:,.1f}")
         if monitor.logging:
