@@ -1,0 +1,76 @@
+"""Stands between `launch` and the extension, which sees only CPU memory."""
+
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import torch
+from torch.utils.dlpack import to_dlpack
+
+from pretend_gpu._memory import device_of, is_gpu
+from torchfsv.ops import _backend
+
+
+class _Array(NamedTuple):
+    capsule: Any
+    device: torch.device
+
+
+class _Target(NamedTuple):
+    """The arguments of the extension's `Target`."""
+
+    instruction_set: str
+    threads: int
+    parallel_for: int
+    stream: int
+    allocate: Any
+
+
+def kernel_patches(record, runtime):
+    """Return a context manager in which the package's launches are checked and recorded."""
+    extension = _Extension(_backend.extension, record, runtime)
+    return patch.multiple(_backend, extension=extension, to_dlpack=_export)
+
+
+def _export(tensor):
+    return _Array(to_dlpack(tensor), device_of(tensor))
+
+
+class _Extension:
+    """The extension, as if it were built with CUDA."""
+
+    WITH_CUDA = True
+    Target = _Target
+
+    def __init__(self, extension, record, runtime):
+        self._extension = extension
+        self._record = record
+        self._runtime = runtime
+
+    def __getattr__(self, name):
+        attribute = getattr(self._extension, name)
+        return partial(self._call, name) if callable(attribute) else attribute
+
+    def _call(self, name, *arguments):
+        if arguments and isinstance(arguments[0], _Target):
+            return self._launch(name, *arguments)
+        return getattr(self._extension, name)(*arguments)
+
+    def _launch(self, name, target, arrays, numbers):
+        device = next(iter(arrays.values())).device
+
+        def capsule(key, array):
+            if array.device != device:
+                raise ValueError(f"{key} is not on the first argument's device, in {name}")
+            return array.capsule
+
+        def allocate(count):
+            return capsule("the workspace", target.allocate(count))
+
+        capsules = {key: capsule(key, array) for key, array in arrays.items()}
+        if is_gpu(device):
+            if target.stream != self._runtime.current_stream(device).cuda_stream:
+                raise AssertionError(f"{name} was not launched on the current stream of {device}")
+            self._record.add_kernel(name, device)
+        on_host = self._extension.Target(*target._replace(stream=0, allocate=allocate))
+        return getattr(self._extension, name)(on_host, capsules, numbers)
