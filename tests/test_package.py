@@ -23,7 +23,7 @@ DOORS = {f"torchfsv.{name}" for name in PACKAGES} | {"torchfsv.ops.internal"}
 PUBLIC_DOORS = {"torchfsv.ops", "torchfsv.plot", "torchfsv.cli"}
 # Other libraries' attributes: those of named tuples, of torch and of sys.
 FOREIGN = {"_asdict", "_field_defaults", "_fields", "_make", "_replace"}
-FOREIGN |= {"_standard_gamma", "_validate_args", "_getframe"}
+FOREIGN |= {"_standard_gamma", "_fused_adam_", "_validate_args", "_getframe"}
 
 
 @cache
