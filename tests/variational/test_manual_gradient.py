@@ -13,6 +13,7 @@ from torchfsv.inference import make_problem
 from torchfsv.models import Structure
 from torchfsv.variational._family import approximation_of, make_family
 from torchfsv.variational._manual_gradient import ManualGradient, has_manual_gradient
+from torchfsv.variational._sites import SiteRates
 
 SV, FactorSV, Loadings = fsv.SV, fsv.FactorSV, fsv.Loadings
 SUPPORTED = {
@@ -50,15 +51,20 @@ def test_it_equals_autograd(returns, name, new_days, dtype, tolerance):
         q.start_new_days(len(returns) - 5)
     twin, generator = copy.deepcopy(family), torch.Generator().manual_seed(0)
     manual = ManualGradient(q, list(family.parameters()))
+    rates = SiteRates(*q.shift.new_zeros(2))
     for _ in range(3):
         with torch.no_grad():
             for p, other in zip(family.parameters(), twin.parameters(), strict=True):
                 other.copy_(p.add_(0.05 * torch.randn(p.shape, generator=generator)))
-        (elbo, size, gradients), estimate = manual(), twin(q.draws_per_step)
+        manual.draw_noise()
+        elbo, size, gradients = manual.evaluate()
+        q.write_rates(rates)
+        manual.move_sites(rates)
+        estimate = twin(q.draws_per_step)
         expected = torch.autograd.grad(estimate, list(twin.parameters()))
-        assert elbo == pytest.approx(estimate.item(), rel=tolerance / 100)
+        assert float(elbo) == pytest.approx(estimate.item(), rel=tolerance / 100)
         norm = torch.cat([x.flatten() for x in expected]).norm()
-        assert size == pytest.approx(float(norm), rel=tolerance)
+        assert float(size) == pytest.approx(float(norm), rel=tolerance)
         pairs = zip(
             (*gradients, family.shift, family.precision),
             (*expected, twin.shift, twin.precision),

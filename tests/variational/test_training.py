@@ -1,17 +1,19 @@
 import copy
 import io
+import math
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 import torch
+from overflows import overflowing, skipping
 from support import assert_usable, fit, quick
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfsv as fsv
+from torchfsv.variational._overflow import OverflowGuard
 from torchfsv.variational._schedule import WINDOW, Schedule
-from torchfsv.variational._sites import SitesApproximation
 
 MODEL = fsv.FactorSV(2)
 
@@ -116,25 +118,38 @@ def test_a_step_creates_nothing_on_another_device(returns):
     assert {p.grad.device.type for p in family.parameters()} == {"meta"}
 
 
-@pytest.mark.parametrize("model", [MODEL, fsv.FactorSV(2, fsv.SV("t"))], ids=["manual", "autograd"])
-def test_a_draw_that_overflows_is_discarded(returns, monkeypatch, model):
-    move, bad_calls = SitesApproximation.move_sites, {3}
-
-    def flaky(q, *draw):
-        move(q, *draw)
-        if q.calls in bad_calls:
-            q.buffers["shift"] = q.shift * torch.nan
-
-    def constant(q):
-        return torch.nan if q.calls in bad_calls else 0.0
-
-    monkeypatch.setattr(SitesApproximation, "move_sites", flaky)
-    spoiled = property(constant, lambda *_: None)
-    monkeypatch.setattr(SitesApproximation, "constant", spoiled, raising=False)
-    assert_usable(quick(model, returns))
-    bad_calls.update(range(100))
-    with pytest.raises(FloatingPointError, match="not finite"):
+@pytest.mark.parametrize(
+    "model",
+    [MODEL, fsv.FactorSV(2, fsv.SV("t")), fsv.FactorSV(2, fsv.SV(leverage=True))],
+    ids=["manual", "autograd", "hints"],
+)
+def test_a_draw_that_overflows_is_discarded(returns, model):
+    with overflowing(calls={3}):
+        spoiled = quick(model, returns)
+    with skipping(calls={3}):
+        expected = quick(model, returns)
+    assert_usable(spoiled)
+    assert np.array_equal(spoiled.elbo_trace, expected.elbo_trace)
+    torch.testing.assert_close(spoiled.draws, expected.draws, rtol=0, atol=0)
+    with overflowing(calls=range(3, 100)), pytest.raises(FloatingPointError, match="not finite"):
         quick(model, returns)
+
+
+@pytest.mark.parametrize(
+    ("elbo", "norm"), [(math.nan, 1), (-math.inf, 1), (0, math.nan), (0, math.inf), (0, 1e20)]
+)
+def test_the_guard_discards_all_from_an_overflow_until_it_is_reset(elbo, norm):
+    guard = OverflowGuard(torch.float32, torch.device("cpu"))
+
+    def is_kept(*figures):
+        guard.judge(*torch.tensor(figures, dtype=torch.float32))
+        return bool(guard.is_kept)
+
+    assert is_kept(-1e30, 1e19)
+    assert not is_kept(elbo, norm)
+    assert not is_kept(0, 1)
+    guard.reset()
+    assert is_kept(0, 1)
 
 
 def search_length(elbo, position):

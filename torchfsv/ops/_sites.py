@@ -3,24 +3,40 @@
 import torch
 from torch import Tensor
 
-from torchfsv.ops._backend import has_kernel
+from torchfsv.ops._backend import has_kernel, launch
 from torchfsv.ops._path import PathDraw
-from torchfsv.ops._registry import Outputs, define, empty
+from torchfsv.ops._registry import ARGUMENT_NAMES, Outputs, define, empty
 
 
 @torch.no_grad()
 def step_sites(
-    shift: Tensor, precision: Tensor, draw: PathDraw, slope: Tensor, curvature: Tensor, rate: float
+    shift: Tensor,
+    precision: Tensor,
+    draw: PathDraw,
+    slope: Tensor,
+    curvature: Tensor,
+    rate: Tensor | float,
+    *,
+    overwrite: bool = False,
 ) -> Outputs:
     """Return the shift and precision of the sites exp(shift h - precision h² / 2), after steps.
 
     There is a step for each of a batch of draws. It goes a share `rate` of the way to the
-    likelihood's slope and curvature at that draw. The sites are (days, series), and `slope` and
-    `curvature` are (draws, days, series).
+    likelihood's slope and curvature at that draw. At a rate of 0 nothing moves, even if those are
+    NaN. The sites are (days, series), and `slope` and `curvature` are (draws, days, series).
+
+    With `overwrite`, the kernel writes its results over the given sites, unseen by autograd.
     """
-    function = _operator if has_kernel(shift.device) else _twin
-    share = shift.new_full((), rate)
-    return function(shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, share)
+    if not isinstance(rate, Tensor):
+        rate = shift.new_full((), rate)
+    arguments = (shift, precision, draw.path, draw.mean, draw.variance, slope, curvature, rate)
+    if not has_kernel(shift.device):
+        return _twin(*arguments)
+    if not overwrite:
+        return _operator(*arguments)
+    inputs = dict(zip(ARGUMENT_NAMES["site_step"], arguments, strict=True))
+    launch("site_step", inputs, {"new_shift": shift, "new_precision": precision})
+    return shift, precision
 
 
 def _twin(

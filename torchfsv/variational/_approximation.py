@@ -102,8 +102,8 @@ class Approximation(ABC):
         """Draw a batch. Without `moments`, the paths need not have their means and variances."""
 
     @abstractmethod
-    def learn(self, batch: Batch) -> None:
-        """Move whatever the optimiser does not."""
+    def learn(self, batch: Batch, is_kept: Tensor | None = None) -> None:
+        """Move whatever the optimiser does not, unless `is_kept`, on the device, is false."""
 
     @abstractmethod
     def centre(self) -> ParameterBatch:
@@ -189,13 +189,12 @@ class Approximation(ABC):
         values = ProcessValues(*self.centre().value[0])
         standardised_mu = values.mu - self.joint.data.log_unit
         column_sizes = self.joint.loadings_map.start.abs().amax(0)
-        return bool(
-            (standardised_mu.abs() > _LARGEST_STANDARDISED_MU).any()
-            or (values.phi.abs() > _LARGEST_PHI).any()
-            or (values.nu is not None and (values.nu < _SMALLEST_NU).any())
-            or (column_sizes < _SMALLEST_LOADING).any()
-            or self._has_tight_prior
-        )
+        is_extreme = standardised_mu.abs() > _LARGEST_STANDARDISED_MU
+        is_extreme |= values.phi.abs() > _LARGEST_PHI
+        if values.nu is not None:
+            is_extreme |= values.nu < _SMALLEST_NU
+        has_tiny_column = bool((column_sizes < _SMALLEST_LOADING).any())
+        return self._has_tight_prior or has_tiny_column or bool(is_extreme.any())
 
     def _noise(self, purpose: str, *shapes: tuple[int, ...]) -> list[Tensor]:
         """Return standard normal tensors of these shapes, cut in order from one stream."""

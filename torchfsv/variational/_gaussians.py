@@ -38,6 +38,7 @@ class BlockGaussian(nn.Module):
         """A unit step of the parameters moves the mean by `gain`."""
         super().__init__()
         rows, columns = start.shape
+        free = free.contiguous()  # or each launch would copy it
         self.register_buffer("gain", gain)
         self.loc = nn.Parameter(start / gain)
         self.log_sd = nn.Parameter(sd.log())

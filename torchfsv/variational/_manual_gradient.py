@@ -29,7 +29,7 @@ from torchfsv.variational._batch import AR1_PARAMETERS, ProcessValues
 from torchfsv.variational._gaussians import GAIN
 from torchfsv.variational._linear import LoadingsMap
 from torchfsv.variational._priors import ColumnPrior, EntryPrior
-from torchfsv.variational._sites import SitesApproximation
+from torchfsv.variational._sites import SiteRates, SitesApproximation
 
 SUPPORTED = frozenset(
     [role.key(name) for role in (RESIDUAL, FACTOR) for name in AR1_PARAMETERS]
@@ -45,10 +45,10 @@ _BLOCK_PARAMETERS = ("loc", "log_sd", "coupling")
 
 
 class Gradient(NamedTuple):
-    """An estimate of the ELBO, and of its gradient."""
+    """An estimate of the ELBO, and of its gradient, on the device."""
 
-    elbo: float
-    norm: float
+    elbo: Tensor
+    norm: Tensor
     """A norm of the gradient, by which an overflow is told."""
     by_parameter: Sequence[Tensor]
 
@@ -105,7 +105,7 @@ class _Parameters(NamedTuple):
 
 
 class ManualGradient:
-    """Calling it does what `family(2)` and autograd do. The next call overwrites its results.
+    """Its three methods, in turn, do what `family(2)` and autograd do.
 
     It holds the family's tensors, so it cannot follow a change of dtype or device. The constructor
     plans the stages of a step. No stage refers to this object, so deleting it frees the arrays.
@@ -116,6 +116,7 @@ class ManualGradient:
         self._approximation = approximation
         self._stages: list[Callable[[], object]] = []
         self._allocate(parameters)
+        self._constant = self._flat_terms.new_full((), approximation.constant, dtype=torch.float64)
         process_inputs = self._plan_process_draw()
         loadings_inputs = self._plan_loadings_draw()
         self._plan_days()
@@ -124,19 +125,28 @@ class ManualGradient:
         self._plan_process_adjoint(process_inputs)
         self._plan_loadings_adjoint(loadings_inputs)
 
-    @torch.no_grad()
-    def __call__(self) -> Gradient:
+    def draw_noise(self) -> None:
+        """Count one more training draw, and fill the noise with its normals."""
         approximation = self._approximation
         noise = self._flat_noise
         key0, key1 = key_words(stream_key(approximation.seed, approximation.next_call()))
         numbers = {"size": len(noise), "key0": key0, "key1": key1}
         launch("normal", {"like": noise[0]}, {"noise": noise}, numbers)
+
+    @torch.no_grad()
+    def evaluate(self) -> Gradient:
+        """Return the estimate for the present noise. The next call overwrites its gradients."""
         for stage in self._stages:
             stage()
-        approximation.move_sites(self._path, self._slope, self._curvature)
         norm = torch.linalg.vector_norm(self._flat_gradient.div_(_DRAWS))
-        elbo = float(self._flat_terms.sum()) / _DRAWS + approximation.constant
-        return Gradient(elbo, float(norm), self._gradients)
+        elbo = self._constant.add(self._flat_terms.sum(), alpha=1 / _DRAWS)
+        return Gradient(elbo, norm, self._gradients)
+
+    def move_sites(self, rates: SiteRates) -> None:
+        """Move the sites in place, by the scores that `evaluate` last found."""
+        self._approximation.move_sites(
+            self._path, self._slope, self._curvature, rates, overwrite=True
+        )
 
     def _allocate(self, parameters: Sequence[Tensor]) -> None:
         """Make the arrays that the phases share. One operation fills or sums each flat one."""
@@ -299,7 +309,7 @@ class ManualGradient:
         self._stages.append(partial(function, *arguments, **more))
 
     def _add_with_sites(self, kernel: str, inputs: dict[str, Tensor], *rest: dict) -> None:
-        """Add a launch that also takes the sites, which are new tensors after each step."""
+        """Add a launch that also takes the sites, which a step by autograd replaces."""
         approximation = self._approximation
 
         def stage() -> None:

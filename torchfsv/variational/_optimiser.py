@@ -13,7 +13,9 @@ from torchfsv.inference import Adam
 from torchfsv.ops.internal import has_kernel, undispatched
 from torchfsv.variational._approximation import NETWORK_KEY
 from torchfsv.variational._family import Family, approximation_of
-from torchfsv.variational._manual_gradient import Gradient, ManualGradient, has_manual_gradient
+from torchfsv.variational._manual_gradient import Gradient, has_manual_gradient
+from torchfsv.variational._manual_step import ManualStep
+from torchfsv.variational._overflow import OverflowGuard
 from torchfsv.variational._schedule import Rates
 from torchfsv.variational._sites import SitesApproximation
 
@@ -40,6 +42,15 @@ class Optimisers(NamedTuple):
     network: Adam
 
 
+class Estimate(NamedTuple):
+    """The ELBO and its gradient from before a step, on the device."""
+
+    elbo: Tensor
+    """It is NaN if the draw was discarded."""
+    gradients: Sequence[Tensor]
+    """The next step may overwrite them."""
+
+
 class Stepper:
     """Takes gradient steps on a family's ELBO. A change of the family's dtype needs a new one.
 
@@ -61,55 +72,66 @@ class Stepper:
         self._parameters = [*own.values(), *of_network.values()]
         self.optimisers = Optimisers(Adam(list(own.values())), Adam(list(of_network.values())))
 
-        self._manual_gradient = None
-        if has_manual_gradient(self._approximation):
-            self._manual_gradient = ManualGradient(self._approximation, self._parameters)
-
-    def step(self, rates: Rates) -> tuple[float, Sequence[Tensor]]:
-        """Take a step, and return the ELBO and its gradient from before it."""
-        if isinstance(self._approximation, SitesApproximation):
-            self._approximation.rate = rates.sites
-        elbo, _, gradients = self._gradient()
-        own, network = self.optimisers
-        own_count = len(own.parameters)
-        own.ascend(gradients[:own_count], rates.adam, rates.betas)
-        if network.parameters:
-            network.ascend(gradients[own_count:], self._network_rate * rates.share, NETWORK_BETAS)
-        return elbo, gradients
-
-    def norms(self, gradients: Sequence[Tensor]) -> dict[str, float]:
-        """Return the gradient's norm in each part of the family and in all, as scalars to log."""
-        squares: defaultdict[str, float] = defaultdict(float)
-        for name, gradient in zip(self._names, gradients, strict=True):
-            module, _, _ = name.partition(".")
-            square = float(gradient.square().sum())
-            squares[_NORM_TITLES[module]] += square
-            squares["all"] += square
-        return {f"gradient_norm/{title}": square**0.5 for title, square in squares.items()}
+        approximation = self._approximation
+        self.guard = OverflowGuard(approximation.dtype, approximation.device)
+        self.manual_step = None
+        if has_manual_gradient(approximation) and has_kernel(approximation.device):
+            self.manual_step = ManualStep(approximation, self.optimisers.own, self.guard)
 
     @undispatched()
-    def _gradient(self) -> Gradient:
-        """Return a finite gradient. A draw that overflows is discarded, sites and all."""
+    def step(self, rates: Rates) -> Estimate:
+        """Launch a step, without waiting for the device. `guard` may discard its draw."""
         approximation = self._approximation
-        buffers_before = dict(approximation.buffers)
+        if isinstance(approximation, SitesApproximation):
+            approximation.rate = rates.sites
         # The twins may have been chosen since the start.
-        manual = self._manual_gradient if has_kernel(approximation.device) else None
-        largest_norm = torch.finfo(approximation.dtype).max ** 0.5
+        if self.manual_step is not None and has_kernel(approximation.device):
+            self.manual_step.prepare(rates.adam)
+            gradient = self.manual_step.advance(rates.betas)
+        else:
+            gradient = self._step_by_autograd(rates)
+        return Estimate(self.guard.reported(gradient.elbo), gradient.by_parameter)
+
+    def checked_step(self, rates: Rates) -> Estimate:
+        """Take a step and wait for it. A draw that overflows gives way to another."""
         for _ in range(_MOST_FAILED_DRAWS):
-            gradient = self._by_autograd() if manual is None else manual()
-            if math.isfinite(gradient.elbo) and gradient.norm < largest_norm:
-                return gradient
-            approximation.buffers.update(buffers_before)
+            estimate = self.step(rates)
+            if math.isfinite(estimate.elbo):
+                return estimate
+            self.guard.reset()
         raise FloatingPointError(
             "the ELBO is not finite. The usual cause is a prior or a fixed parameter that is far "
             "from the units of the returns"
         )
 
-    def _by_autograd(self) -> Gradient:
-        estimate = self.family(self._approximation.draws_per_step)
-        gradients = torch.autograd.grad(estimate, self._parameters, materialize_grads=True)
+    def norms(self, squares: Sequence[float]) -> dict[str, float]:
+        """Return the gradient's norm in each part of the family and in all, as scalars to log.
+
+        `squares` holds the sum of the squares of each parameter's gradient.
+        """
+        totals: defaultdict[str, float] = defaultdict(float)
+        for name, square in zip(self._names, squares, strict=True):
+            module, _, _ = name.partition(".")
+            totals[_NORM_TITLES[module]] += square
+            totals["all"] += square
+        return {f"gradient_norm/{title}": total**0.5 for title, total in totals.items()}
+
+    def _step_by_autograd(self, rates: Rates) -> Gradient:
+        approximation = self._approximation
+        batch = approximation.draw(approximation.next_call(), approximation.draws_per_step)
+        gradients = torch.autograd.grad(batch.elbo, self._parameters, materialize_grads=True)
         # Whatever overflows in a path's weights also reaches its parameters, which are few.
         named = zip(self._names, gradients, strict=True)
-        checked = [vector_norm(gradient) for name, gradient in named if name != _PATH_WEIGHTS]
-        elbo, *norms = torch.stack([estimate.detach(), *checked]).tolist()
-        return Gradient(elbo, sum(norms), gradients)
+        norms = [vector_norm(gradient) for name, gradient in named if name != _PATH_WEIGHTS]
+        gradient = Gradient(batch.elbo.detach(), torch.stack(norms).sum(), gradients)
+
+        self.guard.judge(gradient.elbo, gradient.norm)
+        is_kept = self.guard.is_kept
+        approximation.learn(batch, is_kept)
+        own, network = self.optimisers
+        own_count = len(own.parameters)
+        own.ascend(gradients[:own_count], rates.adam, rates.betas, is_kept)
+        if network.parameters:
+            network_rate = self._network_rate * rates.share
+            network.ascend(gradients[own_count:], network_rate, NETWORK_BETAS, is_kept)
+        return gradient

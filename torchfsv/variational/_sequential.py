@@ -11,7 +11,7 @@ from torchfsv.inference import Problem, Solution, make_problem
 from torchfsv.variational._family import approximation_of
 from torchfsv.variational._network import seeded_dropout
 from torchfsv.variational._optimiser import Stepper
-from torchfsv.variational._schedule import update_rates
+from torchfsv.variational._schedule import Rates, update_rates
 from torchfsv.variational._settings import draw_count
 from torchfsv.variational._sites import SITES
 from torchfsv.variational._solution import make_solution, require_room_for_draws
@@ -20,6 +20,7 @@ from torchfsv.variational._stored_family import (
     stored_scaling_days,
     stored_settings,
 )
+from torchfsv.variational._stretch import StepFunction, longest_stretch, take_stretch
 from torchfsv.variational._train import train
 
 # With more new days than this share of the old, the optimum is too far for a few small steps.
@@ -28,6 +29,7 @@ _SMALL_SHARE = 0.1
 _MOMENT_DRAWS = 16
 # The last days of a path take this many times the steps of all else, which is near its optimum.
 _RECENT_GAIN = 100
+_STEPS_PER_READ = 30
 
 
 def append_days(old: Solution, dates: pd.Index, rows: dict[str, Tensor]) -> Problem:
@@ -62,18 +64,29 @@ def resume_training(old: Solution, problem: Problem, device: torch.device) -> So
         require_room_for_draws(problem, draw_count(settings))
         return train(family, settings)
 
-    stepper = Stepper(family, settings.network_rate)
-    trace = []
-    with seeded_dropout(
-        approximation.joint.network, approximation.seed, f"update {days}", approximation.device
-    ):
-        for rates in update_rates(approximation.kind, math.sqrt(new_share / _SMALL_SHARE)):
-            before = [parameter.clone() for parameter in recent]
-            elbo, _ = stepper.step(rates)
-            trace.append(elbo)
-            for parameter, start in zip(recent, before, strict=True):
-                parameter.lerp_(start, 1 - _RECENT_GAIN)
+    rates = list(update_rates(approximation.kind, math.sqrt(new_share / _SMALL_SHARE)))
+    network = approximation.joint.network
+    with seeded_dropout(network, approximation.seed, f"update {days}", approximation.device):
+        trace = _take_small_steps(Stepper(family, settings.network_rate), rates, recent)
     moment_draws = _MOMENT_DRAWS if approximation.kind == SITES else None
     return make_solution(
         family, settings, trace, converged=old.converged, moment_draws=moment_draws
     )
+
+
+def _take_small_steps(stepper: Stepper, rates: list[Rates], recent: list[Tensor]) -> list[float]:
+    """Take a step at each of `rates`, and return the ELBOs. The `recent` parameters go further."""
+
+    def take(number: int, step: StepFunction) -> Tensor:
+        before = [parameter.clone() for parameter in recent]
+        elbo, _ = step(rates[number])
+        for parameter, start in zip(recent, before, strict=True):
+            parameter.lerp_(start, 1 - _RECENT_GAIN)
+        return elbo
+
+    steps = range(len(rates))
+    length = longest_stretch(approximation_of(stepper.family).device, _STEPS_PER_READ)
+    trace = []
+    for first in steps[::length]:
+        trace += take_stretch(stepper, steps[first : first + length], take)
+    return trace

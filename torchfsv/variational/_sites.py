@@ -7,7 +7,7 @@ Each log-variance path is its AR(1) prior times one Gaussian site a day:
 The sites take no gradient. They move towards the likelihood's slope and curvature at each draw.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,14 @@ def checked_rate(rate: float) -> float:
     return float(rate)
 
 
+class SiteRates(NamedTuple):
+    """The rates of a step, as scalars on the sites' device, so that the device can cancel it."""
+
+    old_days: Tensor
+    new_days: Tensor
+    """It is read only after `start_new_days`."""
+
+
 class SitesApproximation(Approximation):
     """Gaussians for the parameters, and sites for the paths given them."""
 
@@ -69,14 +77,14 @@ class SitesApproximation(Approximation):
         self._uses_transitions = joint.has_leverage or has_initial_variance
         """Whether the paths are `Transitions`, which also draw the day after the last."""
         self._first_new_day: int | None = None
-        self._new_day_steps = 0
+        self._first_new_call = 0
         self._build_sites(unconstrained)
 
     def _build_sites(self, unconstrained: Tensor) -> None:
         """Give each observed day a typical site, centred on its process's first mu."""
         joint = self.joint
         seen = pad(~joint.data.y.isnan(), (0, joint.latent_factors), value=True)
-        precision = TYPICAL_PRECISION * joint.groups.by_process(seen.double())
+        precision = TYPICAL_PRECISION * joint.groups.by_process(seen.double()).contiguous()
         mu = ProcessValues(*joint.coordinates(unconstrained)).mu
         hinted_days = joint.days if self._uses_transitions else 0
         self.buffers["precision"] = precision
@@ -85,7 +93,7 @@ class SitesApproximation(Approximation):
 
     @property
     def shift(self) -> Tensor:
-        """(days, processes). It is a new tensor after each step, as are `precision` and `hints`."""
+        """(days, processes). A step may replace the tensor, and so with `precision` and `hints`."""
         return self.buffers["shift"]
 
     @property
@@ -183,59 +191,88 @@ class SitesApproximation(Approximation):
         self.shift[first:] = 0
         self.precision[first:] = 0
         self._first_new_day = first
-        self._new_day_steps = 0
+        self._first_new_call = self.calls + 1
         return []
 
     @torch.no_grad()
-    def learn(self, batch: Batch) -> None:
+    def learn(self, batch: Batch, is_kept: Tensor | None = None) -> None:
+        rates = self.shift.new_empty(len(SiteRates._fields))
+        self.write_rates(SiteRates(*rates))
+        if is_kept is not None:
+            rates = rates.where(is_kept, 0)
+        site_rates = SiteRates(*rates)
         likelihood = batch.paths.likelihood
         slope = self.joint.groups.by_process(likelihood.slope)
         curvature = self.joint.groups.by_process(likelihood.curvature)
         if isinstance(likelihood, SkewLeverageLikelihood) and likelihood.shock_scores is not None:
-            slope = self._move_hints(batch, likelihood.shock_scores, slope)
-        self.move_sites(batch.paths.path, slope, curvature)
+            slope = self._move_hints(batch, likelihood.shock_scores, slope, site_rates)
+        self.move_sites(batch.paths.path, slope, curvature, site_rates)
 
-    def move_sites(self, path: PathDraw, slope: Tensor, curvature: Tensor) -> None:
-        """Take a step for each draw. The likelihood's scores are (draws, days, processes)."""
-        shift, precision = step_sites(self.shift, self.precision, path, slope, curvature, self.rate)
+    def write_rates(self, rates: SiteRates) -> None:
+        """Fill in the rates for the latest call's draws."""
+        rates.old_days.fill_(self.rate)
         if self._first_new_day is not None:
-            new = slice(self._first_new_day, None)
-            shift[new], precision[new] = step_sites(
+            earlier_draws = self.draws_per_step * (self.calls - self._first_new_call)
+            # At this rate the new sites, which start from nothing, average their targets.
+            rates.new_days.fill_(max(self.rate, 2 / (earlier_draws + 3)))
+
+    def move_sites(
+        self,
+        path: PathDraw,
+        slope: Tensor,
+        curvature: Tensor,
+        rates: SiteRates,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        """Take a step for each draw. The likelihood's scores are (draws, days, processes).
+
+        Without `overwrite` the sites become new tensors, since autograd may yet need the old ones.
+        """
+        new = slice(self._first_new_day, None)
+        new_sites = None
+        if self._first_new_day is not None:
+            new_sites = step_sites(
                 self.shift[new],
                 self.precision[new],
                 PathDraw(*(entry[:, new] for entry in path)),
                 slope[:, new],
                 curvature[:, new],
-                self._new_day_rate(),
+                rates.new_days,
             )
-            self._new_day_steps += len(slope)
+        shift, precision = step_sites(
+            self.shift, self.precision, path, slope, curvature, rates.old_days, overwrite=overwrite
+        )
+        if new_sites is not None:
+            shift[new], precision[new] = new_sites
         self.buffers["shift"] = shift
         self.buffers["precision"] = precision
 
-    def _move_hints(self, batch: Batch, scores: ShockScores, slope: Tensor) -> Tensor:
+    def _move_hints(
+        self, batch: Batch, scores: ShockScores, slope: Tensor, rates: SiteRates
+    ) -> Tensor:
         """Take a step for each draw, and return the part of `slope` that is left to the sites."""
         shock = batch.paths.shock
         assert shock is not None
-        rates = torch.full_like(shock[0, :, :1], self.rate)
+        rate_by_day = rates.old_days.repeat(self.joint.days, 1)
         if self._first_new_day is not None:
-            rates[self._first_new_day :] = self._new_day_rate()
+            rate_by_day[self._first_new_day :] = rates.new_days
+        hints = self.hints
         slope = slope.clone()
         no_returns = (0, self.joint.offset_count)
         for draw, rho in enumerate(batch.parameters.value[:, PROCESS_ROW["rho"]]):
-            self.buffers["hints"], hinted_slope = step_hints(
-                self.hints,
+            hints, hinted_slope = step_hints(
+                hints,
                 rho=rho,
                 path=PathDraw(*(entry[draw] for entry in batch.paths.path)),
                 shock=shock[draw],
                 scores=ShockScores(*(pad(entry[draw], no_returns) for entry in scores)),
-                rate=rates,
+                rate=rate_by_day,
             )
             slope[draw] -= hinted_slope
+        # As with the sites, a rate of 0 keeps out scores that are NaN.
+        self.buffers["hints"] = hints.where(rate_by_day > 0, self.hints)
         return slope
-
-    def _new_day_rate(self) -> float:
-        """Return a rate at which new sites, which start from nothing, average their targets."""
-        return max(self.rate, 2 / (self._new_day_steps + 3))
 
     def _draw_paths(self, value: Tensor, noise: Tensor) -> tuple[PathDraw, Tensor | None]:
         """Draw the paths given the processes' table, and under leverage their shocks."""

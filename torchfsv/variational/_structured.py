@@ -152,7 +152,7 @@ class StructuredApproximation(Approximation):
         elbo = self.elbo(parameters, terms)
         return Batch(elbo, parameters, PathBatch(path, shock, errors, likelihood))
 
-    def learn(self, batch: Batch) -> None:
+    def learn(self, batch: Batch, is_kept: Tensor | None = None) -> None:
         """Do nothing, since the optimiser moves every part."""
 
     def centre(self) -> ParameterBatch:
