@@ -55,6 +55,7 @@ class Checkpoint:
 
     def save(self, sampler: Sampler, record: Record) -> None:
         """Write the run as it stands between two sweeps."""
+        record.flush()
         sections = {
             "state": sampler.arrays,
             "draws": {name: x[: record.count] for name, x in record.raw_draws.items()},
@@ -93,7 +94,7 @@ class Checkpoint:
             record.raw_draws[name] = torch.cat([x, room])
         record.moments.running.origins = _section(tensors, "origin", device)
         record.moments.running.sums = _section(tensors, "sums", device)
-        record.covariance_sample.tensors = _section(tensors, "snapshots", torch.device("cpu"))
+        record.covariance_sample.tensors = _section(tensors, "snapshots", device)
         record.reference = tensors.get("reference")
 
 

@@ -27,12 +27,12 @@ _FEWEST_SWEEPS_TO_JUDGE = 4 / _LEAST_RENEWAL_RATE
 
 def require_finite(sampler: Sampler) -> None:
     """Raise a `FloatingPointError` if a chain has overflowed."""
-    for name in ("log_variance", "coefficients"):
-        if not sampler.arrays[name].sum().isfinite():
-            raise FloatingPointError(
-                f"the chains overflowed by sweep {sampler.sweeps:,}. The usual cause is a prior or "
-                "a fixed parameter that is far from the units of the returns"
-            )
+    total = sampler.arrays["log_variance"].sum() + sampler.arrays["coefficients"].sum()
+    if not total.isfinite():
+        raise FloatingPointError(
+            f"the chains overflowed by sweep {sampler.sweeps:,}. The usual cause is a prior or "
+            "a fixed parameter that is far from the units of the returns"
+        )
 
 
 def log_state(sampler: Sampler, monitor: Monitor) -> None:

@@ -10,20 +10,24 @@ from torchfsv.ops.internal import ProcessRows
 
 
 def exceeds_float32(arrays: Mapping[str, Tensor], at_start: bool) -> bool:
-    """Return whether float32 has too few digits for the sweep's arrays in their present state."""
-    return _has_extreme_variances(arrays) or _has_extreme_parameters(arrays, at_start)
+    """Return whether float32 has too few digits for the sweep's arrays in their present state.
+
+    It reads the device once.
+    """
+    return bool(_has_extreme_variances(arrays) | _has_extreme_parameters(arrays, at_start))
 
 
-def _has_extreme_variances(arrays: Mapping[str, Tensor]) -> bool:
+def _has_extreme_variances(arrays: Mapping[str, Tensor]) -> Tensor:
     # A series that the factors explain almost wholly has a tiny residual variance.
-    if (arrays["log_variance"].mean(0).abs() > 6).any():
-        return True
+    is_extreme = (arrays["log_variance"].mean(0).abs() > 6).any()
     # A peg's quiet years swamp the other days in the sums of the regressions.
     has_regressors = len(arrays["effective"]) > 0
-    return has_regressors and bool(arrays["weight"].max() > 1e5)
+    if has_regressors:
+        is_extreme |= arrays["weight"].max() > 1e5
+    return is_extreme
 
 
-def _has_extreme_parameters(arrays: Mapping[str, Tensor], at_start: bool) -> bool:
+def _has_extreme_parameters(arrays: Mapping[str, Tensor], at_start: bool) -> Tensor:
     """Return whether a parameter is held next to a limit, or may range over a vast interval."""
     value = ProcessRows(*arrays["parameters"].unbind())
     upper = arrays["priors"][:, PriorTerm.UPPER]
@@ -38,4 +42,4 @@ def _has_extreme_parameters(arrays: Mapping[str, Tensor], at_start: bool) -> boo
     if not at_start:
         tiny_sigma &= fixed.sigma
     held_at_limit = (fixed.phi & near_unit_root) | (fixed.nu & near_least_nu) | tiny_sigma
-    return bool((held_at_limit | vast.sigma | vast.nu).any())
+    return (held_at_limit | vast.sigma | vast.nu).any()

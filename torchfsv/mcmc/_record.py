@@ -1,7 +1,9 @@
 """What a run keeps: its draws, running moments of the paths, and a few whole factor paths."""
 
 import math
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfsv.mcmc._alignment import Alignment, Relabelling
@@ -12,6 +14,8 @@ from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._snapshots import SweepSnapshot
 
 _WHOLE_DRAWS = 256
+# The most memory that a GPU gives to copies of paths that wait to be aligned.
+_HELD_BYTES = 2**28
 
 
 class CovarianceSample:
@@ -31,7 +35,7 @@ class CovarianceSample:
         if index % self._stride:
             return
         first = index // self._stride * self._chains
-        for name, x in {"loadings": loadings, "variance": factor_variance.cpu()}.items():
+        for name, x in {"loadings": loadings, "variance": factor_variance}.items():
             if index == 0:
                 self.tensors[name] = x.new_zeros(_WHOLE_DRAWS + self._chains, *x.shape[1:])
             self.tensors[name][first : first + self._chains] = x
@@ -40,13 +44,37 @@ class CovarianceSample:
         """Return the draws as `Solution.paths` holds them. `scale` is each asset's unit."""
         taken = math.ceil(offered / self._stride) * self._chains
         return {
-            "snapshot_loadings": self.tensors["loadings"][:taken] * scale[:, None],
-            "snapshot_variance": self.tensors["variance"][:taken].double(),
+            "snapshot_loadings": self.tensors["loadings"][:taken].cpu() * scale[:, None],
+            "snapshot_variance": self.tensors["variance"][:taken].cpu().double(),
         }
 
 
+class _HeldPaths(NamedTuple):
+    """The paths of a sweep, with the parts of its draw that their moments need."""
+
+    place: int
+    """How many sweeps came with their paths before it."""
+    paths: dict[str, Tensor]
+    parameters: Tensor
+    loadings: Tensor
+
+    @property
+    def nbytes(self) -> int:
+        return sum(x.nbytes for x in (*self.paths.values(), self.parameters, self.loadings))
+
+    def copy(self) -> "_HeldPaths":
+        """Return a copy, which outlasts the next sweep."""
+        layout = torch.contiguous_format
+        paths = {name: x.clone(memory_format=layout) for name, x in self.paths.items()}
+        return _HeldPaths(self.place, paths, self.parameters.clone(), self.loadings.clone())
+
+
 class Record:
-    """Takes the kept sweeps one by one. It holds them in standardised units."""
+    """Takes the kept sweeps one by one. It holds them on their device, in standardised units.
+
+    The host aligns a sweep's factors before its paths can join the moments. So that `add` need not
+    wait for a GPU, the paths are held there until `flush`.
+    """
 
     def __init__(self, inputs: SweepInputs, settings: MCMC, chains: int, stride: int) -> None:
         """Start an empty record, in which one draw in `stride` will come with its paths."""
@@ -63,6 +91,7 @@ class Record:
         """The loadings that all draws are aligned with, which the first draw gives."""
         self.moments = PathMoments(inputs, settings.matrices)
         self.covariance_sample = CovarianceSample(chains, math.ceil(settings.draws / stride))
+        self._held: list[_HeldPaths] = []
 
     def add(self, snapshot: SweepSnapshot) -> None:
         """Copy in one kept sweep."""
@@ -73,11 +102,28 @@ class Record:
                 self.raw_draws[name] = self.raw_draws[name].to(x.dtype)
             self.raw_draws[name][self.count] = x
         if snapshot.paths:
-            self._add_paths(snapshot)
+            self._hold_paths(snapshot)
         self.count += 1
+
+    def flush(self) -> None:
+        """Align the paths that are held, with one read of the device, and add them."""
+        if not self._held:
+            return
+        on_device = torch.cat([held.loadings for held in self._held])
+        loadings = on_device.cpu()
+        if self.reference is None:
+            self.reference = self._alignment.reference(loadings[0])
+        order, sign = self._alignment.match(loadings, self.reference)
+        shape = (len(self._held), self._chains, 1, self._inputs.factors)
+        orders = order.to(on_device.device, non_blocking=True).view(shape)
+        signs = sign.to(on_device.device, non_blocking=True).view(shape)
+        for place, held in enumerate(self._held):
+            self._add_paths(held, Relabelling(orders[place], signs[place]))
+        self._held.clear()
 
     def draws(self, seed: int) -> dict[str, Tensor]:
         """Return `Solution.draws`."""
+        self.flush()
         assert self.reference is not None
         factors = self._inputs.factors
         raw = {
@@ -92,22 +138,31 @@ class Record:
 
     def paths(self) -> dict[str, Tensor]:
         """Return `Solution.paths`."""
+        self.flush()
         scale = self._inputs.problem.scale
         sweeps = math.ceil(self.count / self._stride)
         paths = self.moments.results(sweeps * self._chains)
         paths |= self.covariance_sample.results(sweeps, scale)
         return paths | self._inputs.problem.by_series
 
-    def _add_paths(self, snapshot: SweepSnapshot) -> None:
-        """Align a sweep's factors, and pass its paths to the moments and the sample."""
+    def _hold_paths(self, snapshot: SweepSnapshot) -> None:
+        """Keep a sweep's paths for the next `flush`, or flush at once if there is no room."""
+        held = _HeldPaths(
+            place=self.count // self._stride,
+            paths=snapshot.paths,
+            parameters=snapshot.draw["parameters"],
+            loadings=snapshot.draw["coefficients"][..., : self._inputs.factors],
+        )
+        # On the CPU there is no wait to save, and so no reason for a copy.
+        has_room = not held.loadings.is_cpu and (len(self._held) + 1) * held.nbytes <= _HELD_BYTES
+        self._held.append(held.copy() if has_room else held)
+        if not has_room:
+            self.flush()
+
+    def _add_paths(self, held: _HeldPaths, relabelling: Relabelling) -> None:
+        """Pass a sweep's paths to the moments and the sample."""
         # Sums must not depend on how the tensors are laid out.
-        paths = {name: x.contiguous() for name, x in snapshot.paths.items()}
-        loadings = snapshot.draw["coefficients"][..., : self._inputs.factors].cpu()
-        if self.reference is None:
-            self.reference = self._alignment.reference(loadings[0])
-        order, sign = self._alignment.match(loadings, self.reference)
-        h = paths["h"]
-        relabelling = Relabelling(order.to(h.device)[:, None], sign.to(h.device)[:, None])
-        parameters = snapshot.draw["parameters"]
-        factor_variance = self.moments.add(paths, parameters, loadings.to(h), relabelling)
-        self.covariance_sample.offer(self.count // self._stride, loadings, factor_variance)
+        paths = {name: x.contiguous() for name, x in held.paths.items()}
+        loadings = held.loadings.to(paths["h"].dtype)
+        factor_variance = self.moments.add(paths, held.parameters, loadings, relabelling)
+        self.covariance_sample.offer(held.place, held.loadings, factor_variance)

@@ -15,13 +15,12 @@ from torchfsv.mcmc._inputs import SweepInputs
 from torchfsv.mcmc._memory_check import require_room
 from torchfsv.mcmc._plan import plan_sweep
 from torchfsv.mcmc._record import Record
-from torchfsv.mcmc._sampler import Sampler
+from torchfsv.mcmc._sampler import SWEEPS_PER_REVIEW, Sampler
 from torchfsv.mcmc._settings import MCMC
 from torchfsv.mcmc._snapshots import DrawSelector
 from torchfsv.mcmc._start import starting_point
 from torchfsv.mcmc._workers import run_stage
 
-_SWEEPS_PER_REVIEW = 50
 _FEWEST_DEFAULT_CHAINS = 4
 # The kernels' vectors are filled by about this many lanes, so chains cost little until then.
 _CHEAP_LANES = 32
@@ -57,7 +56,7 @@ class _Run:
         # The start settles the restrictions on the loadings, which the sampler and the record need.
         start = starting_point(inputs, chains, self._seed, settings.start)
         self._sampler = Sampler(inputs, plan, start, self._seed, settings.warmup, options.device)
-        self._selector = DrawSelector(settings, chains, kept_days)
+        self._selector = DrawSelector(settings, chains, kept_days.to(options.device))
         self._workers = min(chains, worker_count(settings.n_jobs))
         self._record = Record(inputs, settings, chains, self._selector.stride)
         if self._checkpoint:
@@ -119,11 +118,12 @@ class _Run:
             self._record.add(snapshot)
 
     def _report(self, monitor: Monitor, new_sweeps: int) -> None:
-        """Move the progress bar. At times, also check the chains and log their state."""
+        """Move the progress bar. At times, also read the device: check the chains and log them."""
         sweeps = self._sampler.sweeps
         monitor.advance(self._total, "kept" if self._record.count else "warm-up", new_sweeps)
-        if self._workers > 1 or sweeps % _SWEEPS_PER_REVIEW == 0 or sweeps == self._total:
+        if self._workers > 1 or sweeps % SWEEPS_PER_REVIEW == 0 or sweeps == self._total:
             require_finite(self._sampler)
+            self._record.flush()
             if monitor.logging:
                 log_state(self._sampler, monitor)
 

@@ -16,6 +16,9 @@ from torchfsv.mcmc._support import OFFSET_KERNELS
 from torchfsv.models import ProcessGroup, Shrinkage
 from torchfsv.ops.internal import key_words, launch
 
+SWEEPS_PER_REVIEW = 50
+"""How many sweeps a run makes from one read of a GPU to the next."""
+
 _OPENING_SWEEPS = 20
 _SWEEPS_PER_REFERENCE = 50
 _SWEEPS_PER_PRECISION_CHECK = 10
@@ -90,8 +93,7 @@ class Sampler:
         self.sweeps += 1
         if self._reference_is_due():
             self.arrays["reference"].copy_(self.arrays["running_means"])
-        check_is_due = self.sweeps % _SWEEPS_PER_PRECISION_CHECK == 0
-        if check_is_due and self.dtype == torch.float32 and self.needs_double():
+        if self._precision_check_is_due() and self.needs_double():
             self.cast(torch.float64)
 
     def refresh(self) -> None:
@@ -148,6 +150,16 @@ class Sampler:
         if not _SWEEPS_PER_REFERENCE <= self.sweeps <= self.warmup:
             return False
         return (self.warmup - self.sweeps) % _SWEEPS_PER_REFERENCE == 0
+
+    def _precision_check_is_due(self) -> bool:
+        """Return whether to ask if float32 still suffices, for which the host must wait.
+
+        Once the chains have left their start, a GPU is asked only when the run reads it anyway.
+        """
+        if self.sweeps % _SWEEPS_PER_PRECISION_CHECK or self.dtype != torch.float32:
+            return False
+        is_frequent = self.device.type == "cpu" or self.sweeps < SWEEPS_PER_REVIEW
+        return is_frequent or self.sweeps % SWEEPS_PER_REVIEW == 0
 
     def _launch(self, adaptation: float, averaging: float, only_weights: bool = False) -> None:
         plan = self.plan.opening(self.sweeps) if self.sweeps < self.opening_sweeps else self.plan
