@@ -7,6 +7,7 @@ which the one before it last ended. At the true parameters, the cut gradient sti
 
 import math
 from contextlib import closing
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,6 +33,18 @@ _RATE = 0.15
 _BETAS = (0.8, 0.98)
 # The first days tell of the start more than of the parameters, and are not scored.
 _BURN_IN = 50
+_STEPS_PER_GPU_READ = 12
+
+
+class _StepReport(NamedTuple):
+    """What a step leaves on the device for the progress bar and the log."""
+
+    step: int
+    rate: float
+    figures: Tensor
+    """The log score per return, and the gradient's norm."""
+    values: dict[str, Tensor]
+    """The parameters before the step, if there is a log."""
 
 
 class _Stretches:
@@ -99,6 +112,8 @@ def learn(
         passes = max(_FEWEST_PASSES, math.ceil(_FEWEST_STEPS / stretches.windows))
         steps = passes * stretches.windows
     adam = Adam(list(parameters.parameters()))
+    steps_per_read = 1 if y.is_cpu else _STEPS_PER_GPU_READ
+    unread: list[_StepReport] = []
     with closing(Monitor("Learning", "step", options.progress, options.log_dir)) as monitor:
         for step in range(steps):
             values = parameters()
@@ -109,20 +124,31 @@ def learn(
             score = stretches.score(window, rows, stream_key(seed, f"learning {step}"))
             objective = score + parameters.log_prior() / stretches.windows
             gradients = torch.autograd.grad(objective, adam.parameters)
-            norm = float(torch.cat([x.flatten() for x in gradients]).norm())
+            norm = torch.cat([x.flatten() for x in gradients]).norm()
             rate = _RATE * min(1, 2 * (1 - step / steps))
-            if math.isfinite(norm):  # an absurd return can overflow float32
-                adam.ascend(gradients, rate, _BETAS)
+            # An absurd return can overflow float32.
+            adam.ascend(gradients, rate, _BETAS, is_kept=norm.isfinite())
 
-            per_return = float(score.detach() / stretches.cells[:, window].sum().clamp(min=1))
-            monitor.advance(steps, f"log score {per_return:.4f} a return")
-            if monitor.logging:
-                scalars = {"log_score": per_return, "gradient_norm/all": norm, "rate": rate}
-                _log(monitor, step, scalars, values)
+            per_return = score.detach() / stretches.cells[:, window].sum().clamp(min=1)
+            logged = {name: x.detach() for name, x in values.items()} if monitor.logging else {}
+            unread.append(_StepReport(step, rate, torch.stack([per_return, norm]), logged))
+            if len(unread) == steps_per_read or step + 1 == steps:
+                _report(monitor, unread, steps)
+                unread.clear()
+
+
+def _report(monitor: Monitor, reports: list[_StepReport], steps: int) -> None:
+    """Read some steps' figures from the device, for the progress bar and any log."""
+    figures = torch.stack([report.figures for report in reports]).tolist()
+    for report, (per_return, norm) in zip(reports, figures, strict=True):
+        monitor.advance(steps, f"log score {per_return:.4f} a return")
+        if monitor.logging:
+            scalars = {"log_score": per_return, "gradient_norm/all": norm, "rate": report.rate}
+            _log(monitor, report.step, scalars, report.values)
 
 
 def _log(monitor: Monitor, step: int, scalars: dict[str, float], values: dict[str, Tensor]) -> None:
     """Log each shared parameter as a scalar, and the assets' own as histograms."""
-    values = {name: x.detach().cpu() for name, x in values.items()}
+    values = {name: x.cpu() for name, x in values.items()}
     shared = {f"parameters/{name}": float(x) for name, x in values.items() if not x.dim()}
     monitor.log(step, scalars | shared, {name: x for name, x in values.items() if x.dim()})
