@@ -12,7 +12,7 @@ from torchfsv.inference import Problem, analyse_factors
 from torchfsv.models import FACTOR, PANIC, RESIDUAL, PanicFSV, members_of
 from torchfsv.ops.internal import FilterScores, panic_filter, predict_regimes
 from torchfsv.pmmh._space import Guess, Values
-from torchfsv.pmmh._target import Target
+from torchfsv.pmmh._target import Target, to_host
 
 # The filter that `update` goes on with. It has as many parameter draws as its cloud has room for.
 _UPDATE_PARTICLES = 256
@@ -97,9 +97,10 @@ class PanicTarget(Target):
 
         run = PanicDraws(scaled, self._max_panic).filter(self._kernel_returns, particles, key)
         log_likelihood = FilterScores(*run.daily).log_density.sum(0, dtype=torch.float64)
-        h = run.path.cpu() + log_unit.repeat(len(CLOUD_ROLES)).float()
-        trajectories = torch.cat([h.transpose(0, 1).flatten(1), run.regime.cpu()[:, None]], 1)
-        return log_likelihood.cpu()[:, None], trajectories.float()[:, None]
+        path, regime, log_likelihood = to_host(run.path, run.regime, log_likelihood)
+        h = path + log_unit.repeat(len(CLOUD_ROLES)).float()
+        trajectories = torch.cat([h.transpose(0, 1).flatten(1), regime[:, None]], 1)
+        return log_likelihood[:, None], trajectories.float()[:, None]
 
     def last_states(self, values: Values, ends: Tensor) -> Values:
         h, regime = _split_trajectories(ends)

@@ -15,11 +15,13 @@ from torchfsv.ops.internal import (
     fit_proposal,
 )
 from torchfsv.pmmh._space import Guess, Values
-from torchfsv.pmmh._target import Target
+from torchfsv.pmmh._target import Target, to_host
 
 # The peak memory for each day: of each filter, and of each particle that is at work.
 _BYTES_PER_FILTER = 64
 _BYTES_PER_PARTICLE = 8
+# The parameters that `_scaled_errors` reads.
+_OF_ERRORS = ("mu", "coefficients")
 
 
 class SeriesTarget(Target):
@@ -35,6 +37,8 @@ class SeriesTarget(Target):
         super().__init__(problem, device)
         self._groups = problem.structure.groups
         self._regressors = problem.structure.terms.shared(problem.covariates)
+        self._returns_on_device = self._returns.to(device)
+        self._regressors_on_device = self._regressors.to(device)
         days, series = self._returns.shape
         self.blocks = series
         self.trajectory_size = days + 1
@@ -65,19 +69,22 @@ class SeriesTarget(Target):
         self._require_memory(filters=mu.numel(), particles=particles)
 
         # In units of exp(mu / 2), any unit of the returns keeps its digits.
-        y = self._scaled_errors(values).transpose(0, 1).flatten(1).to(self._device, torch.float32)
+        of_errors = {name: self._send(values[name]) for name in _OF_ERRORS if name in values}
+        errors = _scaled_errors(self._returns_on_device, self._regressors_on_device, of_errors)
+        y = errors.transpose(0, 1).flatten(1).float()
         centred = values | {"mu": 0 * mu}
         rows = [self._groups.gather(centred, name) for name in PROCESS_PARAMETERS]
-        parameters = torch.stack(rows).flatten(1).to(y)
-        initial_variance = self._groups.initial_variances().repeat(len(mu)).to(y)
+        parameters = self._send(torch.stack(rows).flatten(1).float())
+        initial_variance = self._send(self._groups.initial_variances().repeat(len(mu)).float())
 
         tilts = fit_proposal(y, parameters, initial_variance)
         daily, path = filter_series(
             y, parameters, initial_variance, tilts, particles, key, traced=True
         )
         scaled_total = DailyRows(*daily).log_density.sum(0, dtype=torch.float64)
-        log_likelihood = scaled_total.cpu().view_as(mu) - self._days_seen * mu / 2
-        return log_likelihood, path.T.cpu().unflatten(0, mu.shape)
+        path, scaled_total = to_host(path, scaled_total)
+        log_likelihood = scaled_total.view_as(mu) - self._days_seen * mu / 2
+        return log_likelihood, path.T.unflatten(0, mu.shape)
 
     def last_states(self, values: Values, ends: Tensor) -> Values:
         h_last, h_next = (values["mu"][..., None] + ends).unbind(2)
@@ -92,10 +99,11 @@ class SeriesTarget(Target):
         """Return the daily moments of h, the volatility and the standardised residuals."""
         deviation = trajectories[..., :-1].mT
         h = values["mu"][:, None] + deviation
+        errors = _scaled_errors(self._returns, self._regressors, values)
         daily_draws = {
             "h": h,
             "volatility": (h / 2).exp(),
-            "residual": self._scaled_errors(values) * (-deviation / 2).exp(),
+            "residual": errors * (-deviation / 2).exp(),
         }
         paths = {}
         for name, x in daily_draws.items():
@@ -104,12 +112,8 @@ class SeriesTarget(Target):
         paths["variance"] = cap_variance_draws(h.exp()).mean(0)
         return paths
 
-    def _scaled_errors(self, values: Values) -> Tensor:
-        """Return the returns less their means, over exp(mu / 2): (draws, days, series)."""
-        errors = self._returns
-        if "coefficients" in values:
-            errors = errors - self._regressors @ values["coefficients"].mT
-        return errors * (-values["mu"][:, None] / 2).exp()
+    def _send(self, x: Tensor) -> Tensor:
+        return x.to(self._device, non_blocking=True)
 
     def _require_memory(self, filters: int, particles: int) -> None:
         particles_at_work = particles * min(filters, concurrent_teams(self._device))
@@ -119,3 +123,11 @@ class SeriesTarget(Target):
             f"Running {filters:,} filters of {particles:,} particles",
             "Lower particles, filters or chains",
         )
+
+
+def _scaled_errors(returns: Tensor, regressors: Tensor, values: Values) -> Tensor:
+    """Return the returns less their means, over exp(mu / 2): (draws, days, series)."""
+    errors = returns
+    if "coefficients" in values:
+        errors = errors - regressors @ values["coefficients"].mT
+    return errors * (-values["mu"][:, None] / 2).exp()

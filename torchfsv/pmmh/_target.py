@@ -18,6 +18,9 @@ class Target(ABC):
     The posterior is a product of independent *blocks*, and a chain accepts or rejects each apart.
     A *trajectory* is one draw of a block's latent states on all days, as a flat vector. Its *end*
     is the part that gives the last day's states.
+
+    The chains live on the host, and only the filters run on the device. A chain's next proposal
+    depends on whether the last was accepted, so each call of `estimate` waits for the device once.
     """
 
     roles: ClassVar[tuple[Role, ...]]
@@ -61,3 +64,11 @@ class Target(ABC):
 
         `draws` are all those of the fit, (chain, draw, ...).
         """
+
+
+def to_host(*results: Tensor) -> list[Tensor]:
+    """Return the results of one device on the CPU, after a single wait."""
+    *earlier, last = results
+    # The device makes its copies in order, so these have arrived once the last has.
+    copies = [result.to("cpu", non_blocking=True) for result in earlier]
+    return [*copies, last.cpu()]
