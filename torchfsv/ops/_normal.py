@@ -21,7 +21,17 @@ _KEY_PARITY = 0x1BD11BDAA9FC1A22
 
 
 def counter_normal(like: Tensor, size: int, key: int) -> Tensor:
-    """Return `size` draws in the dtype and on the device of `like`, for a 64-bit key."""
+    """Return `size` draws in the dtype and on the device of `like`, for a 64-bit key.
+
+    Raises:
+        RuntimeError: while a CUDA graph is being captured, since the graph would hold the key.
+    """
+    if like.is_cuda and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "this call cannot be captured in a CUDA graph: torchfsv chooses its noise on the host, "
+            "so every replay would repeat the same draw. Call it outside the graph, and capture "
+            "the rest, such as a network, with torch.cuda.make_graphed_callables"
+        )
     function = _operator if has_kernel(like.device) else _twin
     (noise,) = function(like.new_empty(()), size, *key_words(key))
     return noise
