@@ -126,6 +126,13 @@ def test_a_gradient_returns_to_the_device_of_its_leaf(x):
     assert leaf.grad.numpy().tolist() == [1, 2, 3]
 
 
+def test_a_backward_pass_may_begin_on_the_host(x):
+    y = x.requires_grad_().where(x > 1, 0).cpu()
+    (gradient,) = torch.autograd.grad(y.where(y < 3, 0).sum(), x)
+    assert gradient.device == FIRST
+    assert gradient.tolist() == [0, 1, 0]
+
+
 @cases(
     {
         "factory": lambda x, generator: torch.randn(2, device="cuda", generator=generator),

@@ -10,8 +10,7 @@ A tensor on `cuda:0` or `cuda:1` holds CPU memory, and the CPU's code computes w
 about devices are enforced, and each launch and each wait is recorded.
 
 It cannot see the CUDA code itself, races between streams, other threads and processes, or an
-operator that CUDA lacks. It has no CUDA generators and no graphs. A backward pass makes its own
-zeros on the device where it began, even in a part of the graph that lies on another.
+operator that CUDA lacks. It has no CUDA generators and no graphs.
 """
 
 from contextlib import ExitStack, contextmanager

@@ -1,7 +1,7 @@
 """Torch's Python interface to devices: asking for one, reading one, and moving between two."""
 
 import copy
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 import torch
@@ -42,13 +42,20 @@ class FunctionMode(TorchFunctionMode):
     def kept_in_backward_passes(self):
         """Return a context manager in which the Python code of a backward pass has this mode.
 
-        Torch leaves a mode while the mode handles a call, and `backward` is such a call.
+        Torch leaves a mode while the mode handles a call, and `backward` is such a call. A graph
+        may span devices, so each of its nodes is a call on the device of its gradients.
         """
         run_backward = torch.autograd._engine_run_backward
 
-        def run_in_mode(*args, **kwargs):
-            with self:
-                return run_backward(*args, **kwargs)
+        def follow_gradients(gradients):
+            self.gpu_of_call = first_gpu(tensors_in(gradients))
+
+        def run_in_mode(outputs, *args, **kwargs):
+            with ExitStack() as stack:
+                for node in _nodes_behind(outputs):
+                    stack.enter_context(node.register_prehook(follow_gradients))
+                stack.enter_context(self)
+                return run_backward(outputs, *args, **kwargs)
 
         return patch.object(torch.autograd, "_engine_run_backward", run_in_mode)
 
@@ -151,6 +158,18 @@ class FunctionMode(TorchFunctionMode):
         if not is_gpu(source) and not is_gpu(target):
             return tensor.to(target)
         return _Move.apply(tensor, target, non_blocking, self._record)
+
+
+def _nodes_behind(outputs):
+    """Return the nodes of the graph that computed the outputs."""
+    nodes = set()
+    pending = [x.grad_fn for x in outputs]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in nodes:
+            nodes.add(node)
+            pending += [earlier for earlier, _ in node.next_functions]
+    return nodes
 
 
 class _Move(torch.autograd.Function):
