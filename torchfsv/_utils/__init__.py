@@ -35,7 +35,7 @@ from torchfsv._utils._warnings import (
 
 if TYPE_CHECKING:
     from torchfsv._utils._atomic_write import PathLike, replace_file, writable_path
-    from torchfsv._utils._devices import usable_device
+    from torchfsv._utils._devices import cpu_tensor, usable_device
     from torchfsv._utils._malloc import raise_thresholds, reusing_memory
     from torchfsv._utils._monitor import Monitor
     from torchfsv._utils._random import random_stream, resolve_seed, stream_key
@@ -79,6 +79,7 @@ __all__ = [
     "checked_jobs",
     "checksum",
     "collecting_warnings",
+    "cpu_tensor",
     "deferred_interrupt",
     "engine_hyperparameters",
     "final_log",
@@ -116,7 +117,7 @@ __getattr__ = lazy_attributes(
     __name__,
     {
         "_atomic_write": ("PathLike", "replace_file", "writable_path"),
-        "_devices": ("usable_device",),
+        "_devices": ("cpu_tensor", "usable_device"),
         "_malloc": ("raise_thresholds", "reusing_memory"),
         "_monitor": ("Monitor",),
         "_random": ("random_stream", "resolve_seed", "stream_key"),

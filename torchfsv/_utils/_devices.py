@@ -1,6 +1,9 @@
 """Where to compute."""
 
+from typing import Any
+
 import torch
+from torch import Tensor
 
 
 def usable_device(device: str | torch.device | None) -> torch.device:
@@ -10,3 +13,8 @@ def usable_device(device: str | torch.device | None) -> torch.device:
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).splitlines()[0]
         raise ValueError(f"device {str(device)!r} cannot be used here: {cause}") from None
+
+
+def cpu_tensor(table: Any) -> Tensor:
+    """Copy a pandas table or series to a tensor on the CPU, whatever torch's default device is."""
+    return torch.tensor(table.to_numpy(), device="cpu")

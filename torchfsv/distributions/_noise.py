@@ -29,7 +29,7 @@ def standard_normal(like: Tensor, generator: Noise) -> Tensor:
     """Draw noise with the shape, dtype and device of `like`. It takes one key from `generator`."""
     if isinstance(generator, ChosenNoise):
         return generator.normal(like.shape)
-    key = int(torch.randint(2**63 - 1, (), generator=generator))
+    key = int(torch.randint(2**63 - 1, (), generator=generator, device="cpu"))
     return counter_normal(like, like.numel(), key).view(like.shape)
 
 
@@ -46,7 +46,7 @@ def standard_uniform(
     """Draw values between 0 and 1."""
     if isinstance(generator, ChosenNoise):
         return torch.special.ndtr(generator.normal(shape))
-    return torch.rand(tuple(shape), generator=generator, dtype=dtype)
+    return torch.rand(tuple(shape), generator=generator, dtype=dtype, device="cpu")
 
 
 def uniform_integers(low: int, high: int, shape: Sequence[int], generator: Noise) -> Tensor:
@@ -54,7 +54,7 @@ def uniform_integers(low: int, high: int, shape: Sequence[int], generator: Noise
     if isinstance(generator, ChosenNoise):
         drawn = low + (high - low) * standard_uniform(shape, generator)
         return drawn.long().clamp(max=high - 1)
-    return torch.randint(low, high, tuple(shape), generator=generator)
+    return torch.randint(low, high, tuple(shape), generator=generator, device="cpu")
 
 
 def gamma_of_normal(concentration: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import math
+import weakref
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch.distributions import (
     MixtureSameFamily,
     MultivariateNormal,
     Normal,
+    Transform,
     TransformedDistribution,
     Uniform,
 )
@@ -44,8 +46,30 @@ def cast_distribution(
             vars(result)[name] = cast_distribution(value, dtype, device)
         elif isinstance(value, Tensor) and value.is_floating_point():
             vars(result)[name] = value.detach().to(device, dtype)
+        else:
+            vars(result)[name] = _moved(value, device, copies={})
     result._validate_args = False
     return result
+
+
+def _moved(value: Any, device: torch.device | str, copies: dict[int, Transform]) -> Any:
+    """Return a distribution's attribute, such as its transforms, with its tensors on a device.
+
+    A transform and its inverse refer to each other, so `copies` holds those made so far, by `id`.
+    """
+    if isinstance(value, Tensor):
+        return value.detach().to(device)
+    if isinstance(value, list):
+        return [_moved(x, device, copies) for x in value]
+    if not isinstance(value, Transform):
+        return value
+    if id(value) not in copies:
+        result = copies[id(value)] = copy.copy(value)
+        for name, attribute in vars(value).items():
+            # Some releases of torch cache the inverse weakly, and the copy must find its own.
+            if not isinstance(attribute, weakref.ref):
+                vars(result)[name] = _moved(attribute, device, copies)
+    return copies[id(value)]
 
 
 def arguments_of(distribution: Distribution) -> dict[str, Tensor] | None:
@@ -67,7 +91,8 @@ def _ends(distribution: Any) -> list[Tensor]:
     support = getattr(distribution.support, "base_constraint", distribution.support)
     bounds = (("lower_bound", -math.inf), ("upper_bound", math.inf))
     ends = [
-        torch.as_tensor(getattr(support, name, end), dtype=torch.float64) for name, end in bounds
+        torch.as_tensor(getattr(support, name, end), dtype=torch.float64, device="cpu")
+        for name, end in bounds
     ]
     if isinstance(distribution, MixtureSameFamily):
         return [ends[0].min(), ends[1].max()]
@@ -93,11 +118,12 @@ class Prior:
         self.shape = shape
         self.title = f"the {type(distribution).__name__} prior on {name}"
         self.distribution = cast_distribution(distribution, torch.float64)
-        self._casts: dict[tuple[torch.dtype, torch.device], Distribution] = {}
+        self._casts: dict[tuple[torch.dtype, torch.device], tuple[Distribution, Tensor]] = {}
+        """The distribution and its log mass, in each dtype and on each device that was used."""
         if self.distribution.support.is_discrete or distribution.event_shape:
             raise ValueError(f"{self.title} must be a continuous distribution of one number")
         start, end = _ends(self.distribution)
-        least, most = self._to_variable(torch.tensor([lower, upper], dtype=torch.float64))
+        least, most = self._to_variable(start.new_tensor([lower, upper]))
         low = start.maximum(least)
         high = end.minimum(most)
         self.lower = self._from_variable(low)
@@ -110,8 +136,9 @@ class Prior:
         """Return the normalised log density of x, inside the support."""
         key = (x.dtype, x.device)
         if key not in self._casts:
-            self._casts[key] = cast_distribution(self.distribution, *key)
-        density = self._casts[key].log_prob(self._to_variable(x)) - self._log_mass.to(x)
+            self._casts[key] = (cast_distribution(self.distribution, *key), self._log_mass.to(x))
+        distribution, log_mass = self._casts[key]
+        density = distribution.log_prob(self._to_variable(x)) - log_mass
         if self.of == "square":
             return density + (2 * x).log()
         return density - math.log(2) if self.of == "unit interval" else density
@@ -143,7 +170,7 @@ class Prior:
             mean = self.distribution.mean
             sd = self.distribution.stddev
         except NotImplementedError:
-            mean = sd = torch.tensor(math.nan, dtype=torch.float64)
+            mean = sd = torch.tensor(math.nan, dtype=torch.float64, device="cpu")
         return mean.nan_to_num(0, 0, 0), sd.nan_to_num(math.inf, math.inf)
 
     def rough_range(self) -> tuple[Tensor, Tensor]:
@@ -155,10 +182,11 @@ class Prior:
     def sample(self, generator: Generator) -> Tensor:
         """Draw the whole parameter in float64, rejecting draws outside the valid range."""
         distribution = self.distribution.expand(self.shape)
-        result = torch.full(self.shape, math.nan, dtype=torch.float64)
+        result = torch.full(self.shape, math.nan, dtype=torch.float64, device="cpu")
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         # torch's distributions draw only from the global generator, so borrow and restore it.
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(torch.randint(2**62, (), generator=generator)))
+            torch.default_generator.manual_seed(seed)
             for _ in range(_MOST_TRIES):
                 x = self._from_variable(distribution.sample().double())
                 accepted = result.isnan() & (x > self.lower) & (x < self.upper)
@@ -193,4 +221,5 @@ class Prior:
                 inside = (x > low) & (x < high)
                 return self.distribution.log_prob(low.new_tensor(x)).exp().where(inside, 0).numpy()
 
-            return torch.as_tensor(quad_vec(density, float(low.min()), float(high.max()))[0])
+            mass, _ = quad_vec(density, float(low.min()), float(high.max()))
+            return torch.as_tensor(mass, device="cpu")

@@ -104,7 +104,7 @@ def _solve(
         f"A fit of {len(dates):,} days and {len(assets):,} assets",
         "Use fewer days, assets or factors",
     )
-    returns = torch.tensor(values)
+    returns = torch.tensor(values, device="cpu")
     scale = typical_size(values)
     y = without_stale_days(returns / scale)
     factors = model.factors or choose_factors(y)

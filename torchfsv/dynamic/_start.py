@@ -38,7 +38,7 @@ def typical_size(values: np.ndarray, largest_move: float = _ABSURD_MOVE) -> Tens
         seen = column[~np.isnan(column)]
         limit = largest_move * np.median(seen[seen > 0])
         sizes.append(np.sqrt(np.mean(np.minimum(seen, limit) ** 2)))
-    return torch.tensor(sizes)
+    return torch.tensor(sizes, device="cpu")
 
 
 def without_stale_days(y: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ class DynamicState:
 
     def of_assets(self, chosen: Tensor) -> "DynamicState":
         """Return the state of the assets at those places, with all the factors."""
-        shared = torch.arange(len(self.scale), self.packed_rows.shape[1])
+        shared = torch.arange(len(self.scale), self.packed_rows.shape[1], device=self.scale.device)
         columns = torch.cat([chosen, shared])
         return replace(
             self,

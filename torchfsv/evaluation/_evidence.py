@@ -149,7 +149,7 @@ def _log_weights(
     log_weights = proposals.log_ratio.clone()
     count = len(log_weights)
     with closing(Monitor("Weighing", "draw", progress, log_dir=None)) as monitor:
-        for batch in torch.arange(count).split(FILTERED_DRAWS):
+        for batch in torch.arange(count, device="cpu").split(FILTERED_DRAWS):
             weighted = batch[log_weights[batch] > -math.inf]
             if len(weighted):
                 draws = {name: values[weighted] for name, values in proposals.draws.items()}

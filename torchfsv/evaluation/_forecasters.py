@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfsv._utils import DataError, collecting_warnings, stream_key, warn
+from torchfsv._utils import DataError, collecting_warnings, cpu_tensor, stream_key, warn
 from torchfsv.data import FEWEST_RETURNS, label
 from torchfsv.evaluation._dataset import Dataset
 from torchfsv.fitting import fit
@@ -176,8 +176,8 @@ class _BaselineForecaster:
         self._baseline = baseline
         self._settings = settings
         self._dates = data.returns.index
-        self._all_returns = torch.tensor(data.returns.to_numpy())
-        self._factors = torch.tensor(data.observed.to_numpy())
+        self._all_returns = cpu_tensor(data.returns)
+        self._factors = cpu_tensor(data.observed)
         self._day = day
         self._covered = np.zeros_like(covered)
         self._covariance = self._all_returns.new_empty(0, 0)

@@ -79,7 +79,7 @@ def _log_relabellings(
     alignment = Alignment(inputs, enabled=True)
     scale = problem.scale[:, None]
     order, sign = alignment.match(loadings / scale, reference / scale)
-    in_own_copy = ((order == torch.arange(factors)) & (sign > 0)).all(1)
+    in_own_copy = ((order == torch.arange(factors, device=order.device)) & (sign > 0)).all(1)
     return loadings.new_tensor(alignment.log_copies).where(in_own_copy, -math.inf)
 
 
@@ -149,7 +149,7 @@ class _UnconstrainedParameter:
         return x, log_slope
 
     def _free_entries(self, bound: Tensor | float) -> Tensor:
-        whole = torch.as_tensor(bound, dtype=torch.float64).expand(self._prior_shape)
+        whole = torch.as_tensor(bound, dtype=torch.float64, device="cpu").expand(self._prior_shape)
         return whole.reshape(self._first_draw.shape)[self.free]
 
 

@@ -17,6 +17,7 @@ from torchfsv._utils import (
     began_in_version_1,
     checksum,
     collecting_warnings,
+    cpu_tensor,
     read_version,
     resolve_seed,
     warn,
@@ -116,8 +117,7 @@ def _identity(settings: BacktestSettings, data: Dataset, path: PathLike) -> dict
     else:
         identity["model"] = repr(settings.model)
     tables = {
-        name: torch.tensor(table.to_numpy()).nan_to_num(_MISSING)
-        for name, table in data._asdict().items()
+        name: cpu_tensor(table).nan_to_num(_MISSING) for name, table in data._asdict().items()
     }
     identity["data"] = checksum("", tables)
     return json.loads(json.dumps(identity, default=repr))

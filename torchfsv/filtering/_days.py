@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import DataError, DataWarning, first_few, warn
+from torchfsv._utils import DataError, DataWarning, cpu_tensor, first_few, warn
 from torchfsv.data import (
     as_rows,
     cell_label,
@@ -51,7 +51,7 @@ def new_days(
     # Regressors are matched to the returns by date if these have dates, and else by position.
     days = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
     data = {
-        "returns": torch.tensor(table.to_numpy()),
+        "returns": cpu_tensor(table),
         "covariates": _regressors(covariates, labels["covariates"], "covariates", days),
         "observed": _regressors(observed_factors, labels["observed"], "observed_factors", days),
     }
@@ -80,8 +80,8 @@ def _regressors(given: Any, names: pd.Index, what: str, days: pd.Index | int) ->
     if given is None and names.empty:
         # Building empty DataFrames would show in the time of a small panel's update.
         count = days if isinstance(days, int) else len(days)
-        return torch.empty(count, 0, dtype=torch.float64)
-    return torch.tensor(named_regressors(given, names, what, days).to_numpy())
+        return torch.empty(count, 0, dtype=torch.float64, device="cpu")
+    return cpu_tensor(named_regressors(given, names, what, days))
 
 
 def _refuse_huge_returns(table: pd.DataFrame, volatility: np.ndarray) -> None:

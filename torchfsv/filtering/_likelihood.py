@@ -23,7 +23,7 @@ def exact_log_likelihood(
     no_lags = parameters.loadings[..., :0]
     state = FilterState(parameters, last=belief, next=belief, lags=no_lags)
 
-    returns = torch.tensor(problem.panel.values)
+    returns = torch.tensor(problem.panel.values, device="cpu")
     shared_regressors = structure.terms.shared(problem.covariates)
     total = belief.new_zeros(parameters.count)
     for y, regressors, observed in zip(returns, shared_regressors, problem.observed, strict=True):

@@ -70,10 +70,10 @@ class PanicDraws:
             cloud = cloud.to(y)
         return panic_filter(
             y,
-            self.members.to(y),
-            self.asset_table.to(y),
-            self.process_table.to(y),
-            self.stay.to(y),
+            self.members.to(y, non_blocking=True),
+            self.asset_table.to(y, non_blocking=True),
+            self.process_table.to(y, non_blocking=True),
+            self.stay.to(y, non_blocking=True),
             cloud,
             key,
         )

@@ -97,7 +97,7 @@ class ParameterDraws:
 
     def _augment_loadings(self) -> Tensor:
         """Return A = [B; -I], so that the residuals and the factors together are [y; 0] - A f."""
-        identity = torch.eye(self.factors, dtype=self.table.dtype)
+        identity = torch.eye(self.factors, dtype=self.table.dtype, device=self.table.device)
         below = -identity[..., None].expand(-1, -1, self.count)
         augmented = torch.cat([self.loadings.permute(1, 2, 0), below])
         return augmented * self.unit[self.factor_rows] / self.unit[..., None]

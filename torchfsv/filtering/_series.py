@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfsv._utils import (
     DegeneracyWarning,
+    cpu_tensor,
     flag,
     one_of,
     positive_number,
@@ -111,7 +112,7 @@ def particle_filter(
         initial_variance = positive_number("initial_variance", initial_variance)
     given = {"mu": mu, "phi": phi, "sigma": sigma, "nu": nu, "rho": rho, "skew": skew}
     parameters = _checked_parameters(given, table.columns, stationary=initial_variance is None)
-    like = returns if isinstance(returns, Tensor) else torch.zeros(())
+    like = returns if isinstance(returns, Tensor) else torch.zeros((), device="cpu")
     dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
     filters = _SeriesFilters(
         table,
@@ -180,7 +181,7 @@ class _SeriesFilters:
         )
 
         level = parameters[PROCESS_ROW["mu"]].flatten()
-        returns = torch.tensor(table.to_numpy()).tile(count // series) * (-level / 2).exp()
+        returns = cpu_tensor(table).tile(count // series) * (-level / 2).exp()
         self._returns = returns.to(device, dtype)
         centred = parameters.flatten(1).clone()
         centred[PROCESS_ROW["mu"]] = 0
@@ -275,7 +276,8 @@ def _in_order_of(series: pd.Index, name: str, value: Any) -> Any:
 def _broadcast(values: dict[str, Tensor], series: int) -> Tensor:
     """Broadcast the parameters to (..., series), and stack them."""
     try:
-        shape = torch.broadcast_tensors(torch.empty(series), *values.values())[0].shape
+        one_for_each_series = torch.empty(series, device="cpu")
+        shape = torch.broadcast_tensors(one_for_each_series, *values.values())[0].shape
     except RuntimeError:
         shape = None
     if shape is None or shape[-1] != series or not shape.numel():

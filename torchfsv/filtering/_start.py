@@ -54,8 +54,8 @@ def _fitted_beliefs(
     """
     chains, length = solution.draws["mu"].shape[:2]
     per_chain = min(length, max(_FEWEST_REGRESSION_DRAWS_PER_CHAIN, _REGRESSION_DRAWS // chains))
-    within_chain = torch.arange(per_chain) * length // per_chain
-    sample = (torch.arange(chains)[:, None] * length + within_chain).flatten()
+    within_chain = torch.arange(per_chain, device="cpu") * length // per_chain
+    sample = (torch.arange(chains, device="cpu")[:, None] * length + within_chain).flatten()
     rows = torch.cat([sample, places])
 
     table = _regression_table(solution, parameters, rows)

@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfsv._utils import random_stream, stream_key
+from torchfsv.distributions import standard_uniform
 from torchfsv.filtering._parameter_draws import ParameterDraws
 from torchfsv.filtering._rows import Clouds, GaussianBelief
 from torchfsv.filtering._steps import (
@@ -152,7 +153,7 @@ class FilterState:
         The states are stratified: one comes from each equally likely slice of a Gaussian.
         """
         shape = (*self.last.shape[1:], _STATES_FROM_BELIEFS)
-        shuffle, within = torch.rand(2, *shape, generator=generator, dtype=torch.float64)
+        shuffle, within = standard_uniform((2, *shape), generator, torch.float64)
         noise = torch.special.ndtri((shuffle.argsort(2) + within) / _STATES_FROM_BELIEFS)
 
         def draw(packed: Tensor) -> Tensor:

@@ -191,7 +191,8 @@ class Coordinates(nn.Module):
     def _toward_priors(self, x: Tensor, step: Tensor) -> Tensor:
         """Return each entry's best point on a grid, by its prior times a Gaussian around x."""
         sd = x.new_tensor([[_TYPICAL[name].sd] for name in self.names])
-        distances = 12 * torch.linspace(-1, 1, 61, dtype=x.dtype).pow(3)[:, None, None]
+        evenly_spaced = torch.linspace(-1, 1, 61, dtype=x.dtype, device=x.device)
+        distances = 12 * evenly_spaced.pow(3)[:, None, None]
         grid = x + step * distances
         score = self.log_prior(grid, self(grid)) - (distances / sd) ** 2 / 2
         best, position = score.nan_to_num(-math.inf, neginf=-math.inf).max(0)

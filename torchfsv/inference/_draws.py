@@ -8,7 +8,7 @@ from torchfsv.models import STATES
 
 def spaced_places(count: int, total: int) -> Tensor:
     """Return the middle place of each of `count` equal parts of `total` places."""
-    return (2 * torch.arange(count) + 1) * total // (2 * count)
+    return (2 * torch.arange(count, device="cpu") + 1) * total // (2 * count)
 
 
 def spaced_parameters(draws: dict[str, Tensor], count: int) -> tuple[dict[str, Tensor], Tensor]:

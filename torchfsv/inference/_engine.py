@@ -80,5 +80,5 @@ def problem_checksum(problem: Problem, checkpoint: PathLike) -> str:
     """Return a checksum of the model and the data, by which a checkpoint knows its run."""
     with collecting_warnings():  # about priors that cannot be saved
         model = json.dumps(encode_model_of_run(problem.model, checkpoint))
-    tables = (torch.tensor(problem.panel.given), problem.covariates, problem.observed)
+    tables = (torch.tensor(problem.panel.given, device="cpu"), problem.covariates, problem.observed)
     return checksum(model, {str(place): x.nan_to_num(1e300) for place, x in enumerate(tables)})

@@ -158,7 +158,7 @@ def _free_loadings(
     """Return free loadings under a weak prior, and the residual variances."""
     loadings = _first_guess(em.filled, factors)
     variance = (total_variance - loadings.square().sum(1)).maximum(0.05 * total_variance)
-    all_free = torch.ones(loadings.shape, dtype=torch.bool)
+    all_free = torch.ones(loadings.shape, dtype=torch.bool, device=loadings.device)
     weak = NormalPrior(torch.zeros_like(loadings), torch.ones_like(loadings))
     for _ in range(rounds):
         loadings, variance = em.step(loadings, variance, all_free, weak)
@@ -229,7 +229,8 @@ def principal_components(y: Tensor, factors: int) -> Tensor:
     They come from subspace iteration, whose cost is linear in both days and assets.
     """
     days, assets = y.shape
-    noise = torch.randn(assets, factors + 8, generator=random_stream(0, "subspace"), dtype=y.dtype)
+    generator = random_stream(0, "subspace")
+    noise = torch.randn(assets, factors + 8, generator=generator, dtype=y.dtype, device="cpu")
     basis = noise
     for _ in range(6):
         basis = torch.linalg.qr(y.T @ (y @ basis)).Q

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import IdentificationWarning, warn
+from torchfsv._utils import IdentificationWarning, cpu_tensor, warn
 from torchfsv.data import Panel, as_panel, as_regressors, count_idle_days, from_polars
 from torchfsv.models import (
     OFFSET_ROLES,
@@ -63,7 +63,7 @@ class Problem:
     @property
     def by_series(self) -> dict[str, Tensor]:
         """The entries of `Solution.paths` that describe the data, each (assets)."""
-        idle_days = torch.tensor(count_idle_days(self.panel.given))
+        idle_days = torch.tensor(count_idle_days(self.panel.given), device="cpu")
         return {"scale": self.scale, "idle_days": idle_days}
 
 
@@ -129,12 +129,12 @@ def make_problem(
     observed = as_regressors(observed, "observed factors", dates)
 
     scaling_days = scaling_days or len(panel.dates)
-    scale = torch.tensor(np.nanstd(panel.values[:scaling_days], 0))
+    scale = torch.tensor(np.nanstd(panel.values[:scaling_days], 0), device="cpu")
     structure = structure_of(
         model,
         panel.assets,
         scale,
-        average=torch.tensor(np.nanmean(panel.values[:scaling_days], 0)),
+        average=torch.tensor(np.nanmean(panel.values[:scaling_days], 0), device="cpu"),
         covariates=covariates.iloc[:scaling_days],
         observed=observed.iloc[:scaling_days],
     )
@@ -144,8 +144,8 @@ def make_problem(
         panel=panel,
         structure=structure,
         scale=scale,
-        covariates=torch.tensor(covariates.to_numpy()),
-        observed=torch.tensor(observed.to_numpy()),
+        covariates=cpu_tensor(covariates),
+        observed=cpu_tensor(observed),
         scaling_days=scaling_days,
     )
 

@@ -207,7 +207,7 @@ def _drawn_residuals(em: ExpectationMaximisation, fit: _StaticFit) -> Tensor:
     The factors are drawn, since their mean would leave the residuals negatively correlated.
     """
     shape = fit.factor_mean.shape
-    noise = torch.randn(shape, generator=random_stream(0, "count"), dtype=em.y.dtype)
+    noise = torch.randn(shape, generator=random_stream(0, "count"), dtype=em.y.dtype, device="cpu")
     factors = fit.factor_mean + (noise[:, :, None] * fit.factor_root).sum(1)
     residuals = (em.filled - factors @ fit.loadings.T) * em.seen
     return torch.nn.functional.normalize(residuals, dim=0)

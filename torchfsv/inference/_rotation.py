@@ -30,7 +30,7 @@ def separate(loadings: Tensor, scores: Tensor, root: Tensor) -> Tensor:
     # The scores' own uncertainty keeps the local variances positive across missing days.
     second = scores[:, :, None] * scores[:, None] + (root.mT @ root).mean(0)
     smooth = _smoothed(second.flatten(1).T)
-    unmix = identity = torch.eye(factors, dtype=scores.dtype)
+    unmix = identity = torch.eye(factors, dtype=scores.dtype, device=scores.device)
     for _ in range(_SEPARATION_ROUNDS):
         local = (unmix[:, :, None] * unmix[:, None]).flatten(1) @ smooth
         weighted = (local.reciprocal() @ second.flatten(1) / len(scores)).view(-1, factors, factors)
@@ -46,7 +46,7 @@ def separate(loadings: Tensor, scores: Tensor, root: Tensor) -> Tensor:
 
 def _smoothed(series: Tensor) -> Tensor:
     """Return two-sided exponential averages along the days of (series, days)."""
-    lags = torch.linspace(-3, 3, 6 * _SMOOTHING_DAYS + 1, dtype=series.dtype)
+    lags = torch.linspace(-3, 3, 6 * _SMOOTHING_DAYS + 1, dtype=series.dtype, device=series.device)
     window = (-lags.abs()).exp()[None, None]
     # A few at a time, since conv1d copies its input once for each lag.
     sums = torch.cat([conv1d(x, window, padding="same")[:, 0] for x in series[:, None].split(4)])
@@ -80,7 +80,7 @@ def anchored(loadings: Tensor, anchors: list[int]) -> Tensor:
     """Rotate to make the first factors the anchors' common parts, which may be correlated."""
     rotated, _ = triangular(loadings, anchors)
     count = len(anchors)
-    block = rotated[anchors, :count] + 0.01 * torch.eye(count)
+    block = rotated[anchors, :count] + 0.01 * torch.eye(count, device=rotated.device)
     rotated[:, :count] = rotated[:, :count] @ block.inverse() * block.norm(dim=1)
     return rotated
 
@@ -114,13 +114,13 @@ def likeliest_unit_lower(
     # Autograd cannot save tensors that were made in inference mode.
     loadings, sd, centre, precision = (x.clone() for x in (loadings, sd, centre, precision))
     blocks = _block_covariances(scores, root)
-    below = torch.ones(assets, factors).tril(-1)
+    below = torch.ones(assets, factors, device="cpu").tril(-1)
 
     def rotate(errors: Tensor) -> tuple[Tensor, Tensor]:
         """Return the loadings and the cost of each candidate's standardised errors."""
         leader_error = errors[:, 0]
         correlation_error = errors[:, 1]
-        mix = torch.eye(factors) + correlation_error / (2 * days) ** 0.5
+        mix = torch.eye(factors, device="cpu") + correlation_error / (2 * days) ** 0.5
         leaders = (loadings[:factors] + sd[:factors] * leader_error) @ mix
         turn, top = torch.linalg.qr(leaders.mT)
         rotated = torch.cat([top.mT, loadings[factors:] @ mix @ turn], 1)
@@ -139,7 +139,7 @@ def likeliest_unit_lower(
     # A wide search is followed by a narrow one around its best ends.
     errors = loadings.new_zeros(_STARTS, 2, factors, factors)
     generator = random_stream(0, "rotation")
-    wide, narrow = torch.randn((2, *errors.shape), generator=generator, dtype=errors.dtype)
+    wide, narrow = errors.new_empty(2, *errors.shape).normal_(generator=generator)
     for scatter in (1.5 * wide, 0.3 * narrow):
         errors = _descend(cost_of, errors + scatter)
         best = cost_of(errors).argsort()[:_FINALISTS]

@@ -20,7 +20,7 @@ _TOLERATED_LAG_VARIANCE = 0.1
 
 def forward_fill(values: Tensor) -> Tensor:
     """Return (days, series) in which each gap holds the last value before it, or else 0."""
-    days = torch.arange(len(values))[:, None]
+    days = torch.arange(len(values), device=values.device)[:, None]
     last_seen = days.where(~values.isnan(), 0).cummax(0).values
     return values.gather(0, last_seen).nan_to_num()
 
@@ -77,7 +77,8 @@ class StandardisedRegression:
         seen = self.modelled & ~self.values.isnan()
         result = LeastSquares(self.fixed.clone(), y.clone(), 0 * self.prior_precision)
         if self.known.any():
-            usable = seen & (torch.arange(len(y)) < self.problem.scaling_days)[:, None]
+            days = torch.arange(len(y), device=y.device)
+            usable = seen & (days < self.problem.scaling_days)[:, None]
             shift = self.prior_shift
             for asset in range(self.assets):
                 self._regress(asset, y[:, asset], usable[:, asset], shift[asset], result)
@@ -127,7 +128,7 @@ class StandardisedRegression:
         """(days, width less the lags), with 0 for the latent factors."""
         self.unit = pad(problem.scale[:, None] / sizes, (0, self.lags), value=1)
         """(assets, width): turns a coefficient into the user's units."""
-        self.known = torch.ones(self.unit.shape[1], dtype=torch.bool)
+        self.known = torch.ones(self.unit.shape[1], dtype=torch.bool, device=self.unit.device)
         """(width): the regressors that are data."""
         self.known[self.observed : self.factors] = False
 

@@ -35,7 +35,7 @@ class ParameterSites:
         for name, spec in structure.specs.items():
             if isinstance(spec, Tensor):
                 continue
-            unknown = torch.full(structure.shape(name), torch.nan)
+            unknown = torch.full(structure.shape(name), torch.nan, device="cpu")
             self.free[name] = structure.stored(name, unknown).isnan()
             if isinstance(spec, Prior):
                 self._priors[name] = FreeEntries(spec, self.free[name])

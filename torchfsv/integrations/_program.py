@@ -61,7 +61,9 @@ class Program:
             else:  # an empty group has no sites
                 empty = errors.new_zeros(len(errors), 0)
                 laws[group.role] = GaussianReturns(mean=empty, log_variance=empty)
-        pyro.factor("returns", self._log_likelihood(errors, laws, values))
+        log_likelihood = self._log_likelihood(errors, laws, values)
+        with log_likelihood.device:  # Pyro moves a factor to torch's default device
+            pyro.factor("returns", log_likelihood)
         return values
 
     def _less_mean(self, parameters: dict[str, Tensor], given_mean: Tensor | None) -> Tensor:
@@ -70,7 +72,7 @@ class Program:
         days, assets = errors.shape
         covariates = self._problem.covariates
         if given_mean is not None:
-            errors = errors - checked_prediction("mean", given_mean, days, assets)
+            errors = errors - checked_prediction("mean", given_mean, days, assets).to(errors.device)
         if self._network is not None:
             errors = errors - predict(pyro.module("mean", self._network), covariates, assets)
         if "coefficients" in parameters:

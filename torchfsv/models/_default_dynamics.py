@@ -41,7 +41,7 @@ def with_default_dynamics(
 
 def _varying(structure: Structure, group: ProcessGroup) -> Tensor:
     """Return a mask of the group's processes that have no constant variance."""
-    mask = torch.ones(group.size, dtype=torch.bool)
+    mask = torch.ones(group.size, dtype=torch.bool, device="cpu")
     constant = structure.pinned.get(group.key("sigma"))
     return mask if constant is None else mask & ~constant
 

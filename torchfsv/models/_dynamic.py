@@ -140,7 +140,7 @@ def _simulated_values(
     given: dict[str, Any], assets: int, factors: int, generator: Generator
 ) -> dict[str, Tensor]:
     """Return every parameter and the first day's `mu` and `loadings`: as given, or by default."""
-    loadings = torch.zeros(assets, factors, dtype=torch.float64)
+    loadings = torch.zeros(assets, factors, dtype=torch.float64, device="cpu")
     loadings[:, 0] = 1
     loadings += _LOADINGS_SD * standard_normal(loadings, generator)
     defaults: dict[str, Any] = {name: x.typical for name, x in DYNAMIC_PARAMETERS.items()}

@@ -64,7 +64,7 @@ def simulate_dynamic(
     among_factors = values["loadings"].new_zeros(factors, factors)
     loadings = torch.cat([values["loadings"], among_factors])
     is_free = torch.cat([torch.ones_like(values["loadings"]), (among_factors + 1).tril(-1)])
-    identity = torch.eye(factors, dtype=loadings.dtype)
+    identity = torch.eye(factors, dtype=loadings.dtype, device=loadings.device)
 
     errors = _draw_errors(rows, len(dates), count, generator)
     usual_shock = errors.new_zeros(())

@@ -149,7 +149,8 @@ def _decode(encoded: Any) -> Any:
 
 
 def _decode_array(encoded: dict[str, Any]) -> Tensor | pd.Series | pd.DataFrame:
-    values = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]]).view(encoded["shape"])
+    flat = torch.tensor(encoded["values"], dtype=_DTYPES[encoded["dtype"]], device="cpu")
+    values = flat.view(encoded["shape"])
     if "index" not in encoded:
         return values
     labelled = pd.Series if values.dim() == 1 else pd.DataFrame

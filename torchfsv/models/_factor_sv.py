@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import IdentificationWarning, warn, whole_number
+from torchfsv._utils import IdentificationWarning, cpu_tensor, warn, whole_number
 from torchfsv.models._default_dynamics import with_default_dynamics
 from torchfsv.models._groups import COMMON, FACTOR, RESIDUAL, ProcessGroups, Role
 from torchfsv.models._loadings import (
@@ -178,7 +178,7 @@ class FactorSV(Model):
         """Return each factor's typical size: its anchor's, its own if it is observed, or 1."""
         sizes = scale.new_ones(self.factors)
         sizes[: len(anchors)] = scale[list(anchors)]
-        sizes[: observed.shape[1]] = torch.tensor(observed.to_numpy()).square().mean(0).sqrt()
+        sizes[: observed.shape[1]] = cpu_tensor(observed).square().mean(0).sqrt()
         return sizes
 
     def _add_factor_specs(self, structure: Structure) -> None:
@@ -190,7 +190,8 @@ class FactorSV(Model):
         if structure.pattern == "unit-lower":
             return
         if with_level:
-            structure.pinned[FACTOR.key("mu")] = torch.arange(self.factors) >= with_level
+            places = torch.arange(self.factors, device="cpu")
+            structure.pinned[FACTOR.key("mu")] = places >= with_level
         elif isinstance(self.factor.mu, Tensor) and self.factor.mu.any():
             warn(
                 "the factors' fixed mu is not used: their level is 0 unless they are observed, or "

@@ -200,7 +200,7 @@ def restrictions_of(loadings: Loadings, assets: pd.Index, factors: int) -> Restr
     if loadings.anchors is not None:
         anchors = _anchor_rows(loadings.anchors, assets, factors)
         for factor, row in enumerate(anchors):
-            zeros[row] = torch.arange(factors) != factor
+            zeros[row] = torch.arange(factors, device="cpu") != factor
     elif pattern == "unit-lower":
         anchors = tuple(range(factors))
     return Restrictions(pattern, zeros, anchors)
@@ -250,8 +250,8 @@ def _zeros_of_pattern(loadings: Loadings, assets: pd.Index, factors: int) -> Ten
             f"{factors} factors and {len(assets)} assets"
         )
     if loadings.restrict in ("lower", "unit-lower"):
-        return torch.ones(shape, dtype=torch.bool).triu(1)
-    return torch.zeros(shape, dtype=torch.bool)
+        return torch.ones(shape, dtype=torch.bool, device="cpu").triu(1)
+    return torch.zeros(shape, dtype=torch.bool, device="cpu")
 
 
 def _anchor_rows(anchors: pd.Index, assets: pd.Index, factors: int) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import random_stream, require_memory, resolve_seed, whole_number
+from torchfsv._utils import cpu_tensor, random_stream, require_memory, resolve_seed, whole_number
 from torchfsv.data import as_regressors
 from torchfsv.models._groups import ProcessGroups
 from torchfsv.models._means import Mean, coefficients_spec, terms_of
@@ -99,7 +99,7 @@ class Model(nn.Module):
         )
         generator = random_stream(resolve_seed(seed), "simulate")
         table = as_regressors(covariates, "covariates", days)
-        scale = torch.ones(len(names), dtype=torch.float64)
+        scale = torch.ones(len(names), dtype=torch.float64, device="cpu")
         structure = structure_of(
             with_unit_scales(self),
             names,
@@ -175,7 +175,7 @@ def structure_of(
             assets,
             structure.terms,
             size=scale.hypot(average),
-            covariate_size=torch.tensor(covariates.to_numpy()).square().mean(0).sqrt(),
+            covariate_size=cpu_tensor(covariates).square().mean(0).sqrt(),
         )
     return structure
 

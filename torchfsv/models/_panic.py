@@ -142,7 +142,7 @@ class PanicFSV(Model):
     def _draw_panics(self, days: int, assets: int, stay: Tensor, generator: Generator) -> Tensor:
         """Draw the diagonal of each day's D_t, as (days, assets) zeros and ones."""
         members = members_of(assets, self.max_panic)
-        regimes = [torch.randint(len(members), (), generator=generator)]
+        regimes = [torch.randint(len(members), (), generator=generator, device="cpu")]
         for _ in range(days - 1):
             regimes.append(next_regime(regimes[-1], stay, len(members), generator))
         return selectors_of(members[torch.stack(regimes)], assets)

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 from torch import Generator, Tensor, nn
 
-from torchfsv._utils import first_few
+from torchfsv._utils import cpu_tensor, first_few
+from torchfsv.distributions import standard_uniform
 from torchfsv.models._groups import FACTOR, OFFSET_ROLES, RESIDUAL, ProcessGroup, Role
 from torchfsv.models._means import Terms
 from torchfsv.models._network import predict_after
@@ -74,7 +75,7 @@ def simulate_structure(
         factors = draw_component(FACTOR)
         returns = returns + factors @ parameters["loadings"].T
 
-    x = torch.tensor(covariates.to_numpy())
+    x = cpu_tensor(covariates)
     if network is not None:
         frozen = copy.deepcopy(network).eval()
         returns = returns + predict_after(frozen, x[:0], x, returns.shape[1])
@@ -168,5 +169,5 @@ def _draw_spikes(
             probability = inclusion.sample(generator)
         parameters[key] = probability
         if name not in given:
-            left_out = torch.rand(parameters[name].shape, generator=generator) >= probability
+            left_out = standard_uniform(parameters[name].shape, generator) >= probability
             parameters[name] = parameters[name].masked_fill(left_out, 0)

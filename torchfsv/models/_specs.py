@@ -136,7 +136,7 @@ class ScaledColumns:
 
 def _draw_log_gamma(shape: float, log_rate: Tensor, generator: Generator) -> Tensor:
     """Draw the log of a gamma variable, which stays finite where a small shape would underflow."""
-    key = int(torch.randint(2**53, (), generator=generator))
+    key = int(torch.randint(2**53, (), generator=generator, device="cpu"))
     zero = torch.zeros_like(log_rate)
     return log_gig(zero + shape, zero - math.inf, log_rate + math.log(2), key)
 
@@ -151,7 +151,7 @@ def fixed_values(name: str, value: Any, domain: Domain = REAL) -> Tensor:
         if isinstance(value, bool | str):
             raise TypeError
         array = value.detach().cpu() if isinstance(value, Tensor) else np.array(value, dtype=float)
-        values = torch.as_tensor(array, dtype=torch.float64).clone()
+        values = torch.as_tensor(array, dtype=torch.float64, device="cpu").clone()
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be a torch or Pyro distribution, a number or an array, not {value!r}"
@@ -236,7 +236,7 @@ def by_name(module: nn.Module, attribute: str, names: pd.Index) -> Any:
             f"{type(module).__name__}'s {attribute} has no row for {first_few(absent)}. "
             "To match by position, pass an array"
         )
-    return value.cpu()[torch.tensor(rows.get_indexer(names))]
+    return value.cpu()[torch.tensor(rows.get_indexer(names), device="cpu")]
 
 
 def describe(module: nn.Module, *names: str) -> list[str]:

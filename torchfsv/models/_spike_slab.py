@@ -40,7 +40,7 @@ class SpikeSlab(nn.Module):
 
 def _checked_inclusion(inclusion: Beta | float | None) -> Beta | float:
     if inclusion is None:
-        inclusion = Beta(torch.tensor(2.0), torch.tensor(2.0))
+        inclusion = Beta(*torch.tensor([2.0, 2.0], device="cpu"))
     if isinstance(inclusion, Beta):
         if inclusion.batch_shape.numel() != 1:
             raise ValueError("the Beta prior on inclusion must be of one number")
@@ -75,6 +75,6 @@ class Inclusion:
     def sample(self, generator: Generator) -> Tensor:
         """Draw the probability, as a float64 scalar."""
         if self.fixed:
-            return torch.tensor(self.fixed, dtype=torch.float64)
-        law = Beta(*torch.tensor([self.included, self.excluded], dtype=torch.float64))
+            return torch.tensor(self.fixed, dtype=torch.float64, device="cpu")
+        law = Beta(*torch.tensor([self.included, self.excluded], dtype=torch.float64, device="cpu"))
         return Prior("inclusion", law, 0, 1).sample(generator)

@@ -162,7 +162,7 @@ class SV(Model):
             groups=self._groups(assets, no_factors),
             specs={},
             domains={},
-            zeros=torch.zeros(len(assets), 0, dtype=torch.bool),
+            zeros=torch.zeros(len(assets), 0, dtype=torch.bool, device="cpu"),
             factor_scale=scale[:0],
             factor_names=no_factors,
         )
@@ -252,9 +252,9 @@ def _constant_mask(choice: pd.Index, names: pd.Index) -> Tensor:
     if choice.dtype == bool:
         if len(choice) != len(names):
             raise ValueError(f"constant has {len(choice)} booleans for {len(names)} series")
-        return torch.tensor(np.asarray(choice))
+        return torch.tensor(np.asarray(choice), device="cpu")
     if unknown := [name for name in choice if name not in names]:
         raise ValueError(
             f"constant names {first_few(unknown)}, but the series are {first_few(names)}"
         )
-    return torch.tensor([name in choice for name in names], dtype=torch.bool)
+    return torch.tensor([name in choice for name in names], dtype=torch.bool, device="cpu")

@@ -222,7 +222,7 @@ def _prior_curve(
     prior: Prior, position: int, *, start: float, end: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a grid, and one entry's prior density on it, which is NaN outside its bounds."""
-    x = torch.linspace(start, end, _PRIOR_POINTS, dtype=torch.float64)
+    x = torch.linspace(start, end, _PRIOR_POINTS, dtype=torch.float64, device="cpu")
     for_each_entry = x[:, None].expand(-1, math.prod(prior.shape)).reshape(-1, *prior.shape)
     inside = (for_each_entry > prior.lower) & (for_each_entry < prior.upper)
     densities = prior.log_prob(for_each_entry).exp().where(inside, torch.nan)

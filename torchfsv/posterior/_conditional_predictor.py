@@ -72,7 +72,8 @@ class ConditionalPredictor(Predictor):
         self._y = given[self._places]
         # A trial run of one scenario shows how much noise the model takes, and in what shapes.
         recorder = ShapeRecorder()
-        GivenSum(model.simulate(torch.zeros(1, dtype=torch.long), recorder, self._places))
+        first_start = torch.zeros(1, dtype=torch.long, device="cpu")
+        GivenSum(model.simulate(first_start, recorder, self._places))
         self._shapes = recorder.shapes
 
         columns, diagonal = model.covariance_parts(self.steps())

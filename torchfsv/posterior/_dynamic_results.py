@@ -90,4 +90,4 @@ class DynamicResults(FitResults):
     def all_data(self, name: str) -> Tensor | None:
         if name == "returns":
             return self._beliefs.returns()
-        return torch.empty(self.days, 0, dtype=torch.float64)
+        return torch.empty(self.days, 0, dtype=torch.float64, device="cpu")

@@ -83,7 +83,8 @@ class FactorPredictor(ModelPredictor):
 
     def mean_factors(self, steps: range) -> MeanFactors:
         variance = sum(self._innovations.expected_variance(FACTOR, step) for step in steps)
-        return MeanFactors(self._innovations.loadings.mean(0), torch.as_tensor(variance).mean(0))
+        assert isinstance(variance, Tensor)
+        return MeanFactors(self._innovations.loadings.mean(0), variance.mean(0))
 
     def variance_sources(self, weights: Tensor, steps: range) -> VarianceSources:
         """The first of the covariance's columns is the mean's. The rest go round the factors."""
@@ -141,7 +142,7 @@ class FactorPredictor(ModelPredictor):
 
     def _path_scenarios(self, count: int, generator: Generator) -> Scenarios:
         """Take the draws in a random order, and repeat them if they are too few."""
-        starts = torch.randperm(self.start_count, generator=generator)[:count]
+        starts = torch.randperm(self.start_count, generator=generator, device="cpu")[:count]
         return self._simulate(starts, math.ceil(count / self.start_count), generator)
 
     def _risk_scenarios(self, generator: Generator) -> Iterator[Scenarios]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchfsv._utils import ForecastWarning, first_few, flag, one_of, warn, whole_number
+from torchfsv._utils import ForecastWarning, cpu_tensor, first_few, flag, one_of, warn, whole_number
 from torchfsv.data import as_rows, label
 from torchfsv.filtering import Estimate
 from torchfsv.posterior._conditional_predictor import ConditionalPredictor
@@ -202,7 +202,7 @@ class Forecast:
         table = as_rows(observed, self._assets, "observed returns")
         if len(table) > self.horizon:
             raise ValueError(f"there are {len(table)} rows, but the horizon is {self.horizon}")
-        rows = torch.tensor(table.to_numpy())
+        rows = cpu_tensor(table)
         by_step = [self._predictor.log_density(y, step) for step, y in enumerate(rows, 1)]
         values = torch.stack([estimate.value for estimate in by_step])
         if not flag("standard_error", standard_error):

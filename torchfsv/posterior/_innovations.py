@@ -91,7 +91,7 @@ class Innovations:
         }
         if COMMON not in self._groups:
             # The stream has a key here for the common volatility, even in a model without one.
-            standard_normal(torch.empty(0, dtype=torch.float64), generator)
+            standard_normal(torch.empty(0, dtype=torch.float64, device="cpu"), generator)
         while True:
             days = {role: _draw_day(processes[role], h[role], generator) for role in processes}
             yield SimulatedDay(

@@ -64,9 +64,8 @@ class PanicPredictor(ModelPredictor):
         loadings = self._parameters.loadings.mean(0).repeat(1, 2)
         variance = sum(self._expected_variance(step).median(1).values.mean(0) for step in steps)
         by_asset = self._factor_covariances(steps).diagonal(dim1=1, dim2=2).T
-        return MeanFactors(
-            loadings.sign() * (by_asset / variance).sqrt(), torch.as_tensor(variance)
-        )
+        assert isinstance(variance, Tensor)
+        return MeanFactors(loadings.sign() * (by_asset / variance).sqrt(), variance)
 
     def variance_sources(self, weights: Tensor, steps: range) -> VarianceSources:
         return VarianceSources(

@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from torchfsv._utils import DataWarning, flag, one_of, resolve_seed, warn, whole_number
+from torchfsv._utils import DataWarning, cpu_tensor, flag, one_of, resolve_seed, warn, whole_number
 from torchfsv.data import column_names, label, named_regressors
 from torchfsv.filtering import FilterHistory, data_so_far
 from torchfsv.inference import Solution
@@ -482,7 +482,7 @@ class Posterior:
         """Check the forecast days' covariates, and pass them through any network."""
         solution = self._results.solution
         table = named_regressors(covariates, solution.labels["covariates"], "covariates", horizon)
-        values = torch.tensor(table.to_numpy())
+        values = cpu_tensor(table)
         network = network_of(self.model.mean)
         if network is None:
             return Future(covariates=values)

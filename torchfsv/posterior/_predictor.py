@@ -78,7 +78,7 @@ class Predictor(ABC):
     @property
     def given(self) -> Tensor:
         """(assets): the returns over the horizon that are taken as known, and NaN for the rest."""
-        return torch.full((len(self.assets),), torch.nan, dtype=torch.float64)
+        return torch.full((len(self.assets),), torch.nan, dtype=torch.float64, device="cpu")
 
     @property
     @abstractmethod
@@ -126,7 +126,8 @@ class Predictor(ABC):
         generator = self._sample_stream
         if seed is not None:
             generator = random_stream(resolve_seed(seed), "samples")
-        returns = torch.empty(count, self.horizon, len(self.assets), dtype=torch.float64)
+        shape = (count, self.horizon, len(self.assets))
+        returns = torch.empty(shape, dtype=torch.float64, device="cpu")
         for place, day in enumerate(draw_paths(self._path_scenarios(count, generator), generator)):
             returns[:, place] = day[:count]
         return returns
@@ -184,4 +185,5 @@ class ModelPredictor(Predictor):
 
 def spread_places(available: int, count: int, generator: Generator) -> Tensor:
     """Take `count` of the `available` places in a random order, and again if they are too few."""
-    return torch.randperm(available, generator=generator)[torch.arange(count) % available]
+    order = torch.randperm(available, generator=generator, device="cpu")
+    return order[torch.arange(count, device="cpu") % available]

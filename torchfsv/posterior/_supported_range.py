@@ -7,7 +7,7 @@ above both, or far below every fitted day's, comes from the priors or from a poo
 import torch
 from torch import Tensor
 
-from torchfsv._utils import ForecastWarning, first_few, warn
+from torchfsv._utils import ForecastWarning, cpu_tensor, first_few, warn
 from torchfsv.data import label
 from torchfsv.inference import Solution
 from torchfsv.models import has_fixed_scales
@@ -72,7 +72,7 @@ def _too_high(results: FitResults, ratio: Tensor) -> str | None:
 
 def _too_low(results: FitResults, sd: Tensor) -> str | None:
     """Describe the assets whose `sd` is far below that of their calmest day, if any are."""
-    ratio = torch.tensor(results.volatility().min().to_numpy()) / sd
+    ratio = cpu_tensor(results.volatility().min()) / sd
     if not (ratio > _LIMIT).any():
         return None
     return (

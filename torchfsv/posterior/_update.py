@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 import torch
 
-from torchfsv._utils import DataError, first_few, usable_device
+from torchfsv._utils import DataError, cpu_tensor, first_few, usable_device
 from torchfsv.data import label
 from torchfsv.filtering import new_days
 from torchfsv.inference import Solution
@@ -57,7 +57,7 @@ def continue_fit(
     later_dates, later_data = new_days(
         solution,
         last=results.dates[-1:],
-        rough_volatility=torch.tensor(results.volatility().iloc[-1].to_numpy()),
+        rough_volatility=cpu_tensor(results.volatility().iloc[-1]),
         idle_days=results.idle_days,
         returns=later.returns,
         covariates=later.covariates,

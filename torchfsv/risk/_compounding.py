@@ -49,7 +49,7 @@ def compounded_tail(
         for lower, upper in pairwise(cuts):
             below = ndtr((lower - mean) / sd)
             mass = ndtr((upper - mean) / sd) - below
-            uniform = torch.rand(mass.shape, generator=generator, dtype=mass.dtype)
+            uniform = torch.rand(mass.shape, generator=generator, dtype=mass.dtype, device="cpu")
             target = mean + sd * ndtri(below + uniform * mass).clamp(-_LARGEST_Z, _LARGEST_Z)
             # This turns a normal draw into one given w'x (Matheron's rule).
             shift = (target - returns @ weights) / sd.square()

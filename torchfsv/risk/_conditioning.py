@@ -72,7 +72,7 @@ def _matched_noise(repeats: int, draws: int, size: int, generator: Generator) ->
     An even number of repeats come in pairs of opposite sign, with a covariance of exactly I. So
     they add no noise to a mean, nor to a covariance if the variances are known.
     """
-    like = torch.empty(0, dtype=torch.float64)
+    like = torch.empty(0, dtype=torch.float64, device="cpu")
     if repeats % 2:
         return standard_normal(like.new_empty(repeats, draws, size), generator)
     half = standard_normal(like.new_empty(repeats // 2 * draws, size), generator)

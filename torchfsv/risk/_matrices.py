@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import first_few, require_memory
+from torchfsv._utils import cpu_tensor, first_few, require_memory
 
 CovarianceParts = tuple[Tensor, Tensor]
 """One covariance matrix, as columns C, (draws, assets, rank), and a diagonal d, (assets). The
@@ -72,7 +72,8 @@ def precision_draws(parts: DrawnParts) -> Tensor:
     _require_room(parts)
     columns = parts.loadings * parts.factor_variance[:, None].sqrt()
     weighted = columns / parts.residual_variance[..., None]
-    lower = torch.linalg.cholesky(columns.mT @ weighted + torch.eye(columns.shape[2]))
+    identity = torch.eye(columns.shape[2], device=columns.device)
+    lower = torch.linalg.cholesky(columns.mT @ weighted + identity)
     half = torch.linalg.solve_triangular(lower, weighted.mT, upper=False)
     return parts.residual_variance.reciprocal().diag_embed() - half.mT @ half
 
@@ -87,7 +88,7 @@ def inverse(matrix: pd.DataFrame) -> pd.DataFrame:
     known = matrix.index[np.diag(matrix) == 0]
     if len(known):
         raise ValueError(f"there is no precision, since the return of {first_few(known)} is given")
-    lower = torch.linalg.cholesky(torch.tensor(matrix.to_numpy()))
+    lower = torch.linalg.cholesky(cpu_tensor(matrix))
     return by_assets(lower.cholesky_inverse(), matrix.index)
 
 

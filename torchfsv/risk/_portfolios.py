@@ -79,7 +79,7 @@ def _solver(covariance: Covariance) -> Callable[[np.ndarray], np.ndarray]:
     """Return the function that multiplies a vector by the inverse of the covariance."""
     if isinstance(covariance, LowRank):
         near = covariance.truncated(_PRECONDITIONER_RANK)
-        return lambda vector: _solve(covariance, near, torch.tensor(vector)).numpy()
+        return lambda vector: _solve(covariance, near, torch.tensor(vector, device="cpu")).numpy()
     # With the correlations, assets of very different sizes keep their digits.
     sd = np.sqrt(np.diag(covariance))
     correlation = covariance / np.outer(sd, sd)

@@ -28,7 +28,7 @@ class ShapeRecorder(ChosenNoise):
     def normal(self, shape: Sequence[int]) -> Tensor:
         if math.prod(shape):
             self.shapes.append(torch.Size(shape))
-        return torch.zeros(tuple(shape), dtype=torch.float64)
+        return torch.zeros(tuple(shape), dtype=torch.float64, device="cpu")
 
     def gamma(self, concentration: Tensor) -> Tensor:
         return concentration + self.normal(concentration.shape)
@@ -85,4 +85,4 @@ def _kept_columns(kept_assets: Tensor, piece: Tensor, whole: Tensor) -> Tensor:
     """Return a piece's places in the whole: the kept assets, then the columns after all assets."""
     width = whole.shape[-1]
     shared = piece.shape[-1] - len(kept_assets)
-    return torch.cat([kept_assets, torch.arange(width - shared, width)])
+    return torch.cat([kept_assets, torch.arange(width - shared, width, device="cpu")])

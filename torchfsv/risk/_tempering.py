@@ -147,7 +147,7 @@ class _Sampler:
         self.time = 0.0
         self.step = 0.8
         self.particles = first
-        self.ancestors = torch.arange(len(first.starts))
+        self.ancestors = torch.arange(len(first.starts), device=first.starts.device)
         self._law = simulate(first)
         self._log_density = torch.zeros_like(self._law.log_weight)
 
@@ -174,9 +174,9 @@ class _Sampler:
         """Go on to a later time, by systematic resampling."""
         cumulative = self._weights(time).cumsum(1)
         size = cumulative.shape[1]
-        points = (torch.arange(size) + self._uniform(ISLANDS)[:, None]) / size
+        points = (torch.arange(size, device="cpu") + self._uniform(ISLANDS)[:, None]) / size
         within = torch.searchsorted(cumulative, points).clamp(max=size - 1)
-        chosen = (within + size * torch.arange(ISLANDS)[:, None]).flatten()
+        chosen = (within + size * torch.arange(ISLANDS, device="cpu")[:, None]).flatten()
         self.time = time
         self.particles = self.particles.take(chosen)
         self.ancestors = self.ancestors[chosen]
@@ -188,7 +188,9 @@ class _Sampler:
         starts, normals = self.particles
         count = len(starts)
         jumps = self._uniform(count) < (_NEW_START_SHARE if self._start_count > 1 else 0)
-        other_starts = torch.randint(self._start_count, (count,), generator=self._generator)
+        other_starts = torch.randint(
+            self._start_count, (count,), generator=self._generator, device="cpu"
+        )
         step = self.step * (~jumps).double()[:, None]
         noise = standard_normal(normals, self._generator).mul_(step)
         proposal = Particles(
@@ -211,4 +213,4 @@ class _Sampler:
         return gain.view(ISLANDS, -1).softmax(1)
 
     def _uniform(self, count: int) -> Tensor:
-        return torch.rand(count, generator=self._generator, dtype=torch.float64)
+        return torch.rand(count, generator=self._generator, dtype=torch.float64, device="cpu")

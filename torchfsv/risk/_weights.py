@@ -8,7 +8,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchfsv._utils import first_few
+from torchfsv._utils import cpu_tensor, first_few
 
 
 def as_weights(weights: Any, assets: pd.Index) -> Tensor:
@@ -41,7 +41,7 @@ def as_given_returns(returns: Any, assets: pd.Index) -> Tensor:
         )
     if not len(returns):
         raise ValueError("the given returns are empty. Name at least one asset")
-    return torch.tensor(_by_name(returns, assets, "given return").reindex(assets).to_numpy())
+    return cpu_tensor(_by_name(returns, assets, "given return").reindex(assets))
 
 
 def _by_name(given: Mapping[Any, Any] | pd.Series, assets: pd.Index, what: str) -> pd.Series:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfsv._utils import DataError
+from torchfsv._utils import DataError, cpu_tensor
 from torchfsv.data import as_regressors, as_table, label
 
 # No day's weight underflows to 0, so an asset with only old returns still has a variance.
@@ -42,7 +42,7 @@ class Baseline(ABC):
         dates = table.index if isinstance(returns, pd.DataFrame | pd.Series) else len(table)
         factors = as_regressors(observed_factors, "observed factors", dates)
         self._check_factors(factors.shape[1])
-        matrix = self._estimate(torch.tensor(table.to_numpy()), torch.tensor(factors.to_numpy()))
+        matrix = self._estimate(cpu_tensor(table), cpu_tensor(factors))
         return pd.DataFrame(matrix.numpy(), index=table.columns, columns=table.columns)
 
     def _check_factors(self, count: int) -> None:
@@ -81,7 +81,7 @@ class EWMA(Baseline):
             raise ValueError(f"decay must be above 0 and at most 1, not {self.decay!r}")
 
     def _estimate(self, y: Tensor, factors: Tensor) -> Tensor:
-        age = torch.arange(len(y) - 1, -1, -1, dtype=y.dtype)
+        age = torch.arange(len(y) - 1, -1, -1, dtype=y.dtype, device=y.device)
         weights = (age * math.log(self.decay)).clamp(min=_LEAST_LOG_WEIGHT).exp()
         z = _weighted_rows(y, weights)
         return z.T @ z
@@ -94,7 +94,7 @@ class LedoitWolf(Baseline):
     def _estimate(self, y: Tensor, factors: Tensor) -> Tensor:
         z = _weighted_rows(y - y.nanmean(0), y.new_ones(len(y)))
         sample = z.T @ z
-        target = sample.diagonal().mean() * torch.eye(len(sample), dtype=y.dtype)
+        target = sample.diagonal().mean() * torch.eye(len(sample), dtype=y.dtype, device=y.device)
         # Both are squared Frobenius norms.
         sampling_error = z.square().sum(1).square().sum() - sample.square().sum() / len(y)
         distance = (sample - target).square().sum()

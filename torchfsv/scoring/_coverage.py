@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchfsv.risk import as_level
 
@@ -44,7 +45,7 @@ def coverage_tests(hits: Any, level: float) -> pd.Series:
 
 def _as_indicators(hits: Any) -> np.ndarray:
     """Return the hits as integers, 0 or 1, without the periods that are NaN."""
-    values = np.asarray(hits, dtype=float)
+    values = np.asarray(hits.tolist() if isinstance(hits, Tensor) else hits, dtype=float)
     present = values[~np.isnan(values)]
     if values.ndim != 1 or not np.isin(present, (0, 1)).all():
         raise ValueError("hits must be one sequence of booleans, or of 0 and 1")
