@@ -90,7 +90,7 @@ class _Examples:
         self.nu = self.noise(assets + 2).exp() + 5
 
     def noise(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=torch.float64)
+        return torch.randn(shape, generator=self.generator, dtype=torch.float64, device="cpu")
 
     def cell_noise(self) -> Tensor:
         return self.noise(self.days, self.assets)
@@ -119,7 +119,7 @@ class _Examples:
 
     def process(self) -> ProcessRows:
         """Draw the parameters of series that take turns to be normal, t and skew t."""
-        law = torch.arange(self.assets) % 3
+        law = torch.arange(self.assets, device="cpu") % 3
         return ProcessRows(
             mu=self.mu / 2,
             phi=self.phi,
@@ -131,7 +131,7 @@ class _Examples:
 
     def series(self, process: ProcessRows) -> Arguments:
         """Draw the particle kernels' arguments. All series but the second start stationary."""
-        is_second = torch.arange(self.assets) == 1
+        is_second = torch.arange(self.assets, device="cpu") == 1
         return {
             "returns": self.returns,
             "parameters": torch.stack(process),
@@ -149,9 +149,9 @@ class _Examples:
         There is a parameter set for each entry of `process`. A process has one law in all sets.
         """
         sets = self.assets
-        returns = torch.cat([self.noise(3, 1), torch.zeros(2, 1)]).repeat(1, sets)
+        returns = torch.cat([self.noise(3, 1), self.mu.new_zeros(2, 1)]).repeat(1, sets)
         returns[1] = torch.nan
-        law = torch.tensor([_STUDENT, _NORMAL, _SKEW_T, _SKEW_T, _NORMAL, _NORMAL])[:, None]
+        law = self.mu.new_tensor([_STUDENT, _NORMAL, _SKEW_T, _SKEW_T, _NORMAL, _NORMAL])[:, None]
         processes = len(law)
         parameters = ProcessRows(
             mu=process.mu.repeat(processes, 1),
@@ -276,11 +276,11 @@ class _Examples:
         sigma = self.noise(sets, 4).sigmoid()
         return {
             "returns": self.returns[:, :3],
-            "members": torch.tensor(members).double(),
+            "members": mean.new_tensor(members),
             "rows": torch.cat([mean, precision, loadings], 2),
             "process": torch.stack([mu, phi, sigma], 1),
             "stay": self.sigma,
-            "cloud": torch.zeros(0, 4 + len(members), 21),
+            "cloud": mean.new_zeros(0, 4 + len(members), 21),
             "threshold": 0.5,
             **_KEY,
         }
@@ -308,7 +308,7 @@ class _Examples:
 
     def gaussian_block(self) -> Arguments:
         columns = self.assets
-        below = torch.ones(3, 3).tril(-1)[..., None] * self.noise(3, 3, columns)
+        below = self.mu.new_ones(3, 3).tril(-1)[..., None] * self.noise(3, 3, columns)
         loc, log_sd = self.noise(2, 3, columns)
         return {
             "loc": loc,
