@@ -16,14 +16,11 @@ class _Array(NamedTuple):
     device: torch.device
 
 
-class _Target(NamedTuple):
-    """The arguments of the extension's `Target`."""
+class _Target:
+    """The arguments of the extension's `Target`, and any attributes that are set on it later."""
 
-    instruction_set: str
-    threads: int
-    parallel_for: int
-    stream: int
-    allocate: Any
+    def __init__(self, *arguments):
+        self.arguments = arguments
 
 
 def kernel_patches(record, runtime):
@@ -58,6 +55,8 @@ class _Extension:
 
     def _launch(self, name, target, arrays, numbers):
         device = next(iter(arrays.values())).device
+        settings = dict(vars(target))
+        *cpu_arguments, stream, allocate_array = settings.pop("arguments")
 
         def capsule(key, array):
             if array.device != device:
@@ -65,12 +64,14 @@ class _Extension:
             return array.capsule
 
         def allocate(count):
-            return capsule("the workspace", target.allocate(count))
+            return capsule("the workspace", allocate_array(count))
 
         capsules = {key: capsule(key, array) for key, array in arrays.items()}
         if is_gpu(device):
-            if target.stream != self._runtime.current_stream(device).cuda_stream:
+            if stream != self._runtime.current_stream(device).cuda_stream:
                 raise AssertionError(f"{name} was not launched on the current stream of {device}")
             self._record.add_kernel(name, device)
-        on_host = self._extension.Target(*target._replace(stream=0, allocate=allocate))
+        on_host = self._extension.Target(*cpu_arguments, 0, allocate)
+        for setting, value in settings.items():
+            setattr(on_host, setting, value)
         return getattr(self._extension, name)(on_host, capsules, numbers)
