@@ -63,7 +63,8 @@ def fit(
         covariates: (days, covariates), for a `Regression` or a network as the mean.
             Tables are matched by date.
         observed_factors: (days, count): the values of the model's first factors.
-        device: where to compute; by default the CPU. The results are always on the CPU.
+        device: where to compute; by default the CPU, whatever torch's default device is. The
+            results are always on the CPU.
         progress: whether to show a progress bar.
         log_dir: a directory for TensorBoard's event files.
 

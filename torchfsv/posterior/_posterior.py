@@ -357,7 +357,7 @@ class Posterior:
                 new asset after the others. Only a `DynamicFSV` can add one without a new fit.
             covariates, observed_factors: those days' values, if the fit had them.
             particles: for each parameter set of the exact filter; by default 1,024.
-            device: where to compute; by default the CPU.
+            device: where to compute; by default the CPU, even after a fit on a GPU.
 
         Returns:
             A new posterior that has also seen those days. This one is unchanged.
