@@ -3,6 +3,11 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8
 NATIVE := $(shell find csrc -type f)
 
+# Without a card the CUDA kernels cannot run, and a build for every kind of card takes long.
+ifeq ($(shell nvidia-smi --list-gpus 2>/dev/null | grep '^GPU'),)
+export SKBUILD_CMAKE_DEFINE ?= TORCHFSV_CUDA=OFF
+endif
+
 .PHONY: demo test statistics calibration sanitise lint format
 
 demo: .venv/installed
@@ -48,6 +53,6 @@ format: .venv/installed
 	$(BIN)/python -m pip install --quiet torch==2.13.0
 	touch $@
 
-.venv/installed: .venv/torch pyproject.toml CMakeLists.txt $(NATIVE)
+.venv/installed: .venv/torch pyproject.toml CMakeLists.txt $(wildcard cmake/*) $(NATIVE)
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

@@ -5,17 +5,16 @@
 #include <nanobind/ndarray.h>
 
 #include <algorithm>
+#include <memory>
 #include <stdexcept>
 #include <string>
 #include <vector>
 
 #include "bindings/arguments.hpp"
-#include "core/base/grid.hpp"
+#include "bindings/launches.hpp"
 #include "cpu/vectors.hpp"
 
 namespace fsv {
-
-using Array = nb::ndarray<nb::c_contig>;
 
 // Best first.
 inline const std::vector<std::string>& instruction_sets() {
@@ -35,13 +34,6 @@ inline const std::vector<std::string>& instruction_sets() {
   return names;
 }
 
-struct Target {
-  std::string instruction_set;
-  Index threads;
-  std::uintptr_t parallel_for, stream;
-  nb::callable allocate;  // a count -> an array like the others
-};
-
 template <class T>
 class Call {
  public:
@@ -50,7 +42,11 @@ class Call {
 
   // Calls `function` once for each draw, then runs the kernels that it gave to `run`.
   void perform(void (*function)(Call&)) {
-    for (draw_ = 0; draw_ < std::max<Index>(1, draws_); ++draw_) function(*this);
+    for (draw_ = 0; draw_ < std::max<Index>(1, draws_); ++draw_) {
+      given_ = 0;
+      function(*this);
+    }
+    for (const auto& launch : launches_) launch->run(target_, arrays_.first());
     const Index count = draw_, each = static_cast<Index>(stages_.size()) / count;
     const auto parallel_for = reinterpret_cast<ParallelFor>(target_.parallel_for);
     const nb::gil_scoped_release unlocked;
@@ -94,28 +90,17 @@ class Call {
     return checked<U>(arrays_[name], name, shape);
   }
 
-  // Kernels run in the order given, but perhaps only after the function has returned. It must
-  // have looked up every argument by now, so that an unknown one is refused before any is written.
+  // Kernels run in the order given, after the function has returned. It must have looked up every
+  // argument by now, so that an unknown one is refused.
   template <class Kernel>
   void run(const Kernel& kernel) {
     arrays_.refuse_unread();
     numbers_.refuse_unread();
-    const Array& first = arrays_.first();
-    const std::string& set = target_.instruction_set;
-    const bool on_host = first.device_type() == nb::device::cpu::value;
-    if (on_host && set != "scalar") return stages_.push_back(on_vectors(kernel));
-
-    const Index size = grid_workspace(kernel);
-    const auto memory = nb::cast<Array>(target_.allocate(size), /*convert=*/false);
-    T* workspace = checked<T>(memory, "workspace", {size});
-    const nb::gil_scoped_release unlocked;
-    if (on_host) return run_grid_on_host(kernel, workspace);
-#ifdef FSV_WITH_CUDA
-    if (first.device_type() == nb::device::cuda::value) {
-      return run_grid_on_device(kernel, workspace, first.device_id(), target_.stream);
-    }
-#endif
-    throw std::invalid_argument("this build has no kernels for the tensors' device");
+    const bool on_host = arrays_.first().device_type() == nb::device::cpu::value;
+    if (on_host && !target_.is_grid()) return stages_.push_back(on_vectors(kernel));
+    // Every draw gives the same kernels, in the same order.
+    if (draw_ == 0) launches_.push_back(std::make_unique<KernelLaunch<Kernel>>());
+    static_cast<KernelLaunch<Kernel>&>(*launches_[given_++]).add(kernel);
   }
 
  private:
@@ -158,7 +143,10 @@ class Call {
   Arguments<Array>& arrays_;
   Arguments<double>& numbers_;
   Index draws_ = 0, draw_ = 0;  // 0 draws: there is no such axis
+  // The kernels so far, for vectors or else for a grid.
   std::vector<Stage> stages_;
+  std::vector<std::unique_ptr<Launch>> launches_;
+  std::size_t given_ = 0;  // how many of the launches this draw has joined
 };
 
 }  // namespace fsv

@@ -14,8 +14,13 @@ void recurrence(Call<T>& call) {
   const Strips<T> s{call.extent("b", 0), call.extent("b", 1), call.threads()};
   const bool linear = call.extent("c", 0) == 0;
   const auto grid = [&](const char* name) { return call.array(name, {s.days, s.series}); };
-  call.run(Recurrence<T>{s, call.flag("backward"), linear, grid("b"), grid("a"),
-                         call.array("c", {linear ? 0 : s.days, s.series}), grid("x")});
+  call.run(Recurrence<T>{{s},
+                         call.flag("backward"),
+                         linear,
+                         grid("b"),
+                         grid("a"),
+                         call.array("c", {linear ? 0 : s.days, s.series}),
+                         grid("x")});
 }
 
 template <class T>

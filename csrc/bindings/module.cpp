@@ -10,6 +10,7 @@
 #include "bindings/parameters.hpp"
 #include "bindings/sweep.hpp"
 #include "core/kernels.hpp"
+#include "cpu/block.hpp"
 
 namespace fsv {
 namespace {
@@ -34,7 +35,7 @@ template <class T>
 PathInputs<T> path_inputs(Call<T>& call) {
   call.allow_draws("noise", 2);
   const Index days = call.extent("shift", -2), series = call.extent("shift", -1);
-  return {{days, series, call.threads()},      call.array("mu", {series}),
+  return {{{days, series, call.threads()}},    call.array("mu", {series}),
           call.array("phi", {series}),         call.array("sigma", {series}),
           call.array("shift", {days, series}), call.array("precision", {days, series}),
           call.array("noise", {days, series})};
@@ -192,15 +193,15 @@ void define(nb::module_& module, const char* name, void (*in_float)(Call<float>&
 NB_MODULE(_C, module) {
   using namespace fsv;
   nb::class_<Target>(module, "Target")
-      .def(nb::init<std::string, Index, std::uintptr_t, std::uintptr_t, nb::callable>());
+      .def(nb::init<std::string, Index, std::uintptr_t, std::uintptr_t, nb::callable>())
+      .def_rw("block_order", &Target::block_order)
+      .def_rw("observe", &Target::observe);
   module.def("instruction_sets", [] { return instruction_sets(); });
   module.attr("DAYS_PER_PART") = kDaysPerPart;
   module.attr("MOST_TEAMS") = kMostTeams;
-#ifdef FSV_WITH_CUDA
-  module.attr("WITH_CUDA") = true;
-#else
-  module.attr("WITH_CUDA") = false;
-#endif
+  module.attr("WITH_HOST_BLOCKS") = HostBlock::kHasFibres;
+  module.attr("WITH_CUDA") = kWithCuda;
+  module.attr("CUDA_ARCHITECTURES") = FSV_CUDA_ARCHITECTURES;
 
 #define FSV_DEFINE(name) define(module, #name, name<float>, name<double>)
   FSV_DEFINE(elementary);

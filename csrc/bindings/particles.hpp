@@ -79,7 +79,7 @@ void panic_filter(Call<T>& call) {
   }
   const Index width = 2 * f.factors, given = call.extent("cloud", 0) ? f.sets : 0;
   f.returns = call.array("returns", {f.days, f.assets});
-  f.members = call.array("members", {f.regimes, f.largest});
+  f.regime_assets = call.array("members", {f.regimes, f.largest});
   f.rows = call.array("rows", {f.sets, f.assets, f.kFirstLoading + f.factors});
   f.process = call.array("process", {f.sets, kAr1Parameters, width});
   f.stay = call.array("stay", {f.sets});

@@ -135,7 +135,7 @@ ProcessStep<T> process_step(Call<T>& call, const Chains<T>& s) {
   T* selection = call.array("selection", {selecting ? kSelectable : 0, kSelectionRows, lanes});
   const bool any_on_spread = call.flag("any_on_spread");
   const T* on_spread = call.array("on_spread", {any_on_spread ? 1 : 0, lanes});
-  return {s,
+  return {{s},
           static_cast<T>(call.number("adaptation")),
           static_cast<T>(call.number("averaging")),
           call.integer("state_sampler"),
@@ -169,6 +169,7 @@ CoefficientStep<T> coefficient_step(Call<T>& call, const ProcessStep<T>& process
   CoefficientStep<T> step{
       s,
       {},
+      {},
       shrinkage,
       scales,
       call.integer("rounds"),
@@ -194,6 +195,7 @@ CommonVolatilityStep<T> common_volatility_step(Call<T>& call, const ProcessStep<
   const Index count = s.common_log_variance ? 1 : 0, chains = count * s.chains;
   return {s,
           {},
+          {},
           processes.priors,
           processes.settings,
           processes.parameters,
@@ -213,7 +215,7 @@ void sweep(Call<T>& call) {
   const Index lanes = s.lanes(), width = s.width();
   const GapStep<T> gaps{s, by_day_and_lane(call, s, "gaps", s.lags > 0)};
   const ProcessStep<T> processes = process_step(call, s);
-  const GramStep<T> gram{s, call.array("gram", {GramStep<T>::row_start(width), lanes})};
+  const GramStep<T> gram{{s}, call.array("gram", {GramStep<T>::row_start(width), lanes})};
   const CoefficientStep<T> coefficients = coefficient_step<T>(call, processes, gram.gram);
   const CommonVolatilityStep<T> common_volatility = common_volatility_step(call, processes);
   const bool marginal = call.flag("marginal");
@@ -226,7 +228,7 @@ void sweep(Call<T>& call) {
 
   const Series<T> series{s.days, lanes, processes.residuals, processes.parameters,
                          processes.settings + kInitialVariance * lanes};
-  const WeightStep<T> weights{s, series, processes.log_variance, processes.mixing};
+  const WeightStep<T> weights{{s}, series, processes.log_variance, processes.mixing};
   if (call.flag("only_weights")) return call.run(weights);
 
   if (s.factors > s.observed) {

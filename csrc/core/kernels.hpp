@@ -6,7 +6,7 @@
 //   run<V>(task, memory) one task
 //
 // Tasks write to separate places, so the result does not depend on how they are scheduled.
-// core/base/team.hpp describes the kernels whose tasks are shared by several GPU threads.
+// core/base/team.hpp describes the team and split kernels, whose tasks several GPU threads share.
 //
 // Of the folders, base/ knows nothing of the model, and model/ holds its process, errors and
 // likelihoods. The engines in variational/, mcmc/, particles/, filtering/ and dynamic/ build on

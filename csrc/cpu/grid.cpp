@@ -1,28 +1,32 @@
-// The CUDA grid, run on the host: the "scalar" instruction set.
+// The CUDA grid, run on the host with its blocks in shuffled order.
 #include "core/base/grid.hpp"
 
+#include <algorithm>
+
 #include "core/kernels.hpp"
+#include "cpu/block.hpp"
 
 namespace fsv {
 
 template <class Kernel>
-void run_grid_on_host(const Kernel& kernel, typename Kernel::Scalar* workspace) {
-  for (Index block = 0; block < grid_blocks(kernel); ++block) {
-    if constexpr (kIsTeamKernel<Kernel>) {
-      // tests/native runs whole teams, on real threads.
-      double exchange;
-      const auto alone = [] {};
-      team_thread(kernel, block, grid_blocks(kernel), Crew<decltype(alone)>{0, 1, &exchange, alone},
-                  workspace);
-    } else {
-      for (Index thread = 0; thread < kThreadsPerBlock; ++thread) {
-        grid_thread(kernel, block, thread, workspace);
-      }
-    }
+Index run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
+                       typename Kernel::Scalar* workspace, Index order) {
+  HostBlock host(grid.threads, grid.shared_bytes, order);
+  Index place = 0, most_barriers = 0;
+  const std::function<void(int)> body = [&](int thread) {
+    const Index draw = place / grid.blocks, block = place % grid.blocks;
+    run_thread(kernels[draw], grid, block, thread, HostGpu{&host},
+               workspace + draw * grid.workspace);
+  };
+  for (const Index next : shuffled(draws * grid.blocks, order)) {
+    place = next;
+    most_barriers = std::max(most_barriers, host.run(body));
   }
+  return most_barriers;
 }
 
-#define FSV_INSTANTIATE(Kernel) template void run_grid_on_host(const Kernel&, Kernel::Scalar*);
+#define FSV_INSTANTIATE(Kernel) \
+  template Index run_grid_on_host(const Kernel*, Index, const Grid&, Kernel::Scalar*, Index);
 FSV_EACH_KERNEL(FSV_INSTANTIATE)
 
 }  // namespace fsv

@@ -31,6 +31,8 @@ void run_tasks(const Kernel& kernel, Index begin, Index end, void* scratch) {
   for (Index task = begin; task < end; ++task) {
     if constexpr (kIsTeamKernel<Kernel>) {
       local.template run<V>(task, static_cast<ScalarOf<V>*>(scratch), Solo{});
+    } else if constexpr (kHasTeams<Kernel>) {
+      local.template run<V>(task, Scratch<V>{static_cast<V*>(scratch), 1}, Solo{});
     } else {
       local.template run<V>(task, Scratch<V>{static_cast<V*>(scratch), 1});
     }

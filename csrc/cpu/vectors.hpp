@@ -32,7 +32,7 @@ template <int Bytes, class Kernel>
 Stage stage_of(const Kernel& kernel) {
   constexpr Index size = sizeof(typename Kernel::Scalar);
   return {kernel.tasks(Bytes / size), kernel.cells(),
-          kernel.scratch() * (kIsTeamKernel<Kernel> ? size : Bytes),
+          scratch_of(kernel, 1) * (kIsTeamKernel<Kernel> ? size : Bytes),
           [kernel](Index begin, Index end, void* scratch) {
             run_tasks<Bytes>(kernel, begin, end, scratch);
           }};

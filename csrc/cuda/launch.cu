@@ -1,6 +1,8 @@
 // The CUDA launcher of every kernel.
 #include <cuda_runtime.h>
 
+#include <algorithm>
+#include <limits>
 #include <stdexcept>
 #include <string>
 
@@ -10,18 +12,22 @@
 namespace fsv {
 namespace {
 
-void check(cudaError_t status) {
-  if (status != cudaSuccess) {
-    throw std::runtime_error(std::string("CUDA error: ") + cudaGetErrorString(status));
+void check(cudaError_t status, const char* doing) {
+  if (status == cudaSuccess) return;
+  cudaGetLastError();  // clears the error, unless it is one that ruins the context
+  std::string message = std::string("CUDA error in ") + doing + ": " + cudaGetErrorString(status);
+  if (status == cudaErrorNoKernelImageForDevice || status == cudaErrorUnsupportedPtxVersion) {
+    message += ". Reinstall torchfsv from source on this machine, to build it for this card";
   }
+  throw std::runtime_error(message);
 }
 
 // Makes a device current for a scope.
 class DeviceScope {
  public:
   explicit DeviceScope(int device) : device_(device) {
-    check(cudaGetDevice(&previous_));
-    if (previous_ != device_) check(cudaSetDevice(device_));
+    check(cudaGetDevice(&previous_), "finding the current device");
+    if (previous_ != device_) check(cudaSetDevice(device_), "choosing the tensors' device");
   }
   ~DeviceScope() {
     if (previous_ != device_) cudaSetDevice(previous_);
@@ -31,41 +37,64 @@ class DeviceScope {
   int device_, previous_ = 0;
 };
 
-struct BlockBarrier {
-  FSV_INLINE void operator()() const {
+extern __shared__ double block_memory[];
+
+// What a `Crew` needs of a GPU. The kernels' code is also compiled for the host, which never calls
+// these.
+struct Device {
 #ifdef __CUDA_ARCH__
-    __syncthreads();
-#endif
+  FSV_INLINE void barrier() const { __syncthreads(); }
+  template <class T>
+  FSV_INLINE T shuffle(T x, int source) const {
+    return __shfl_sync(0xFFFFFFFF, x, source);
   }
+  FSV_INLINE void* shared() const { return block_memory; }
+#else
+  FSV_INLINE void barrier() const {}
+  template <class T>
+  FSV_INLINE T shuffle(T x, int) const {
+    return x;
+  }
+  FSV_INLINE void* shared() const { return nullptr; }
+#endif
 };
 
 template <class Kernel>
-__global__ void __launch_bounds__(kThreadsPerBlock)
-    entry(const Kernel kernel, typename Kernel::Scalar* workspace) {
-  if constexpr (kIsTeamKernel<Kernel>) {
-    __shared__ double exchange[kThreadsPerTeam];
-    const Crew<BlockBarrier> team{threadIdx.x, kThreadsPerTeam, exchange, {}};
-    team_thread(kernel, blockIdx.x, gridDim.x, team, workspace);
-  } else {
-    grid_thread(kernel, blockIdx.x, threadIdx.x, workspace);
-  }
+struct Draws {
+  Kernel kernels[kMostDraws];
+};
+
+// As a grid constant, the argument is read where it lies, and no thread makes a copy.
+template <class Kernel>
+__global__ void __launch_bounds__(kMostThreads)
+    entry(const __grid_constant__ Draws<Kernel> draws, const __grid_constant__ Grid grid,
+          typename Kernel::Scalar* workspace) {
+  run_thread(draws.kernels[blockIdx.y], grid, blockIdx.x, threadIdx.x, Device{},
+             workspace + blockIdx.y * grid.workspace);
 }
 
 }  // namespace
 
 template <class Kernel>
-void run_grid_on_device(const Kernel& kernel, typename Kernel::Scalar* workspace, int device,
-                        std::uintptr_t stream) {
-  const auto count = static_cast<unsigned>(grid_blocks(kernel));
-  if (count == 0) return;
+void run_grid_on_device(const Kernel* kernels, Index count, const Grid& grid,
+                        typename Kernel::Scalar* workspace, int device, std::uintptr_t stream) {
+  if (grid.blocks == 0) return;
+  if (grid.blocks > std::numeric_limits<int>::max()) {
+    throw std::invalid_argument("the arrays are too large for one CUDA launch");
+  }
+  static_assert(sizeof(Draws<Kernel>) + sizeof(Grid) + 64 <= 4096, "the most that a launch takes");
+  Draws<Kernel> draws{};
+  std::copy_n(kernels, count, draws.kernels);
   const DeviceScope scope(device);
-  const unsigned threads = kIsTeamKernel<Kernel> ? kThreadsPerTeam : kThreadsPerBlock;
-  entry<<<count, threads, 0, reinterpret_cast<cudaStream_t>(stream)>>>(kernel, workspace);
-  check(cudaGetLastError());
+  const dim3 blocks(static_cast<unsigned>(grid.blocks), static_cast<unsigned>(count));
+  entry<<<blocks, grid.threads, grid.shared_bytes, reinterpret_cast<cudaStream_t>(stream)>>>(
+      draws, grid, workspace);
+  check(cudaGetLastError(), "launching a kernel");
 }
 
-#define FSV_INSTANTIATE(Kernel) \
-  template void run_grid_on_device(const Kernel&, Kernel::Scalar*, int, std::uintptr_t);
+#define FSV_INSTANTIATE(Kernel)                                                             \
+  template void run_grid_on_device(const Kernel*, Index, const Grid&, Kernel::Scalar*, int, \
+                                   std::uintptr_t);
 FSV_EACH_KERNEL(FSV_INSTANTIATE)
 
 }  // namespace fsv

@@ -79,6 +79,16 @@ def test_sweeps(kernel, dtype, monkeypatch, states, plain):
         assert_usable(sample(model, awkward(35, 7), 4, 0, 2, **options))
 
 
+def test_a_gpus_whole_blocks(dtype):
+    model = fsv.FactorSV(2, SELECTING, SELECTING, SHRUNK, fsv.AR(1), common_volatility=True)
+    with _backend.gpu_on_host():
+        for name, arguments in examples(17, 15).items():
+            outputs = getattr(torch.ops.torchfsv, name)(*moved(arguments, dtype))
+            assert not any(x.isnan().any() for x in outputs), name
+        for states in ("mixture", "multi-move", "pgas-eis"):
+            assert_usable(sample(model, awkward(35, 15), 1, 0, 1, states=states))
+
+
 def test_pmmh(kernel):
     assert_usable(pmmh(fsv.PanicFSV(2, 2), panic_market(20, 6).returns, 3, 3, 19))
     assert_usable(pmmh(FULL, awkward(20, 3), 3, 3, 19))

@@ -1,9 +1,10 @@
-// Runs the team kernels as a GPU would, with a thread for each member and real barriers, and
+// Runs team and split kernels as a GPU would, with a thread for each member and real barriers, and
 // compares them with the vector code. Every array has its exact size, for the sanitisers' sake.
 #include <pthread.h>
 
 #include <cstdio>
 #include <cstring>
+#include <deque>
 #include <limits>
 #include <random>
 #include <thread>
@@ -13,9 +14,11 @@
 #include "core/dynamic/filter.hpp"
 #include "core/filtering/joint.hpp"
 #include "core/mcmc/marginal.hpp"
+#include "core/model/gaussian_likelihood.hpp"
 #include "core/particles/conditional.hpp"
 #include "core/particles/filter.hpp"
 #include "core/particles/panic.hpp"
+#include "core/variational/path.hpp"
 
 using namespace fsv;
 using Array = std::vector<double>;
@@ -23,7 +26,7 @@ using Lanes = Vector<double, 16>::type;
 
 namespace {
 
-// Fewer blocks than tasks, so that a block reuses its memory.
+// A team kernel has fewer blocks than tasks, so that a block reuses its memory.
 constexpr Index kBlocks = 2, kDays = 37, kSeries = 5;
 bool skip_barriers = false;
 int failures = 0;
@@ -31,31 +34,51 @@ int failures = 0;
 // The workspace starts as NaN, so that a read before a write shows.
 Array workspace(Index size) { return Array(size, std::numeric_limits<double>::quiet_NaN()); }
 
-struct Barrier {
-  pthread_barrier_t* barrier;
-  void operator()() const {
-    if (!skip_barriers) pthread_barrier_wait(barrier);
+// What the threads of one block share.
+struct ThreadBlock {
+  Array shared, offers;
+  pthread_barrier_t whole, warps[kMostThreads / kWarp];
+
+  explicit ThreadBlock(const Grid& grid)
+      : shared(workspace(blocks(grid.shared_bytes, sizeof(double)))), offers(2 * grid.threads) {
+    pthread_barrier_init(&whole, nullptr, grid.threads);
+    for (auto& warp : warps) pthread_barrier_init(&warp, nullptr, kWarp);
   }
+};
+
+struct ThreadGpu {
+  ThreadBlock* block;
+  int thread;
+
+  void barrier() const {
+    if (!skip_barriers) pthread_barrier_wait(&block->whole);
+  }
+
+  // Shuffles take turns with two places, so each needs only one wait.
+  template <class T>
+  T shuffle(T x, int source) const {
+    static thread_local int place = 0;
+    place = 1 - place;
+    block->offers[2 * thread + place] = x;
+    pthread_barrier_wait(block->warps + thread / kWarp);
+    return T(block->offers[2 * (thread / kWarp * kWarp + source) + place]);
+  }
+
+  void* shared() const { return block->shared.data(); }
 };
 
 template <class Kernel>
 void run_as_grid(const Kernel& kernel) {
+  Grid grid = grid_of(kernel, true);
+  if (kIsTeamKernel<Kernel>) grid.workspace = (grid.blocks = kBlocks) * scratch_of(kernel, 1);
+  Array memory = workspace(grid.workspace);
+  std::deque<ThreadBlock> all_blocks;
   std::vector<std::thread> threads;
-  Array memory =
-      workspace(kIsTeamKernel<Kernel> ? kBlocks * kernel.scratch() : grid_workspace(kernel));
-  std::vector<Array> exchange(kBlocks, Array(kThreadsPerTeam));
-  pthread_barrier_t barriers[kBlocks];
-  for (Index block = 0; block < kBlocks; ++block) {
-    pthread_barrier_init(barriers + block, nullptr, kThreadsPerTeam);
-    for (Index rank = 0; rank < kThreadsPerTeam; ++rank) {
-      threads.emplace_back([&, block, rank] {
-        if constexpr (kIsTeamKernel<Kernel>) {
-          const Crew<Barrier> team{
-              rank, kThreadsPerTeam, exchange[block].data(), {barriers + block}};
-          team_thread(kernel, block, kBlocks, team, memory.data());
-        } else {
-          grid_thread(kernel, block, rank, memory.data());
-        }
+  for (Index index = 0; index < grid.blocks; ++index) {
+    ThreadBlock* const block = &all_blocks.emplace_back(grid);
+    for (int thread = 0; thread < grid.threads; ++thread) {
+      threads.emplace_back([&, index, block, thread] {
+        run_thread(kernel, grid, index, thread, ThreadGpu{block, thread}, memory.data());
       });
     }
   }
@@ -64,12 +87,15 @@ void run_as_grid(const Kernel& kernel) {
 
 template <class Kernel>
 void run_on_lanes(const Kernel& kernel) {
-  Array memory = workspace(kernel.scratch() * (kIsTeamKernel<Kernel> ? 1 : kWidth<Lanes>));
+  Array memory = workspace(scratch_of(kernel, 1) * (kIsTeamKernel<Kernel> ? 1 : kWidth<Lanes>));
+  const Scratch<Lanes> vectors{reinterpret_cast<Lanes*>(memory.data()), 1};
   for (Index task = 0; task < kernel.tasks(kWidth<Lanes>); ++task) {
     if constexpr (kIsTeamKernel<Kernel>) {
       kernel.template run<Lanes>(task, memory.data(), Solo{});
+    } else if constexpr (kHasTeams<Kernel>) {
+      kernel.template run<Lanes>(task, vectors, Solo{});
     } else {
-      kernel.template run<Lanes>(task, Scratch<Lanes>{reinterpret_cast<Lanes*>(memory.data()), 1});
+      kernel.template run<Lanes>(task, vectors);
     }
   }
 }
@@ -117,8 +143,8 @@ void check_particles() {
                          0,    0,    0,    0.5, -1};   // skew
   const Series<double> series{kDays, kSeries, y.data(), parameters.data(), initial.data()};
   compare("fit_proposal", ProposalFit<double>{series, tilts.data()}, {&tilts});
-  // Fewer particles than threads, then more, and neither a whole number of vectors.
-  for (const Index count : {7, 75}) {
+  // One warp, then two, and neither a whole number of vectors.
+  for (const Index count : {7, 41}) {
     const Particles<double> p{series, {}, count < 10 ? tilts.data() : nullptr, count, 0.9, {1, 2}};
     Array daily(kDailies * y.size()), h = noise(y.size(), 0, 0.3), omega = noise(y.size(), 1, 0.1);
     Array renewals(y.size());
@@ -130,6 +156,38 @@ void check_particles() {
             ConditionalSmc<double>{p, true, h.data(), omega.data(), renewals.data()},
             {&h, &omega, &renewals});
   }
+}
+
+// The last block of each has idle teams, and the last members have no days.
+void check_split_kernels() {
+  constexpr Index assets = 17, factors = 2, count = assets + factors, cells = kDays * count;
+  const Array mu = noise(count), phi = noise(count, 0.7, 0.05), sigma = noise(count, 0.3, 0.05);
+  const Array shift = noise(cells), precision = noise(cells, 1, 0.1), epsilon = noise(cells);
+  const PathInputs<double> in{{{kDays, count, 1}}, mu.data(),        phi.data(),    sigma.data(),
+                              shift.data(),        precision.data(), epsilon.data()};
+  Array h(cells), ratio(count), mean(cells), variance(cells), B(cells), C(cells);
+  compare("path_forward",
+          PathForward<double>{in, h.data(), ratio.data(), mean.data(), variance.data(), B.data(),
+                              C.data()},
+          {&h, &ratio, &mean, &variance});
+  Array of_mu(count), of_phi(count), of_sigma(count), of_shift(cells), of_precision(cells);
+  compare("path_backward",
+          PathBackward<double>{in, true, h.data(), B.data(), C.data(), shift.data(), mu.data(),
+                               of_mu.data(), of_phi.data(), of_sigma.data(), of_shift.data(),
+                               of_precision.data()},
+          {&of_mu, &of_phi, &of_sigma, &of_shift, &of_precision});
+
+  const Array y = noise(kDays * assets), loadings = noise(count * factors);
+  const Panel<double> panel{kDays, assets, factors, y.data(), loadings.data(), h.data()};
+  Array density(kDays), f(kDays * factors), root(kDays * factors * factors);
+  compare("gaussian_forward",
+          GaussianForward<double>{{panel}, density.data(), f.data(), root.data()},
+          {&density, &f, &root});
+  Array slope(cells), curvature(cells), of_y(y.size()), of_loadings(assets * factors);
+  const Scores<double> scores{panel, slope.data(), curvature.data(), of_y.data(),
+                              of_loadings.data()};
+  compare("gaussian_backward", GaussianBackward<double>{scores, f.data(), root.data()},
+          {&slope, &curvature, &of_y, &of_loadings});
 }
 
 void check_panics() {
@@ -213,7 +271,7 @@ void check_panel_filters() {
           {&last, &next, &values, &scores});
 }
 
-// With more columns than a team has members.
+// With more columns than a warp has threads.
 void check_dynamic_filter() {
   using namespace dynamic;
   constexpr Index windows = 3, days = 2, assets = 31, factors = 5, draws = 2;
@@ -245,6 +303,7 @@ void check_dynamic_filter() {
 int main(int count, char** arguments) {
   skip_barriers = count > 1 && !std::strcmp(arguments[1], "--skip-barriers");
   check_particles();
+  check_split_kernels();
   check_panics();
   check_loadings();
   check_panel_filters();

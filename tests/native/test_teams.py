@@ -1,4 +1,4 @@
-"""The CUDA form of the team kernels, on host threads, under the sanitisers."""
+"""The CUDA form of team and split kernels, on host threads, under the sanitisers."""
 
 import shutil
 import subprocess
@@ -31,7 +31,7 @@ def run(program, *arguments):
 
 def assert_agrees(result):
     assert (result.returncode, result.stderr) == (0, ""), result.stdout + result.stderr
-    assert result.stdout.count("agrees") == 15
+    assert result.stdout.count("agrees") == 19
 
 
 def test_indexing_and_arithmetic(tmp_path):

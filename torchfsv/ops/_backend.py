@@ -3,10 +3,11 @@
 import ctypes
 import functools
 import os
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,24 @@ raise_thresholds()
 
 _TWIN = "torch"
 _chosen: str | None = None
+_target_settings: dict[str, Any] = {}
+"""The attributes that `gpu_on_host` gives to the target of each call."""
+
+
+class Launch(NamedTuple):
+    """One launch of a kernel, with the grid that it has on a GPU."""
+
+    kernel: str
+    """Its name in csrc/core/kernels.hpp."""
+    blocks: int
+    threads_per_block: int
+    threads_per_task: int
+    threads: int
+    """In all, without those that only pad the last block."""
+    barriers: int
+    """The most that a block passed, if whole blocks ran on the host."""
+    ended_at: float
+    """The reading of `time.perf_counter` when the launch returned."""
 
 
 def backends() -> tuple[str, ...]:
@@ -75,6 +94,36 @@ def use_backend(name: str) -> Iterator[None]:
         _chosen = previous
 
 
+def can_run_gpu_on_host() -> bool:
+    """Return whether this platform has what `gpu_on_host` needs."""
+    return bool(extension.WITH_HOST_BLOCKS)
+
+
+@contextmanager
+def gpu_on_host(order: int = 1) -> Iterator[list[Launch]]:
+    """Run kernels on CPU tensors as a GPU would, inside a `with` block. It is very slow.
+
+    The grid has a GPU's blocks, barriers, shuffles and shared memory: see csrc/cpu/block.hpp.
+
+    Args:
+        order: Seeds the order in which the blocks and their threads run. Its negative reverses
+            that order. With 0 the backend is kept, and only the launches of "scalar" are listed.
+
+    Returns:
+        A context manager, which yields a list that gains each launch.
+    """
+    launches: list[Launch] = []
+
+    def observe(*counts: Any) -> None:
+        launches.append(Launch._make([*counts, time.perf_counter()]))
+
+    _target_settings.update(block_order=order, observe=observe)
+    try:
+        yield launches
+    finally:
+        _target_settings.clear()
+
+
 @functools.cache
 def _default() -> str:
     return _checked(os.environ.get("TORCHFSV_BACKEND") or backends()[0], "TORCHFSV_BACKEND")
@@ -117,6 +166,11 @@ def built_with_cuda() -> bool:
     return bool(extension.WITH_CUDA)
 
 
+def cuda_architectures() -> str:
+    """Return what the CUDA kernels were built for, in CMake's notation, such as "80-real 90"."""
+    return str(extension.CUDA_ARCHITECTURES)
+
+
 def uses_torch_threads() -> bool:
     """Return whether the kernels found torch's thread pool. If not, they run on one thread."""
     return bool(_parallel_for())
@@ -154,6 +208,8 @@ def launch(
         instruction_set = backends()[0]
     threads = torch.get_num_threads()
     target = extension.Target(instruction_set, threads, _parallel_for(), stream, allocate)
+    for setting, value in _target_settings.items():
+        setattr(target, setting, value)
     arrays = {key: to_dlpack(x.contiguous()) for key, x in inputs.items()}
     for key, x in outputs.items():
         if key in arrays:

@@ -9,14 +9,26 @@ from torch import Tensor
 from torchfsv.ops._examples import DIFFERENTIABLE, examples, moved
 from torchfsv.ops._registry import TWINS, Outputs
 
+NEEDS_FLOAT64 = frozenset(
+    ["fit_proposal", "particle_filter", "conditional_smc", "panic_filter", "joint_filter"]
+)
+"""In float32, rounding changes which particles these resample, or when they stop iterating."""
 
-def largest_error(name: str, device: torch.device) -> float:
+
+def largest_error(
+    name: str,
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+    *,
+    days: int = 33,
+    assets: int = 15,
+) -> float:
     """Return how far an operator's kernel on `device` is from its twin on the CPU.
 
-    The error is the largest over the outputs, each relative to its own size if that is above 1. It
-    is in float64, where rounding does not change which particles are resampled.
+    The error is the largest over the outputs, each relative to its own size if that is above 1. The
+    default sizes are about the smallest at which a GPU's threads split days and components.
     """
-    arguments = examples(30)
+    arguments = {key: moved(x, dtype) for key, x in examples(days, assets).items()}
     if name in TWINS:
         actual = getattr(torch.ops.torchfsv, name)(*moved(arguments[name], device))
         expected = TWINS[name](*arguments[name])

@@ -4,7 +4,13 @@ Any other package has such a list in its `__init__`, but that of `ops` is the pu
 """
 
 from torchfsv.ops._ar1 import standard_ar1
-from torchfsv.ops._backend import built_with_cuda, has_kernel, launch, uses_torch_threads
+from torchfsv.ops._backend import (
+    built_with_cuda,
+    cuda_architectures,
+    has_kernel,
+    launch,
+    uses_torch_threads,
+)
 from torchfsv.ops._banded import banded_log_density, bands, draw_banded
 from torchfsv.ops._dynamic import DynamicRun, dynamic_filter
 from torchfsv.ops._dynamic_moments import (
@@ -49,7 +55,7 @@ from torchfsv.ops._recurrence import previous_day, recur
 from torchfsv.ops._regimes import condition_factors, predict_regimes, selectors_of
 from torchfsv.ops._registry import empty, undispatched
 from torchfsv.ops._scores import empty_days, empty_scores
-from torchfsv.ops._self_check import largest_error
+from torchfsv.ops._self_check import NEEDS_FLOAT64, largest_error
 from torchfsv.ops._sites import step_sites
 from torchfsv.ops._skew_leverage import (
     SkewLeverageTerms,
@@ -64,6 +70,7 @@ __all__ = [
     "GAUSSIAN_NU",
     "LEAST_VARIANCE",
     "MOST_PARTICLES",
+    "NEEDS_FLOAT64",
     "PROCESS_PARAMETERS",
     "PROCESS_ROW",
     "SHOCK_MEMORY",
@@ -92,6 +99,7 @@ __all__ = [
     "condition_factors",
     "copula_margins",
     "counter_normal",
+    "cuda_architectures",
     "day_covariance",
     "draw_banded",
     "draw_low_rank",

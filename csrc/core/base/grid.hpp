@@ -1,53 +1,95 @@
 // Tasks as a grid of scalar threads. CUDA launches it, and the host runs the same code.
 //
-// A task of an ordinary kernel is one thread. A task of a team kernel is one block, and blocks take
-// further tasks in turn, which bounds the workspace.
+// A task of a plain kernel is one thread, and one of a split kernel is a team of threads. A block
+// holds several such tasks. A task of a team kernel is a whole block, and blocks take further
+// tasks in turn, which bounds the workspace.
 #pragma once
 
-#include "core/base/team.hpp"
+#include "core/base/crew.hpp"
 
 namespace fsv {
 
-constexpr Index kThreadsPerBlock = 64, kThreadsPerTeam = 32, kMostTeams = 2048;
+constexpr Index kMostTeams = 2048;
 
-template <class Kernel>
-constexpr bool kIsTeamKernel = std::is_base_of_v<TeamKernel, Kernel>;
+// Small blocks spread a small kernel over more of the card.
+constexpr int kThreadsOfSmallBlock = 64;
 
+// How a kernel's tasks are laid out as threads.
+struct Grid {
+  Index tasks, blocks;
+  int threads;         // in a block
+  int members;         // in a task's team
+  Index workspace;     // in scalars
+  Index shared_bytes;  // for each block
+
+  FSV_INLINE int tasks_per_block() const { return threads / members; }
+};
+
+// Without `whole_teams` a block is one thread, which needs no barriers.
 template <class Kernel>
-Index grid_blocks(const Kernel& kernel) {
-  return kIsTeamKernel<Kernel> ? smaller(kernel.tasks(1), kMostTeams)
-                               : blocks(kernel.tasks(1), kThreadsPerBlock);
+Grid grid_of(const Kernel& kernel, bool whole_teams) {
+  constexpr Split split = kSplitOf<Kernel>;
+  Grid grid{kernel.tasks(1), 0, 1, 1, 0, 0};
+  if (whole_teams) {
+    if constexpr (kHasTeams<Kernel>) grid.members = kernel.members();
+    grid.threads = kThreadsOfSmallBlock;
+    if (kIsTeamKernel<Kernel>) grid.threads = grid.members;
+    if (split == Split::kColumns && grid.members > 1) grid.threads = kMostThreads;
+  }
+  grid.blocks = blocks(grid.tasks, grid.tasks_per_block());
+  if (kIsTeamKernel<Kernel>) grid.blocks = smaller(grid.blocks, kMostTeams);
+
+  const Index owners = split == Split::kRows ? grid.threads : grid.tasks_per_block();
+  grid.workspace = grid.blocks * owners * scratch_of(kernel, grid.members);
+  const Index passed = kMostPassed * sizeof(typename Kernel::Scalar);
+  grid.shared_bytes = grid.threads * (split == Split::kColumns ? passed : sizeof(double));
+  if constexpr (kIsTeamKernel<Kernel>) grid.shared_bytes += Kernel::kCommonBytes;
+  return grid;
 }
 
-// In scalars.
-template <class Kernel>
-Index grid_workspace(const Kernel& kernel) {
-  return (kIsTeamKernel<Kernel> ? grid_blocks(kernel) : kernel.tasks(1)) * kernel.scratch();
-}
-
-template <class Kernel, class T = typename Kernel::Scalar>
-FSV_INLINE void grid_thread(const Kernel& kernel, Index block, Index thread, T* workspace) {
-  const Index task = block * kThreadsPerBlock + thread, tasks = kernel.tasks(1);
-  if (task >= tasks) return;
-  kernel.template run<T>(task, Scratch<T>{kernel.scratch() ? workspace + task : nullptr, tasks});
-}
-
-template <class Kernel, class Team, class T = typename Kernel::Scalar>
-FSV_INLINE void team_thread(const Kernel& kernel, Index block, Index block_count, const Team& team,
-                            T* workspace) {
-  for (Index task = block; task < kernel.tasks(1); task += block_count) {
-    kernel.template run<T>(task, workspace + block * kernel.scratch(), team);
-    team.sync();
+// What one thread of the grid does.
+template <class Kernel, class Gpu, class T = typename Kernel::Scalar>
+FSV_INLINE void run_thread(const Kernel& kernel, const Grid& grid, Index block, int thread, Gpu gpu,
+                           T* workspace) {
+  const int members = grid.members, threads = grid.threads, each = grid.tasks_per_block();
+  if constexpr (kIsTeamKernel<Kernel>) {
+    const Crew<Gpu, T> team{gpu, thread, threads, thread, members, 1, false};
+    for (Index task = block; task < grid.tasks; task += grid.blocks) {
+      kernel.template run<T>(task, workspace + block * kernel.scratch(), team);
+      team.sync();
+    }
+  } else {
+    // The threads that are neighbours in a warp are those whose addresses are neighbours.
+    constexpr bool by_rows = kSplitOf<Kernel> == Split::kRows;
+    const int slot = by_rows ? thread / members : thread % each;
+    const Index task = block * each + slot;
+    const int owners = by_rows ? threads : each, owner = by_rows ? thread : slot;
+    const Index size = scratch_of(kernel, members);
+    const Scratch<T> memory{size ? workspace + block * owners * size + owner : nullptr, owners};
+    const bool idle = task >= grid.tasks;
+    if constexpr (kHasTeams<Kernel>) {
+      const int rank = by_rows ? thread % members : thread / each;
+      const Crew<Gpu, T> team{gpu, thread, threads, rank, members, by_rows ? 1 : each, idle};
+      kernel.template run<T>(idle ? 0 : task, memory, team);
+    } else if (!idle) {
+      kernel.template run<T>(task, memory);
+    }
   }
 }
 
-// In cpu/grid.cpp.
-template <class Kernel>
-void run_grid_on_host(const Kernel& kernel, typename Kernel::Scalar* workspace);
+// A launch runs one kernel for each of up to this many draws, which have the same sizes.
+constexpr Index kMostDraws = 8;
 
-// In cuda/launch.cu. Throws if the launch fails.
+// In cpu/grid.cpp. The workspace has `grid.workspace` scalars for each draw. `order` seeds the
+// order of the blocks and of their threads, and its negative reverses both. Returns the most
+// barriers that a block passed.
 template <class Kernel>
-void run_grid_on_device(const Kernel& kernel, typename Kernel::Scalar* workspace, int device,
-                        std::uintptr_t stream);
+Index run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
+                       typename Kernel::Scalar* workspace, Index order);
+
+// In cuda/launch.cu. It does not wait for the kernel, and throws if the launch fails.
+template <class Kernel>
+void run_grid_on_device(const Kernel* kernels, Index draws, const Grid& grid,
+                        typename Kernel::Scalar* workspace, int device, std::uintptr_t stream);
 
 }  // namespace fsv

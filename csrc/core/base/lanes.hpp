@@ -20,13 +20,15 @@
 #define FSV_INLINE __host__ __device__ __forceinline__
 #define FSV_CALLED __host__ __device__ __noinline__
 #define FSV_UNROLL
-#define FSV_LAMBDA
 #else
 #define FSV_INLINE inline __attribute__((always_inline))
 #define FSV_CALLED inline __attribute__((noinline))
 #define FSV_UNROLL _Pragma("GCC unroll 16")
-#define FSV_LAMBDA __attribute__((always_inline))
 #endif
+#define FSV_LAMBDA __attribute__((always_inline))
+
+// A method template of `this`, as a function that can be passed.
+#define FSV_METHOD(name) [this](auto&&... arguments) FSV_LAMBDA { return this->name(arguments...); }
 
 namespace fsv {
 
@@ -187,6 +189,35 @@ struct Scratch {
   FSV_INLINE Index offset(Index i) const { return kWidth<V> == 1 ? i * stride : i; }
 };
 
+// Some neighbouring days, or other rows.
+struct Span {
+  Index first, end;
+
+  FSV_INLINE Index count() const { return end - first; }
+};
+
+// A vector need not be aligned in memory. A scalar is read and written as its own type: through
+// memcpy, CUDA would lose the alignment and move it a byte at a time.
+template <class V>
+FSV_INLINE V read(const ScalarOf<V>* from) {
+  if constexpr (kWidth<V> == 1) {
+    return *from;
+  } else {
+    V x;
+    __builtin_memcpy(&x, from, sizeof(V));
+    return x;
+  }
+}
+
+template <class V>
+FSV_INLINE void write(ScalarOf<V>* to, V x) {
+  if constexpr (kWidth<V> == 1) {
+    *to = x;
+  } else {
+    __builtin_memcpy(to, &x, sizeof(V));
+  }
+}
+
 // The neighbouring items (series or days) that one task holds in its lanes. The last block of an
 // axis may be partly empty: there, loads give 0 and stores do nothing.
 template <class V>
@@ -196,6 +227,13 @@ struct Block {
 
   FSV_INLINE Block(Index index, Index extent)
       : first(index * kWidth<V>), count(smaller(kWidth<V>, extent - first)) {}
+
+  // These lanes, or none of them.
+  FSV_INLINE Block only_if(bool wanted) const {
+    Block result = *this;
+    if (!wanted) result.count = 0;
+    return result;
+  }
 
   // `row` points at item 0 of an axis whose items are `stride` apart.
   FSV_INLINE V gather(const T* row, Index stride) const {
@@ -222,11 +260,7 @@ struct Block {
   }
 
   FSV_INLINE V load(const T* row) const {
-    if (count == kWidth<V>) {
-      V x;
-      __builtin_memcpy(&x, row + first, sizeof(V));
-      return x;
-    }
+    if (count == kWidth<V>) return read<V>(row + first);
     if (count <= 0) return V{};
 #ifdef FSV_MASKED_MOVES
     const float* words = reinterpret_cast<const float*>(row + first);
@@ -237,10 +271,7 @@ struct Block {
   }
 
   FSV_INLINE void store(T* row, V x) const {
-    if (count == kWidth<V>) {
-      __builtin_memcpy(row + first, &x, sizeof(V));
-      return;
-    }
+    if (count == kWidth<V>) return write(row + first, x);
     if (count <= 0) return;
 #ifdef FSV_MASKED_MOVES
     float* words = reinterpret_cast<float*>(row + first);
@@ -252,19 +283,19 @@ struct Block {
     scatter(row, 1, x);
   }
 
-  // These lanes of `rows` rows that lie `stride` apart, to and from working memory.
-  FSV_CALLED void read_column(const T* array, Index stride, Index rows, Scratch<V> out) const {
+  // These lanes of some rows that lie `stride` apart, to and from those rows of working memory.
+  FSV_CALLED void read_column(const T* array, Index stride, Span rows, Scratch<V> out) const {
     const Block local = *this;
-    for (Index t = 0; t < rows; ++t) {
-      local.prefetch(array + smaller(t + kLookAhead, rows - 1) * stride);
+    for (Index t = rows.first; t < rows.end; ++t) {
+      local.prefetch(array + smaller(t + kLookAhead, rows.end - 1) * stride);
       out[t] = local.load(array + t * stride);
     }
   }
 
-  FSV_CALLED void write_column(T* array, Index stride, Index rows, Scratch<V> in) const {
+  FSV_CALLED void write_column(T* array, Index stride, Span rows, Scratch<V> in) const {
     const Block local = *this;
-    for (Index t = 0; t < rows; ++t) {
-      local.prefetch(array + smaller(t + kLookAhead, rows - 1) * stride);
+    for (Index t = rows.first; t < rows.end; ++t) {
+      local.prefetch(array + smaller(t + kLookAhead, rows.end - 1) * stride);
       local.store(array + t * stride, in[t]);
     }
   }

@@ -1,7 +1,7 @@
 // Matrices in a team's memory, with their columns in lanes, and the products between them.
 //
 // A function that takes a team is called by all its members, and ends with a sync unless it says
-// otherwise. An entry of a product is summed by one member, in a fixed order.
+// otherwise. An entry of a product is summed by one member or one warp, in a fixed order.
 #pragma once
 
 #include "core/base/team.hpp"
@@ -123,19 +123,21 @@ FSV_CALLED void combine_rows(const Team& team, Result result, Matrix<T> out, Tab
 template <class V, class Team, class T>
 FSV_CALLED void multiply_rows(const Team& team, Result result, Table<T> out, Matrix<T> left,
                               Matrix<T> right) {
+  const auto warp = team.warp();
   in_groups<4>(left.rows, [&](Index first, auto size) FSV_LAMBDA {
     const Index end = out.end_column(first + size.value, right.rows);
-    for (Index k = out.first_column(first) + team.rank; k < end; k += team.size) {
+    for (Index k = out.first_column(first) + warp.index; k < end; k += warp.count) {
       V sums[size.value] = {};
-      for (Index i = 0; i < left.width; i += kWidth<V>) {
+      for (Index i = warp.rank * kWidth<V>; i < left.width; i += warp.size * kWidth<V>) {
         const V x = lanes_at<V>(right[k] + i);
         FSV_UNROLL
         for (Index j = 0; j < size.value; ++j) sums[j] += lanes_at<V>(left[first + j] + i) * x;
       }
       FSV_UNROLL
       for (Index j = 0; j < size.value; ++j) {
+        const T sum = T(warp.sum(sums[j]));
         T& entry = out(first + j, k);
-        entry = (result == Result::kAdd ? entry : T(0)) + T(fold<false>(sums[j]));
+        if (warp.rank == 0) entry = (result == Result::kAdd ? entry : T(0)) + sum;
       }
     }
   });

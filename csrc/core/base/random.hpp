@@ -103,24 +103,34 @@ class LaneStream {
   FSV_CALLED V uniform() { return fsv::uniform<V>(next().first); }
   FSV_CALLED V normal() { return normals<V>(next()).first; }
 
-  FSV_CALLED void fill_uniform(Scratch<V> out, Index count) {
-    for (Index t = 0; t < count; t += 2) {
-      const Pair<Bits> bits = next();
+  // These move on by draws for all of `rows`, and fill those of `own`, which starts an even number
+  // of rows in. So a draw does not depend on how a team splits the rows.
+  FSV_CALLED void fill_uniform(Scratch<V> out, Span rows, Span own) {
+    LaneStream stream = reserve_pairs(rows, own);
+    for (Index t = own.first; t < own.end; t += 2) {
+      const Pair<Bits> bits = stream.next();
       out[t] = fsv::uniform<V>(bits.first);
-      if (t + 1 < count) out[t + 1] = fsv::uniform<V>(bits.second);
+      if (t + 1 < own.end) out[t + 1] = fsv::uniform<V>(bits.second);
     }
   }
 
-  FSV_CALLED void fill_normal(Scratch<V> out, Index count) {
-    for (Index t = 0; t < count; t += 2) {
-      const Pair<V> z = normals<V>(next());
+  FSV_CALLED void fill_normal(Scratch<V> out, Span rows, Span own) {
+    LaneStream stream = reserve_pairs(rows, own);
+    for (Index t = own.first; t < own.end; t += 2) {
+      const Pair<V> z = normals<V>(stream.next());
       out[t] = z.first;
-      if (t + 1 < count) out[t + 1] = z.second;
+      if (t + 1 < own.end) out[t + 1] = z.second;
     }
   }
 
  private:
   FSV_INLINE Pair<Bits> next() { return reserve(1).at(0); }
+
+  FSV_INLINE LaneStream reserve_pairs(Span rows, Span own) {
+    LaneStream stream = reserve(blocks(rows.count(), 2));
+    stream.position_ += (own.first - rows.first) / 2;
+    return stream;
+  }
 
   Key key_;
   Bits streams_;

@@ -1,7 +1,7 @@
 // How the recurrences along time share their series among tasks. Lanes hold series.
 #pragma once
 
-#include "core/base/math.hpp"
+#include "core/base/scan.hpp"
 
 namespace fsv {
 
@@ -28,19 +28,33 @@ struct Strips {
 
   // A task's first vector.
   FSV_INLINE Index first(Index task, Index width) const {
-    return task * blocks(series, width) / tasks(width);
+    return width == 1 ? task : task * blocks(series, width) / tasks(width);
   }
 
   // Calls step(day, lanes) for each of a task's vectors, on each day in turn.
   template <class V, class Step>
   FSV_INLINE void walk(Index task, bool backward, Step step) const {
+    walk<V>(Solo{}, task, {0, days}, backward, step);
+  }
+
+  template <class V, class Team, class Step>
+  FSV_INLINE void walk(const Team& team, Index task, Span own, bool backward, Step step) const {
     const Index begin = first(task, kWidth<V>), end = first(task + 1, kWidth<V>);
-    for (Index done = 0; done < days; ++done) {
+    for (Index done = 0; done < own.count(); ++done) {
       for (Index j = begin; j < end; ++j) {
-        step(backward ? days - 1 - done : done, Block<V>(j, series));
+        step(backward ? own.end - 1 - done : own.first + done, lanes_of<V>(team, j, series));
       }
     }
   }
+};
+
+// The same, where a GPU's threads split the days. See core/base/scan.hpp.
+template <class T>
+struct SplitStrips : Strips<T> {
+  static constexpr Split kSplit = Split::kColumns;
+
+  FSV_INLINE int members() const { return split_size(this->days); }
+  FSV_INLINE Index scratch(int) const { return 0; }
 };
 
 }  // namespace fsv

@@ -1,31 +1,80 @@
-// Kernels whose tasks are shared by a team, with the items of one task (particles, days) in lanes.
+// Kernels whose tasks are shared by a team. On the CPU a team is one thread with vectors, `Solo`.
+// On a GPU it is many scalar threads, a `Crew` (core/base/crew.hpp).
 //
-// On the CPU a team is one thread with vectors. On a GPU it is a block of scalar threads. Member
-// `rank` takes vectors rank, rank + size, ..., and calls `sync` before it reads what others wrote.
-// Every member gets the same result from a reduction, so all take the same branches.
+// In a team kernel, the lanes hold the items of one task, such as its particles. Member `rank`
+// takes vectors rank, rank + size, ...
+//
+// In a split kernel, the lanes hold independent series or days, as in a plain kernel. On a GPU
+// those are too few, so the members split the loop that each one runs.
+//
+// A member calls `sync` before it reads what others wrote. A reduction is also a sync, and gives
+// every member the same result, so all take the same branches.
 #pragma once
 
 #include "core/base/math.hpp"
 
 namespace fsv {
 
-// A team kernel's `scratch()` counts scalars, and its method is run<V>(task, memory, team).
-struct TeamKernel {};
+constexpr int kWarp = 32, kMostThreads = 256;
+
+// A member passes at most this many numbers to the others at one time.
+constexpr int kMostPassed = 10;
+
+// A team kernel's `scratch()` counts scalars, and its method is run<V>(task, memory, team). On a
+// GPU its team has `members()`, from `team_size`.
+struct TeamKernel {
+  // The size of the object that it gets from `with_common`, if any.
+  static constexpr Index kCommonBytes = 0;
+};
+
+// A split kernel names one of these as its `kSplit`, and its method is run<V>(task, memory, team).
+// On a GPU its team has `members()`, from `split_size`. Its `scratch` takes that number.
+enum class Split {
+  kNone,
+  // A lane is a column of arrays. Each member takes a `Part` of the rows, and all share the memory.
+  kColumns,
+  // A lane is a row. The members take its columns in turn, and each has memory of its own.
+  kRows
+};
+
+template <class Kernel, class = void>
+constexpr Split kSplitOf = Split::kNone;
+template <class Kernel>
+constexpr Split kSplitOf<Kernel, std::void_t<decltype(Kernel::kSplit)>> = Kernel::kSplit;
+
+template <class Kernel>
+constexpr bool kIsTeamKernel = std::is_base_of_v<TeamKernel, Kernel>;
+template <class Kernel>
+constexpr bool kHasTeams = kIsTeamKernel<Kernel> || kSplitOf<Kernel> != Split::kNone;
+
+template <class Kernel>
+FSV_INLINE Index scratch_of(const Kernel& kernel, [[maybe_unused]] int members) {
+  if constexpr (kSplitOf<Kernel> == Split::kNone) {
+    return kernel.scratch();
+  } else {
+    return kernel.scratch(members);
+  }
+}
+
+// A thread for each item, in whole warps, as far as a block allows.
+FSV_INLINE int team_size(Index items) {
+  int size = kWarp;
+  while (size < items && size < kMostThreads) size *= 2;
+  return size;
+}
+
+// Fewer items than this would not pay for a member's share of the reductions.
+constexpr Index kItemsPerMember = 8;
+
+// At most a warp's worth, so that a block's 8 tasks span a 32-byte sector of memory.
+FSV_INLINE int split_size(Index items, Index fewest_each = kItemsPerMember) {
+  int size = 1;
+  while (2 * size * fewest_each <= items && size < kWarp) size *= 2;
+  return size;
+}
 
 // Arrays in a team's memory are padded to whole vectors of any size.
 FSV_INLINE Index padded(Index count) { return blocks(count, 16) * 16; }
-
-template <class V>
-FSV_INLINE V read(const ScalarOf<V>* from) {
-  V x;
-  __builtin_memcpy(&x, from, sizeof(V));
-  return x;
-}
-
-template <class V>
-FSV_INLINE void write(ScalarOf<V>* to, V x) {
-  __builtin_memcpy(to, &x, sizeof(V));
-}
 
 // from[index] in each lane. The indices are whole numbers.
 template <class V>
@@ -63,10 +112,24 @@ FSV_INLINE double fold(V x) {
 }
 
 struct Solo {
-  static constexpr Index rank = 0, size = 1;
+  static constexpr bool kIsSolo = true, idle = false;
+  static constexpr int rank = 0, size = 1;
+  static constexpr int index = 0, count = 1;  // it is also its own one warp
 
   FSV_INLINE void sync() const {}
-  FSV_INLINE double sum_before(double) const { return 0; }
+  FSV_INLINE Solo warp() const { return {}; }
+
+  // Over the members, in each lane.
+  template <class V>
+  FSV_INLINE V total(V x) const {
+    return x;
+  }
+  template <class V>
+  FSV_INLINE V highest(V x) const {
+    return x;
+  }
+
+  // Over the members and the lanes.
   template <class V>
   FSV_INLINE double sum(V x) const {
     return fold<false>(x);
@@ -75,32 +138,85 @@ struct Solo {
   FSV_INLINE double largest(V x) const {
     return fold<true>(x);
   }
-};
 
-// Scalar threads that meet at `barrier()`. Each reduction is also a sync.
-template <class Barrier>
-struct Crew {
-  Index rank, size;
-  double* exchange;  // one place for each member
-  Barrier barrier;
+  // Over the members of lower rank.
+  FSV_INLINE double sum_before(double) const { return 0; }
 
-  FSV_INLINE void sync() const { barrier(); }
-  FSV_INLINE double sum_before(double x) const { return combine<false>(x, rank); }
-  FSV_INLINE double sum(double x) const { return combine<false>(x, size); }
-  FSV_INLINE double largest(double x) const { return combine<true>(x, size); }
+  // Calls use(object) with one object for the whole team, made from the arguments.
+  template <class Object, class Use, class... Arguments>
+  FSV_INLINE void with_common(Use use, Arguments... arguments) const {
+    use(Object(arguments...));
+  }
 
- private:
-  template <bool Largest>
-  FSV_INLINE double combine(double x, Index members) const {
-    exchange[rank] = x;
-    sync();
-    double result = Largest ? exchange[0] : 0;
-    for (Index j = 0; j < members; ++j) {
-      result = Largest ? at_least(result, exchange[j]) : result + exchange[j];
-    }
-    sync();
-    return result;
+  // Whether it holds in any of the lanes that must run in step: a vector's, or a whole block's.
+  template <class Mask>
+  FSV_INLINE bool any_lane(Mask holds) const {
+    return any(holds);
   }
 };
+
+// A task's lanes in a split kernel. An idle team has none, but still meets the others at barriers.
+template <class V, class Team>
+FSV_INLINE Block<V> lanes_of(const Team& team, Index index, Index extent) {
+  return Block<V>(index, extent).only_if(!team.idle);
+}
+
+// The lanes through which to store a result that every member holds.
+template <class V, class Team>
+FSV_INLINE Block<V> if_leader(const Team& team, const Block<V>& lanes) {
+  return lanes.only_if(team.rank == 0);
+}
+
+// One member's rows under `Split::kColumns`. The last members may have none.
+struct Part : Span {
+  int parts;  // how many members have some
+};
+
+// Each part starts a multiple of `kItemsPerMember` rows after the first.
+template <class Team>
+FSV_INLINE Part part_of([[maybe_unused]] const Team& team, Span all) {
+  if constexpr (Team::kIsSolo) {
+    return {all, 1};
+  } else {
+    if (all.count() == 0) return {all, 0};
+    const Index length = kItemsPerMember * blocks(all.count(), kItemsPerMember * team.size);
+    const Index first = smaller(all.first + team.rank * length, all.end);
+    return {{first, smaller(first + length, all.end)}, int(blocks(all.count(), length))};
+  }
+}
+
+// Under `Split::kRows`, how many of the columns a member has, and which one is its j-th.
+template <class Team>
+FSV_INLINE Index own_count(const Team& team, Index columns) {
+  return blocks(columns - team.rank, team.size);
+}
+template <class Team>
+FSV_INLINE Index own_column(const Team& team, Index j) {
+  return team.rank + j * team.size;
+}
+
+// Reads a member's own columns of a table that has a row for each lane, into out[0], out[1], ...
+template <class V, class Team, class T>
+FSV_INLINE void read_own(const Team& team, const Block<V>& lanes, const T* table, Index stride,
+                         Index columns, Scratch<V> out) {
+  if constexpr (Team::kIsSolo) {
+    lanes.read_rows(table, stride, columns, out);
+  } else {
+    for (Index j = 0; j < own_count(team, columns); ++j) {
+      out[j] = lanes.gather(table + own_column(team, j), stride);
+    }
+  }
+}
+
+// Writes rows that every member holds whole. Each writes its own columns of them.
+template <class V, class Team, class T>
+FSV_INLINE void write_together(const Team& team, const Block<V>& lanes, T* table, Index stride,
+                               Index columns, Scratch<V> in) {
+  if constexpr (Team::kIsSolo) {
+    lanes.write_rows(table, stride, columns, in);
+  } else {
+    for (Index i = team.rank; i < columns; i += team.size) lanes.scatter(table + i, stride, in[i]);
+  }
+}
 
 }  // namespace fsv

@@ -77,6 +77,7 @@ struct Day {
 template <class T>
 struct Windows : TeamKernel {
   using Scalar = T;
+  static constexpr Index kCommonBytes = sizeof(Day<T>);
   Index windows, days, assets, factors, draws;
   const T* returns;     // (windows, days, assets), NaN where missing
   const T* parameters;  // (windows, kParameterRows, columns)
@@ -86,10 +87,17 @@ struct Windows : TeamKernel {
   FSV_INLINE Index belief_size() const { return Belief<T>::rows(factors) * columns(); }
   FSV_INLINE Index day_size() const { return Day<T>(nullptr, assets, factors, draws).arena.used; }
   FSV_INLINE Index tasks(Index) const { return windows; }
+  FSV_INLINE int members() const { return team_size(columns()); }
   FSV_INLINE Index cells() const { return windows * days * columns() * factors; }
 
   FSV_INLINE const T* parameters_of(Index window) const {
     return parameters + window * kParameterRows * columns();
+  }
+
+  // Calls use(day), with a day laid out in `memory`.
+  template <class Team, class Use>
+  FSV_INLINE void with_day(const Team& team, T* memory, Use use) const {
+    team.template with_common<Day<T>>(use, memory, assets, factors, draws);
   }
 
   template <class V, class Team>
@@ -114,8 +122,12 @@ struct DynamicForward : dynamic::Windows<T> {
 
   template <class V, class Team>
   FSV_INLINE void run(Index window, T* memory, const Team& team) const {
+    this->with_day(team, memory, [&](const auto& day) FSV_LAMBDA { filter<V>(window, day, team); });
+  }
+
+  template <class V, class Team>
+  FSV_INLINE void filter(Index window, const dynamic::Day<T>& day, const Team& team) const {
     using Mean = dynamic::MeanWeight<T>;
-    const dynamic::Day<T> day(memory, this->assets, this->factors, this->draws);
     const Forward<V, Team> pass{team};
     const Index columns = this->columns();
     const Index size = this->belief_size();
@@ -150,7 +162,12 @@ struct DynamicBackward : dynamic::Windows<T> {
 
   template <class V, class Team>
   FSV_INLINE void run(Index window, T* memory, const Team& team) const {
-    const dynamic::Day<T> day(memory, this->assets, this->factors, this->draws);
+    this->with_day(team, memory, [&](const auto& day) FSV_LAMBDA { undo<V>(window, day, team); });
+  }
+
+  template <class V, class Team>
+  FSV_INLINE void undo(Index window, const dynamic::Day<T>& day, const Team& team) const {
+    T* const memory = day.arena.memory;
     const Index used = day.arena.used;
     const Forward<V, Team> forward{team};
     const Backward<V, Team> backward{team, used};

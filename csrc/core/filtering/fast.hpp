@@ -220,7 +220,7 @@ class FastUpdate {
     for (Index j = 0; j < entries; ++j) sums[j] = V{};
     V total{}, squares{}, peak = impossible<V>(), length{};
     for (Index draw = 0; draw < io.draws; ++draw) {
-      if (draw % 2 == 0) random.fill_normal(noise, dimensions);
+      if (draw % 2 == 0) random.fill_normal(noise, {0, dimensions}, {0, dimensions});
       const T size = draw % 2 ? -1 : draw % 8 == 6 ? wide : 1;
       length = V{};
       for (Index k = 0; k < dimensions; ++k) length += square(noise[k] *= size);

@@ -13,7 +13,6 @@ namespace fsv {
 // `draws` counts the particles, and is a multiple of 16.
 template <class T>
 struct JointFilter : PanelDay<T>, TeamKernel {
-  static constexpr Index kMembers = 32;
   const T* augmented_loadings;  // (sets, components, factors)
   const T* particles;           // (sets, processes, draws), with equal weights
   T *last, *next;               // the same after resampling, and for the next day
@@ -22,9 +21,11 @@ struct JointFilter : PanelDay<T>, TeamKernel {
 
   FSV_INLINE Index tasks(Index) const { return this->sets; }
   FSV_INLINE Index cells() const { return this->sets * this->components * this->draws; }
+  FSV_INLINE int members() const { return team_size(this->draws); }
+  // A CPU vector has fewer lanes than any team has members, so the memory serves both.
   FSV_INLINE Index scratch() const {
     const Index own = 2 * this->components + this->factors * (this->factors + 3) / 2;
-    return (2 + 2 * this->components) * this->draws + own * kMembers;
+    return (2 + 2 * this->components) * this->draws + own * members();
   }
 
   template <class V, class Team>
@@ -125,7 +126,7 @@ struct JointFilter : PanelDay<T>, TeamKernel {
       sum += d * (T(3) * detail::log(T(1) + w, w) - cube) + T(0.5) * (u * u + log(precision));
       sum = drawn > T(-0.999f) ? sum : impossible<V>();
     }
-    f.solve(rows, K, count, y, weight);
+    f.solve(Solo{}, rows, K, count, y, weight);
     const auto unexplained = [&](Index i) FSV_LAMBDA {
       V rest = y[i];
       for (Index k = 0; k < K; ++k) rest -= rows[i * K + k] * f.mean[k];

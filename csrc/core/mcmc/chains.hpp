@@ -10,6 +10,7 @@
 #pragma once
 
 #include "core/base/random.hpp"
+#include "core/base/team.hpp"
 
 namespace fsv {
 
@@ -51,6 +52,14 @@ struct Chains {
     kCommonVolatility
   };
   FSV_INLINE Key key(Purpose purpose) const { return derive_key(seed, sweep, purpose); }
+};
+
+// The base of the kernels whose lanes' days a GPU's threads split.
+template <class T>
+struct ChainsByLane : Chains<T> {
+  static constexpr Split kSplit = Split::kColumns;
+
+  FSV_INLINE int members() const { return split_size(this->days); }
 };
 
 // The regressors of a block of lanes, which may span several chains.

@@ -4,6 +4,8 @@
 // can change together and leave the fit alone. So the draw is followed by moves along each of
 // those (generalised Gibbs steps; Liu and Sabatti, 2000). The factors are never rewritten: they are
 // `basis` times the regressors as drawn, and the moves change `basis`.
+//
+// A GPU's threads take the components in turn, and every one makes the same draws of the moves.
 #pragma once
 
 #include "core/base/gig.hpp"
@@ -26,7 +28,7 @@ struct FactorScales {
 };
 
 template <class T>
-struct CoefficientStep : Chains<T>, ScalarKernel {
+struct CoefficientStep : Chains<T>, ScalarKernel, TeamKernel {
   NormalGamma shrinkage;
   FactorScales scales;
   Index rounds;
@@ -45,17 +47,22 @@ struct CoefficientStep : Chains<T>, ScalarKernel {
     return (this->components() + 2 * this->width() + 1) * this->width();
   }
   FSV_INLINE Index tasks(Index) const { return this->chains; }
-  FSV_INLINE Index scratch() const { return 0; }
+  FSV_INLINE int members() const { return team_size(this->components()); }
+  // The leader solves its regressions in `work`, and each other member in this many doubles.
+  FSV_INLINE Index own_size() const { return (this->width() + 1) * this->width(); }
+  FSV_INLINE Index scratch() const { return members() * own_size() * (8 / sizeof(T)); }
 
-  template <class V>
-  FSV_INLINE void run(Index chain, Scratch<V>) const;
+  template <class V, class Team>
+  FSV_INLINE void run(Index chain, T* memory, const Team& team) const;
 };
 
-template <class T>
+template <class T, class Team>
 class CoefficientUpdate {
  public:
-  FSV_INLINE CoefficientUpdate(const CoefficientStep<T>& step, Index chain)
+  FSV_INLINE CoefficientUpdate(const CoefficientStep<T>& step, Index chain, double* memory,
+                               const Team& team)
       : io_(step),
+        team_(team),
         chain_(chain),
         count_(step.components()),
         width_(step.width()),
@@ -64,13 +71,17 @@ class CoefficientUpdate {
         precision_(step.loading_precision + chain * step.assets * step.factors),
         effective_(step.work + chain * step.work_size()),
         basis_(effective_ + count_ * width_),
-        matrix_(basis_ + width_ * width_),
+        matrix_(team.rank ? memory + team.rank * step.own_size() : basis_ + width_ * width_),
         vector_(matrix_ + width_ * width_) {}
 
   FSV_INLINE void run() {
-    for (Index i = 0; i < io_.assets; ++i) draw_row(i);
-    for (Index j = 0; j < count_ * width_; ++j) effective_[j] = rows_[j];
-    for (Index j = 0; j < width_ * width_; ++j) basis_[j] = j / width_ == j % width_;
+    for (Index i = 0; i < io_.assets; ++i) i % team_.size == team_.rank ? draw_row(i) : skip_row(i);
+    team_.sync();
+    for (Index j = team_.rank; j < count_ * width_; j += team_.size) effective_[j] = rows_[j];
+    for (Index j = team_.rank; j < width_ * width_; j += team_.size) {
+      basis_[j] = j / width_ == j % width_;
+    }
+    team_.sync();
     for (Index round = 0; round < io_.rounds; ++round) {
       for (Index k = io_.observed; k < io_.factors; ++k) {
         for (Index l = 0; l < io_.shared; ++l) {
@@ -82,8 +93,9 @@ class CoefficientUpdate {
     // Last, because the factors' weights and offsets are out of date once their paths move.
     for (Index k = io_.observed; k < io_.factors; ++k) rescale(k, /*deep=*/true);
     for (Index k = io_.scales.first; k < io_.factors; ++k) draw_scale(k);
-    if (io_.shrinkage.by != NormalGamma::kNone) shrink();
-    for (Index j = 0; j < count_ * width_; ++j) {
+    team_.sync();
+    if (io_.shrinkage.by != NormalGamma::kNone && team_.rank == 0) shrink();
+    for (Index j = team_.rank; j < count_ * width_; j += team_.size) {
       io_.design[chain_ * count_ * width_ + j] = T(rows_[j]);
       io_.effective[j % width_ * io_.lanes() + lane(j / width_)] = T(effective_[j]);
     }
@@ -95,6 +107,10 @@ class CoefficientUpdate {
     double slope = 0, precision = 0;
     FSV_INLINE double operator()(double x) const { return x * (slope - precision * x / 2); }
   };
+
+  FSV_INLINE Quadratic total(const Quadratic& own) const {
+    return {team_.total(own.slope), team_.total(own.precision)};
+  }
 
   FSV_INLINE Index lane(Index i) const { return chain_ * count_ + i; }
   FSV_INLINE bool free(Index i, Index j) const { return io_.free[i * width_ + j] > 0; }
@@ -145,12 +161,18 @@ class CoefficientUpdate {
     }
   }
 
+  // Passes over the noise with which another member draws the row.
+  FSV_INLINE void skip_row(Index i) {
+    for (Index j = 0; j < width_; ++j) random_.reserve(free(i, j));
+  }
+
   // Factor k is about to gain x times regressor l. A component whose coefficient on l is free
-  // makes up for that. This is the log-likelihood in x of the others, among the first `count`.
+  // makes up for that. This is the log-likelihood in x of the others, among the member's own
+  // of the first `count`.
   FSV_CALLED Quadratic misfit(Index k, Index l, Index count) const {
     const double* direction = basis_ + l * width_;
     Quadratic result;
-    for (Index i = 0; i < count; ++i) {
+    for (Index i = team_.rank; i < count; i += team_.size) {
       if (free(i, l) || at(i, k) == 0) continue;
       for (Index j = 0; j < io_.shared; ++j) {
         double score = cross(i, j), bend = 0;
@@ -167,30 +189,35 @@ class CoefficientUpdate {
 
   // Adds x times regressor l to factor k, and gives the refit of the components that cannot follow.
   FSV_CALLED void mix(Index k, Index l, double x) {
-    for (Index i = 0; i < count_; ++i) {
+    for (Index i = team_.rank; i < count_; i += team_.size) {
       if (free(i, l) || at(i, k) == 0) continue;
       for (Index j = 0; j < io_.shared; ++j) {
         effective_[i * width_ + j] += x * at(i, k) * basis_[l * width_ + j];
       }
     }
-    for (Index j = 0; j < io_.shared; ++j) basis_[k * width_ + j] += x * basis_[l * width_ + j];
+    team_.sync();
+    for (Index j = team_.rank; j < io_.shared; j += team_.size) {
+      basis_[k * width_ + j] += x * basis_[l * width_ + j];
+    }
+    team_.sync();
   }
 
   // Between two factors this rotates the loadings. With a covariate it moves the means.
   FSV_CALLED void shear(Index k, Index l) {
     Quadratic law = misfit(k, l, count_);
     const Index from = l < io_.factors ? l : io_.factors, to = l < io_.factors ? l + 1 : width_;
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (!free(i, l)) continue;
       double score = io_.prior_shift[i * width_ + l];
       for (Index j = from; j < to; ++j) score -= prior_precision(i, l, j) * at(i, j);
       law.slope -= at(i, k) * score;
       law.precision += at(i, k) * at(i, k) * prior_precision(i, l, l);
     }
+    law = total(law);
     if (!(law.precision > 0)) return;
     const double x = (law.slope + std::sqrt(law.precision) * random_.normal()) / law.precision;
     mix(k, l, x);
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (free(i, l)) at(i, l) -= x * at(i, k);
     }
   }
@@ -203,7 +230,7 @@ class CoefficientUpdate {
                              p[kRho * stride], io_.settings[kInitialVariance * stride + column]};
     const double rest = 1 - d.rho * d.rho;
     double sum = 0;
-    for (Index t = 0; t + 1 < io_.days; ++t) {
+    for (Index t = team_.rank; t + 1 < io_.days; t += team_.size) {
       const double shock = innovation<double>(h[t * stride], h[(t + 1) * stride], d.mu, d.phi);
       sum += rest * shock;
       if (d.rho == 0) continue;
@@ -213,7 +240,9 @@ class CoefficientUpdate {
       sum -= d.sigma * d.rho * f * std::sqrt(io_.weight[t * stride + column] * rest);
     }
     const double gain = (1 - d.phi) / (d.sigma * d.sigma * rest), first = d.first_variance();
-    return {gain * sum + (h[0] - d.mu) / first, gain * (1 - d.phi) * (io_.days - 1) + 1 / first};
+    const double first_slope = (h[0] - d.mu) / first;  // read before the others move on
+    sum = team_.total(sum);
+    return {gain * sum + first_slope, gain * (1 - d.phi) * (io_.days - 1) + 1 / first};
   }
 
   // Multiplies column k by exp(s) and divides the factor by it. The deep form also takes 2 s from
@@ -222,16 +251,18 @@ class CoefficientUpdate {
   FSV_CALLED void rescale(Index k, bool deep) {
     const Index column = lane(io_.assets + k);
     if (deep && !(io_.parameters[kSigma * io_.lanes() + column] > 0)) return;
-    const Quadratic fit = misfit(k, k, deep ? io_.assets : count_);
+    const Quadratic fit = total(misfit(k, k, deep ? io_.assets : count_));
     const Quadratic path = deep ? level(k) : Quadratic{};
     Quadratic prior;
     double entries = 0;
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (!free(i, k)) continue;
       prior.slope += io_.prior_shift[i * width_ + k] * at(i, k);
       prior.precision += prior_precision(i, k, k) * at(i, k) * at(i, k);
       ++entries;
     }
+    prior = total(prior);
+    entries = team_.total(entries);
     const double days = deep ? 0 : io_.days;
     const bool collapsed = deep && k >= io_.scales.first;
     const double squares = collapsed ? sum_of_squares(k) : 0;
@@ -257,31 +288,33 @@ class CoefficientUpdate {
       (tried < 0 ? low : high) = tried;
     }
     mix(k, k, std::expm1(-s));
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (free(i, k)) at(i, k) *= std::exp(s);
     }
-    for (Index t = 0; deep && t < io_.days; ++t)
+    for (Index t = team_.rank; deep && t < io_.days; t += team_.size) {
       io_.log_variance[t * io_.lanes() + column] -= T(2 * s);
+    }
   }
 
   // Of column k's free loadings, in the units of their prior.
   FSV_CALLED double sum_of_squares(Index k) const {
     double sum = 0;
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (free(i, k)) sum += square(io_.unit[i * io_.factors + k] * at(i, k));
     }
-    return sum;
+    return team_.total(sum);
   }
 
   // Column k's variance v given its loadings. 1 / v is gamma.
   FSV_CALLED void draw_scale(Index k) {
-    double shape = io_.scales.shape;
-    for (Index i = 0; i < io_.assets; ++i) {
+    double shape = team_.rank == 0 ? io_.scales.shape : 0;
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       if (free(i, k)) shape += 0.5;
     }
+    shape = team_.total(shape);
     const double rate = io_.scales.rate + sum_of_squares(k) / 2;
     const double precision = std::exp(log_gig(shape, -INFINITY, std::log(2 * rate), random_));
-    for (Index i = 0; i < io_.assets; ++i) {
+    for (Index i = team_.rank; i < io_.assets; i += team_.size) {
       const Index entry = i * io_.factors + k;
       precision_[entry] = square(io_.unit[entry]) * precision;
     }
@@ -316,6 +349,7 @@ class CoefficientUpdate {
   }
 
   const CoefficientStep<T>& io_;
+  const Team& team_;
   const Index chain_, count_, width_;
   ScalarStream random_;
   double *const rows_, *const precision_;
@@ -323,9 +357,9 @@ class CoefficientUpdate {
 };
 
 template <class T>
-template <class V>
-FSV_INLINE void CoefficientStep<T>::run(Index chain, Scratch<V>) const {
-  CoefficientUpdate<T>(*this, chain).run();
+template <class V, class Team>
+FSV_INLINE void CoefficientStep<T>::run(Index chain, T* memory, const Team& team) const {
+  CoefficientUpdate<T, Team>(*this, chain, reinterpret_cast<double*>(memory), team).run();
 }
 
 }  // namespace fsv

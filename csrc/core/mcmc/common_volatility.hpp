@@ -2,6 +2,8 @@
 //
 // Given the residuals' own log-variances h, the returns pin g down. Given the sums h + g, it is a
 // Gaussian. Each of those draws is slow where the other is quick, so both are made.
+//
+// A GPU's threads split the days of the passes over every cell. The leader makes all the draws.
 #pragma once
 
 #include "core/mcmc/chains.hpp"
@@ -10,7 +12,7 @@
 namespace fsv {
 
 template <class T>
-struct CommonVolatilityStep : Chains<T>, ScalarKernel {
+struct CommonVolatilityStep : Chains<T>, ScalarKernel, TeamKernel {
   const T *priors, *settings;
   T *parameters, *log_variance, *residuals;
   const double* own_priors;  // (kParameters, kPriorTerms)
@@ -21,17 +23,21 @@ struct CommonVolatilityStep : Chains<T>, ScalarKernel {
 
   static constexpr Index kArrays = 6;
   FSV_INLINE Index tasks(Index) const { return this->chains; }
+  FSV_INLINE int members() const { return team_size(blocks(this->days, kItemsPerMember)); }
   FSV_INLINE Index scratch() const { return 0; }
 
-  template <class V>
-  FSV_INLINE void run(Index chain, Scratch<V>) const;
+  template <class V, class Team>
+  FSV_INLINE void run(Index chain, T*, const Team& team) const;
 };
 
-template <class T>
+template <class T, class Team>
 class CommonVolatilityUpdate {
  public:
-  FSV_INLINE CommonVolatilityUpdate(const CommonVolatilityStep<T>& step, Index chain)
+  FSV_INLINE CommonVolatilityUpdate(const CommonVolatilityStep<T>& step, Index chain,
+                                    const Team& team)
       : io_(step),
+        team_(team),
+        part_(part_of(team, {0, step.days})),
         days_(step.days),
         stride_(step.lanes()),
         first_(chain * step.components()),
@@ -48,15 +54,19 @@ class CommonVolatilityUpdate {
   FSV_CALLED void run() {
     if (!(d_.sigma > 0)) return;
     summarise();
-    for (int round = 0; round < 2; ++round) draw_days();
-    for (int round = 0; round < 2; ++round) rescale();
-    for (Index t = 0; t < days_; ++t) drawn_[t] = g_[t];
+    as_leader([&]() FSV_LAMBDA {
+      for (int round = 0; round < 2; ++round) draw_days();
+      for (int round = 0; round < 2; ++round) rescale();
+      for (Index t = 0; t < days_; ++t) drawn_[t] = g_[t];
+    });
     trade_paths();
-    trade_level();
-    draw_parameters();
-    own_[kPhi] = d_.phi;
-    own_[kSigma] = d_.sigma;
-    for (Index t = 0; t < days_; ++t) {
+    as_leader([&]() FSV_LAMBDA {
+      trade_level();
+      draw_parameters();
+      own_[kPhi] = d_.phi;
+      own_[kSigma] = d_.sigma;
+    });
+    for (Index t = part_.first; t < part_.end; ++t) {
       const Index row = t * stride_ + first_;
       const T unit = T(std::exp((io_.common_log_variance[row] - g_[t]) / 2));
       const T trade = T(g_[t] - drawn_[t]);
@@ -69,6 +79,13 @@ class CommonVolatilityUpdate {
   }
 
  private:
+  template <class Work>
+  FSV_INLINE void as_leader(Work work) {
+    team_.sync();
+    if (team_.rank == 0) work();
+    team_.sync();
+  }
+
   FSV_INLINE double parameter(int row, Index i) const {
     return io_.parameters[row * stride_ + first_ + i];
   }
@@ -86,7 +103,7 @@ class CommonVolatilityUpdate {
 
   // A cell's offset grows as exp(g / 2) and its weight as exp(-g), so three sums describe a day.
   FSV_CALLED void summarise() {
-    for (Index t = 0; t < days_; ++t) {
+    for (Index t = part_.first; t < part_.end; ++t) {
       const Index row = t * stride_ + first_;
       double count = 0, squares = 0, cross = 0;
       for (Index i = row; i < row + io_.assets; ++i) {
@@ -162,23 +179,49 @@ class CommonVolatilityUpdate {
     for (Index i = 0; i < io_.assets; ++i) {
       if (!(parameter(kSigma, i) > 0)) return;
     }
-    // Adds the density of error - (x_{t+1} - phi x_t).
-    const auto add = [&](Index t, double phi, double precision, double error) FSV_LAMBDA {
-      shift[t + 1] += precision * error;
-      shift[t] -= precision * phi * error;
-      diagonal[t + 1] += precision;
-      diagonal[t] += precision * phi * phi;
-      below[t] -= precision * phi;
-    };
-    for (Index t = 0; t < days_; ++t) {
+    for (Index t = part_.first; t < part_.end; ++t) {
       shift[t] = diagonal[t] = below[t] = 0;
       spare_[t] = std::exp(io_.common_log_variance[t * stride_ + first_] - g_[t] / 2);
     }
-    diagonal[0] = 1 / d_.first_variance();
-    shift[0] = -g_[0] * diagonal[0];
-    for (Index t = 0; t + 1 < days_; ++t) {
-      add(t, d_.phi, 1 / square(d_.sigma), d_.phi * g_[t] - g_[t + 1]);
-    }
+    as_leader([&]() FSV_LAMBDA {
+      diagonal[0] = 1 / d_.first_variance();
+      shift[0] = -g_[0] * diagonal[0];
+      for (Index t = 0; t + 1 < days_; ++t) {
+        add_transition(t, d_.phi, 1 / square(d_.sigma), d_.phi * g_[t] - g_[t + 1]);
+      }
+    });
+    // A member also adds to its neighbour's first day, so neighbours take turns.
+    if (team_.rank % 2 == 0) add_own_paths();
+    team_.sync();
+    if (team_.rank % 2 == 1) add_own_paths();
+    as_leader([&]() FSV_LAMBDA {
+      for (Index t = 1; t < days_; ++t) {
+        const double gain = below[t - 1] / diagonal[t - 1];
+        diagonal[t] -= gain * below[t - 1];
+        shift[t] -= gain * shift[t - 1];
+      }
+      double x = 0;
+      for (Index t = days_ - 1; t >= 0; --t) {
+        x = (shift[t] - below[t] * x + std::sqrt(diagonal[t]) * random_.normal()) / diagonal[t];
+        g_[t] += x;
+      }
+    });
+  }
+
+  // Adds the density of error - (x_{t+1} - phi x_t) to that of the traded path.
+  FSV_INLINE void add_transition(Index t, double phi, double precision, double error) const {
+    double *const shift = count_, *const diagonal = squares_, *const below = cross_;
+    shift[t + 1] += precision * error;
+    shift[t] -= precision * phi * error;
+    diagonal[t + 1] += precision;
+    diagonal[t] += precision * phi * phi;
+    below[t] -= precision * phi;
+  }
+
+  // Adds the density of each residual's own log-variance, on the member's days.
+  FSV_CALLED void add_own_paths() const {
+    double *const shift = count_, *const diagonal = squares_;
+    const Index end = smaller(part_.end, days_ - 1);
     for (Index i = 0; i < io_.assets; ++i) {
       const Dynamics<double> d{parameter(kMu, i), parameter(kPhi, i), parameter(kSigma, i),
                                parameter(kRho, i),
@@ -186,30 +229,22 @@ class CommonVolatilityUpdate {
       const T* h = io_.log_variance + first_ + i;
       const double rest = 1 - d.rho * d.rho, precision = 1 / square(d.sigma);
       const double precision_given_return = precision / rest;
-      diagonal[0] += 1 / d.first_variance();
-      shift[0] += (h[0] - d.mu) / d.first_variance();
-      for (Index t = 0; t + 1 < days_; ++t) {
+      if (team_.rank == 0) {
+        diagonal[0] += 1 / d.first_variance();
+        shift[0] += (h[0] - d.mu) / d.first_variance();
+      }
+      for (Index t = part_.first; t < end; ++t) {
         const Index cell = t * stride_ + first_ + i;
         const double shock = innovation<double>(h[t * stride_], h[(t + 1) * stride_], d.mu, d.phi);
         if (d.rho == 0 || io_.residuals[cell] != io_.residuals[cell]) {
-          add(t, d.phi, precision, shock);
+          add_transition(t, d.phi, precision, shock);
           continue;
         }
         // epsilon less rho eta, under the new g.
         const double own = (io_.residuals[cell] * spare_[t] - io_.offset[cell]) *
                            std::sqrt(io_.weight[cell] * rest);
-        add(t, d.phi, precision_given_return, rest * shock - d.sigma * d.rho * own);
+        add_transition(t, d.phi, precision_given_return, rest * shock - d.sigma * d.rho * own);
       }
-    }
-    for (Index t = 1; t < days_; ++t) {
-      const double gain = below[t - 1] / diagonal[t - 1];
-      diagonal[t] -= gain * below[t - 1];
-      shift[t] -= gain * shift[t - 1];
-    }
-    double x = 0;
-    for (Index t = days_ - 1; t >= 0; --t) {
-      x = (shift[t] - below[t] * x + std::sqrt(diagonal[t]) * random_.normal()) / diagonal[t];
-      g_[t] += x;
     }
   }
 
@@ -261,6 +296,8 @@ class CommonVolatilityUpdate {
   }
 
   const CommonVolatilityStep<T>& io_;
+  const Team& team_;
+  const Part part_;
   const Index days_, stride_, first_;
   ScalarStream random_;
   double* const own_;
@@ -270,9 +307,9 @@ class CommonVolatilityUpdate {
 };
 
 template <class T>
-template <class V>
-FSV_INLINE void CommonVolatilityStep<T>::run(Index chain, Scratch<V>) const {
-  CommonVolatilityUpdate<T>(*this, chain).run();
+template <class V, class Team>
+FSV_INLINE void CommonVolatilityStep<T>::run(Index chain, T*, const Team& team) const {
+  CommonVolatilityUpdate<T, Team>(*this, chain, team).run();
 }
 
 }  // namespace fsv

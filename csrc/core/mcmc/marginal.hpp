@@ -13,7 +13,6 @@ namespace fsv {
 
 template <class T>
 struct MarginalStep : Chains<T>, TeamKernel {
-  static constexpr Index kMembers = 32;  // at least any team's size times its width
   const double *free, *prior_shift, *loading_precision;
   double* coefficients;
   T* design;
@@ -21,9 +20,11 @@ struct MarginalStep : Chains<T>, TeamKernel {
   FSV_INLINE Index latent() const { return this->factors - this->observed; }
   FSV_INLINE Index entries() const { return latent() * (latent() + 3) / 2; }
   FSV_INLINE Index tasks(Index) const { return this->chains; }
+  FSV_INLINE int members() const { return team_size(this->days); }
+  // A CPU vector has fewer lanes than any team has members, so the memory serves both.
   FSV_INLINE Index scratch() const {
     const Index daily = 2 * (this->components() + entries()) * padded(this->days);
-    return (daily + (entries() + latent()) * kMembers + padded(6 * entries())) * (8 / sizeof(T));
+    return (daily + (entries() + latent()) * members() + padded(6 * entries())) * (8 / sizeof(T));
   }
 
   template <class V, class Team>
@@ -48,7 +49,7 @@ class MarginalUpdate {
         information_(weight_ + step.components() * days_),
         others_(information_ + entries_ * days_),
         own_{reinterpret_cast<W*>(others_ + entries_ * days_) + team.rank, team.size},
-        small_(others_ + entries_ * days_ + (entries_ + rank_) * step.kMembers) {}
+        small_(others_ + entries_ * days_ + (entries_ + rank_) * step.members()) {}
 
   FSV_CALLED void run() {
     read_panel();

@@ -44,17 +44,49 @@ FSV_INLINE constexpr MixtureNormal mixture_normal(int j) {
   return table[j];
 }
 
-template <class V, bool Leverage>
+// Of the filter in `Mixture::evidence`, whose mean and its derivative in mu share a variance.
+template <class V>
+struct EvidenceMap {
+  static constexpr bool kRehearsal = true;
+  struct State {
+    V m, dm, P;
+  };
+  MessageMap<V> of_mean, of_derivative;
+
+  FSV_INLINE void step(const State& own, V precision, V target, V phi) {
+    of_mean.blur(precision, {own.m, own.P});
+    of_mean.through(phi, -precision * target);
+    of_derivative.blur(precision, {own.dm, own.P});
+    of_derivative.through(phi, -precision);
+  }
+
+  FSV_INLINE void finish(const State& state) {
+    of_mean.finish({state.m, state.P});
+    of_derivative.finish({state.dm, state.P});
+  }
+
+  FSV_INLINE void apply(State& state) const {
+    Message<V> mean{state.m, state.P}, derivative{state.dm, state.P};
+    of_mean.apply(mean);
+    of_derivative.apply(derivative);
+    state = {mean.b, derivative.b, mean.c};
+  }
+};
+
+constexpr Index kMixtureArrays = 8;
+
+template <class V, bool Leverage, class Team>
 struct Mixture : GaussianPart<V> {
   using T = ScalarOf<V>;
   using GaussianPart<V>::days;
   using GaussianPart<V>::u;
   using GaussianPart<V>::skewed;
-  static constexpr Index kArrays = 8;
   static constexpr T kTailStart = 3, kTailEnd = T(4.5), kAnchorSd = T(0.15);
   // The wide normal has slope 1/2 at xi = -16, which is about where the floor on u puts it.
   static constexpr T kFlatPrecision = T(1) / 512, kFlatMean = 256 - 16;
 
+  const Team& team;
+  const Part own;
   Scratch<V> log_square;  // log u^2, with a floor
   // Day t observes h_t as `target`, with `precision` (0 if missing), and has
   // epsilon_t = base + slope (target - h_t).
@@ -62,8 +94,10 @@ struct Mixture : GaussianPart<V> {
   Scratch<V> anchor;  // 0 on a day that took one of the ten normals, and -1 for the wide one
   Scratch<V> filtered_mean, filtered_variance;
 
-  FSV_INLINE Mixture(const GaussianPart<V>& data, Scratch<V>& memory)
+  FSV_INLINE Mixture(const Team& members, const GaussianPart<V>& data, Scratch<V>& memory)
       : GaussianPart<V>(data),
+        team(members),
+        own(part_of(team, {0, days})),
         log_square(memory.take(days)),
         target(memory.take(days)),
         precision(memory.take(days)),
@@ -72,24 +106,30 @@ struct Mixture : GaussianPart<V> {
         anchor(memory.take(days)),
         filtered_mean(memory.take(days)),
         filtered_variance(memory.take(days)) {
-    V level = splat<V>(1e-4f);
-    for (Index t = 0; t < days; ++t) {
-      const V square = u[t] == u[t] ? u[t] * u[t] : level;
-      const V floor = T(1e-7) * level + T(1e-36);
-      log_square[t] = log(at_least(square, floor));
-      anchor[t] = square < floor ? splat<V>(-1) : V{};
-      level += T(0.2) * (square - level);
-    }
+    const auto follow_level = [&](V& level, auto& map) FSV_LAMBDA {
+      for (Index t = own.first; t < own.end; ++t) {
+        const V square = u[t] == u[t] ? u[t] * u[t] : level;
+        const V floor = T(1e-7) * level + T(1e-36);
+        if (!map.kRehearsal) {
+          log_square[t] = log(at_least(square, floor));
+          anchor[t] = square < floor ? splat<V>(-1) : V{};
+        }
+        level += T(0.2) * (square - level);
+        map.step(u[t] == u[t] ? splat<V>(T(0.8)) : splat<V>(1));
+      }
+    };
+    scan<LinearMap<V>>(team, Direction::kForward, own, splat<V>(1e-4f), follow_level);
   }
 
   // Draws each day's stand-in given the path. Returns the path's log weight.
   FSV_CALLED V choose(const Dynamics<V> dynamics, Scratch<V> h, LaneStream<V>& random) {
     const Context context(dynamics);
     const Scratch<V> uniforms = filtered_mean;
-    random.fill_uniform(uniforms, days);
+    random.fill_uniform(uniforms, {0, days}, own);
     const LaneStream<V> rare = random.reserve(2 * days);
     Sum<V> total{};
-    for (Index t = 0; t < days; ++t) {
+    team.sync();
+    for (Index t = own.first; t < own.end; ++t) {
       const Day day = read(context, h, t);
       V cumulative[kNormals];
       const V sum = ratios(day, cumulative), threshold = uniforms[t] * sum;
@@ -132,18 +172,19 @@ struct Mixture : GaussianPart<V> {
         slope[t] = T(0.5) * day.sign * line;
       total.add(log_weight(day, sum, t));
     }
-    return total.total;
+    return team.total(total.total);
   }
 
   FSV_CALLED V log_weight(const Dynamics<V>& dynamics, Scratch<V> h) const {
     const Context context(dynamics);
     Sum<V> total{};
-    for (Index t = 0; t < days; ++t) {
+    team.sync();
+    for (Index t = own.first; t < own.end; ++t) {
       const Day day = read(context, h, t);
       V cumulative[kNormals];
       total.add(log_weight(day, ratios(day, cumulative), t));
     }
-    return total.total;
+    return team.total(total.total);
   }
 
   // The stand-in's log-likelihood with h and mu integrated out, and mu's conditional.
@@ -154,24 +195,39 @@ struct Mixture : GaussianPart<V> {
   // `d.mu` is only a point to expand around. Before the data, mu is N(centre, variance).
   FSV_CALLED Evidence evidence(const Dynamics<V> d, V centre, V variance) const {
     // At mu + delta, the predicted deviation is m - delta dm, and the innovation e - delta de.
-    V m{}, dm{}, P = d.first_variance(), cross{}, curvature{};
+    using State = typename EvidenceMap<V>::State;
+    V cross{}, curvature{};
     Sum<V> deviance{};
-    for (Index start = 0; start < days; start += 8) {
-      V squares{}, determinant = splat<V>(1);
-      for (Index t = start; t < smaller(start + 8, days); ++t) {
-        const Transition next = transition(d, t);
-        const V spread = T(1) + P * precision[t], keep = T(1) / spread, gain = precision[t] * keep;
-        const V e = target[t] - d.mu - m, de = T(1) - dm;
-        determinant *= spread;
-        squares += gain * e * e;
-        cross += gain * e * de;
-        curvature += gain * de * de;
-        m = next.phi * (m + P * gain * e) + next.drift;
-        dm = next.phi * (dm + P * gain * de) + (d.phi - next.phi);
-        P = next.phi * next.phi * P * keep + next.variance;
+    const auto filter = [&](State& state, auto& map) FSV_LAMBDA {
+      V m = state.m, dm = state.dm, P = state.P;
+      for (Index start = own.first; start < own.end; start += 8) {
+        V squares{}, determinant = splat<V>(1);
+        for (Index t = start; t < smaller(start + 8, own.end); ++t) {
+          const Transition next = transition(d, t);
+          const V spread = T(1) + P * precision[t], keep = T(1) / spread;
+          const V gain = precision[t] * keep, e = target[t] - d.mu - m, de = T(1) - dm;
+          if (!map.kRehearsal) {
+            determinant *= spread;
+            squares += gain * e * e;
+            cross += gain * e * de;
+            curvature += gain * de * de;
+          }
+          map.step(State{m, dm, P}, precision[t], target[t] - d.mu, next.phi);
+          m = next.phi * (m + P * gain * e) + next.drift;
+          dm = next.phi * (dm + P * gain * de) + (d.phi - next.phi);
+          P = next.phi * next.phi * P * keep + next.variance;
+        }
+        if (!map.kRehearsal) deviance.add(squares + log(determinant));
       }
-      deviance.add(squares + log(determinant));
-    }
+      state = {m, dm, P};
+    };
+    scan<EvidenceMap<V>>(team, Direction::kForward, own, State{{}, {}, d.first_variance()}, filter);
+    cross = team.total(cross);
+    curvature = team.total(curvature);
+    deviance.total = team.total(deviance.total);
+    // The members' compensations differ, and every member must get the same result.
+    if (team.size > 1) deviance.lost = V{};
+
     const V shrink = T(1) / (T(1) + variance * curvature), gap = centre - d.mu;
     const V delta = (gap + variance * cross) * shrink, pull = (cross - curvature * gap) * shrink;
     deviance.add(delta * (delta * curvature - T(2) * cross) + variance * pull * pull +
@@ -181,25 +237,41 @@ struct Mixture : GaussianPart<V> {
 
   // Filters forward and samples backward. On entry `h` holds standard normal noise.
   FSV_CALLED void draw_path(const Dynamics<V> d, Scratch<V> h) const {
-    V m{}, P = d.first_variance();
-    for (Index t = 0; t < days; ++t) {
-      const Transition next = transition(d, t);
-      filtered_variance[t] = P / (T(1) + P * precision[t]);
-      filtered_mean[t] = m + filtered_variance[t] * precision[t] * (target[t] - d.mu - m);
-      m = next.phi * filtered_mean[t] + next.drift;
-      P = next.phi * next.phi * filtered_variance[t] + next.variance;
-    }
-    V x = filtered_mean[days - 1] + sqrt(filtered_variance[days - 1]) * h[days - 1];
-    h[days - 1] = d.mu + x;
-    for (Index t = days - 2; t >= 0; --t) {
-      const Transition next = transition(d, t);
-      m = filtered_mean[t];
-      P = filtered_variance[t];
-      const V share = P / (next.phi * next.phi * P + next.variance + T(1e-36));
-      x = m + share * next.phi * (x - next.phi * m - next.drift) +
-          sqrt(share * next.variance) * h[t];
-      h[t] = d.mu + x;
-    }
+    // The state is the predicted mean and variance.
+    const auto filter = [&](Message<V>& state, auto& map) FSV_LAMBDA {
+      V m = state.b, P = state.c;
+      for (Index t = own.first; t < own.end; ++t) {
+        const Transition next = transition(d, t);
+        map.blur(precision[t], Message<V>{m, P});
+        map.through(next.phi, -precision[t] * (target[t] - d.mu));
+        filtered_variance[t] = P / (T(1) + P * precision[t]);
+        filtered_mean[t] = m + filtered_variance[t] * precision[t] * (target[t] - d.mu - m);
+        m = next.phi * filtered_mean[t] + next.drift;
+        P = next.phi * next.phi * filtered_variance[t] + next.variance;
+      }
+      state = {m, P};
+    };
+    scan<MessageMap<V>>(team, Direction::kForward, own, Message<V>{{}, d.first_variance()}, filter);
+
+    const auto draw = [&](V& x, auto& map) FSV_LAMBDA {
+      Index t = own.end - 1;
+      if (own.end == days && own.count() > 0) {
+        x = filtered_mean[t] + sqrt(filtered_variance[t]) * h[t];
+        if (!map.kRehearsal) h[t] = d.mu + x;
+        map.step(V{});
+        --t;
+      }
+      for (; t >= own.first; --t) {
+        const Transition next = transition(d, t);
+        const V m = filtered_mean[t], P = filtered_variance[t];
+        const V share = P / (next.phi * next.phi * P + next.variance + T(1e-36));
+        x = m + share * next.phi * (x - next.phi * m - next.drift) +
+            sqrt(share * next.variance) * h[t];
+        if (!map.kRehearsal) h[t] = d.mu + x;
+        map.step(share * next.phi);
+      }
+    };
+    scan<LinearMap<V>>(team, Direction::kBackward, own, V{}, draw);
   }
 
  private:

@@ -27,7 +27,7 @@ enum States { kMixture, kMultiMove, kParticles };
 constexpr Index kFreshDays = 24;
 
 template <class T>
-struct ProcessStep : Chains<T> {
+struct ProcessStep : ChainsByLane<T> {
   T adaptation, averaging;  // the gains of the step sizes and of the means; 0 after warm-up
   Index states, joint_steps, transport_steps, tail_steps;
   const T* priors;     // (kParameters, kPriorTerms, lanes)
@@ -41,23 +41,26 @@ struct ProcessStep : Chains<T> {
   const T* reference;
   T* running_means;
 
-  FSV_INLINE Index scratch() const { return (5 + Mixture<T, false>::kArrays) * this->days; }
+  FSV_INLINE Index scratch(int) const { return (5 + kMixtureArrays) * this->days; }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const;
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const;
 };
 
-// One block of lanes.
-template <class V>
+// One block of lanes. Every member of the team makes the same draws of the parameters.
+template <class V, class Team>
 class ProcessUpdate {
  public:
   using T = ScalarOf<V>;
 
-  FSV_INLINE ProcessUpdate(const ProcessStep<T>& step, Index task, Scratch<V> memory)
+  FSV_INLINE ProcessUpdate(const ProcessStep<T>& step, Index task, Scratch<V> memory,
+                           const Team& members)
       : io(step),
+        team(members),
         days(io.days),
         stride(io.lanes()),
-        lanes(task, stride),
+        own(part_of(team, {0, days})),
+        lanes(lanes_of<V>(team, task, stride)),
         random(io.key(io.kProcess), io.first_lane() + lanes.first),
         u(memory.take(days)),
         h(memory.take(days)),
@@ -76,17 +79,20 @@ class ProcessUpdate {
     for (int j = 0; io.selection && j < kSelectable * kSelectionRows; ++j) {
       selection[j] = lanes.load(io.selection + j * stride);
     }
-    lanes.read_column(io.log_variance, stride, days, h);
-    if (io.heavy_tails) lanes.read_column(io.mixing, stride, days, omega);
-    lanes.read_column(io.returns, stride, days, u);
+    lanes.read_column(io.log_variance, stride, own, h);
+    if (io.heavy_tails) lanes.read_column(io.mixing, stride, own, omega);
+    lanes.read_column(io.returns, stride, own, u);
     for (Index j = 0; j < io.width(); ++j) {
       const V coefficient = lanes.load(io.effective + j * stride);
-      Regressors<V>(io, lanes).read(j, 0, days, proposal);
-      for (Index t = 0; t < days; ++t) u[t] -= coefficient * proposal[t];
+      Regressors<V>(io, lanes).read(j, own.first, own.count(), proposal.from(own.first));
+      for (Index t = own.first; t < own.end; ++t) u[t] -= coefficient * proposal[t];
     }
-    if (io.common_log_variance) lanes.read_column(io.common_log_variance, stride, days, proposal);
-    for (Index t = 0; io.common_log_variance && t < days; ++t) u[t] *= exp(T(-0.5) * proposal[t]);
-    lanes.write_column(io.residuals, stride, days, u);
+    if (io.common_log_variance) lanes.read_column(io.common_log_variance, stride, own, proposal);
+    for (Index t = own.first; io.common_log_variance && t < own.end; ++t) {
+      u[t] *= exp(T(-0.5) * proposal[t]);
+    }
+    lanes.write_column(io.residuals, stride, own, u);
+    team.sync();
   }
 
   template <bool Leverage>
@@ -112,7 +118,7 @@ class ProcessUpdate {
                     random};
     typename Walk<V, 2>::Point at{{usable_nu(nu), skew}};
     const SkewT<V> first(at.value[kWalkNu], skew);
-    Tails<V, Skewed> tails(days, now, u, h, spare);
+    Tails<V, Skewed, Team> tails(team, days, now, u, h, spare);
     tails.find_x(first, omega);
     if (io.states != kParticles) tails.refresh(first, random);
 
@@ -137,19 +143,19 @@ class ProcessUpdate {
     skew = at.value[kWalkSkew];
     now.mu += rise;
     tails.find_omega(skew_t, rise, heavy_tails ? splat<V>(1) : V{}, omega);
-    for (Index t = 0; t < days; ++t) {
+    for (Index t = own.first; t < own.end; ++t) {
       h[t] += rise;
       u[t] *= sqrt(omega[t]) * skew_t.inverse_scale;
       if (Skewed) data.shifts[t] = u[t] == u[t] ? skew_t.shift(omega[t]) : V{};
     }
-    lanes.write_column(io.mixing, stride, days, omega);
+    lanes.write_column(io.mixing, stride, own, omega);
   }
 
   // Draws mu, phi, sigma, rho and the path together.
   template <bool Leverage>
   FSV_CALLED void update_jointly() {
     Scratch<V> memory = spare;
-    Mixture<V, Leverage> mixture(data, memory);
+    Mixture<V, Leverage, Team> mixture(team, data, memory);
     const V variance = setting(kMuVariance), centre = variance > T(0) ? setting(kMuCentre) : now.mu;
     const V before = mixture.choose(now, h, random) + mu_log_weight(now.mu, centre, variance);
 
@@ -169,7 +175,7 @@ class ProcessUpdate {
     }
     const V drawn = held.mu_mean + sqrt(held.mu_variance) * random.normal();
     next.mu = variance > T(0) ? drawn : now.mu;
-    random.fill_normal(proposal, days);
+    random.fill_normal(proposal, {0, days}, own);
     mixture.draw_path(next, proposal);
 
     const V after = mixture.log_weight(next, proposal) + mu_log_weight(next.mu, centre, variance);
@@ -180,10 +186,10 @@ class ProcessUpdate {
 
   template <bool Leverage>
   FSV_CALLED void interweave() {
-    Transport<V, Leverage> transport(data, now.mu, spare);
-    lanes.read_column(io.reference + kMeanOfH * days * stride, stride, days, transport.B);
-    lanes.read_column(io.reference + kMeanOfPrecision * days * stride, stride, days, transport.C);
-    for (Index t = 0; t < days; ++t) transport.expand(t, transport.B[t], transport.C[t]);
+    Transport<V, Leverage, Team> transport(team, data, now.mu, spare);
+    lanes.read_column(io.reference + kMeanOfH * days * stride, stride, own, transport.B);
+    lanes.read_column(io.reference + kMeanOfPrecision * days * stride, stride, own, transport.C);
+    for (Index t = own.first; t < own.end; ++t) transport.expand(t, transport.B[t], transport.C[t]);
 
     const Span all{0, days};
     Walk<V, 3> walk = dynamics_walk(kTransportWalk);
@@ -214,7 +220,7 @@ class ProcessUpdate {
   // The multi-move sampler (Shephard and Pitt, 1997; Omori and Watanabe, 2008): the blocks between
   // random knots, in turn, each proposed from the Gaussian at its mode. All lanes share the knots.
   template <bool Leverage>
-  FSV_CALLED void move_blocks(Transport<V, Leverage>& transport) {
+  FSV_CALLED void move_blocks(Transport<V, Leverage, Team>& transport) {
     ScalarStream knots(io.key(io.kKnots), 0);
     // Smooth paths need long blocks to move, and rough ones short blocks to be accepted.
     const Index count = 1 + blocks(days, Index(8 * std::exp2(3.5 * knots.uniform())));
@@ -233,10 +239,12 @@ class ProcessUpdate {
     const auto average = [&](T* row, V x) {
       lanes.store(row, lanes.load(row) + io.averaging * (x - lanes.load(row)));
     };
-    for (Index t = 0; t < days; ++t) {
+    for (Index t = own.first; t < own.end; ++t) {
       average(io.running_means + (kMeanOfH * days + t) * stride, h[t]);
       average(io.running_means + (kMeanOfPrecision * days + t) * stride, exp(-h[t]));
     }
+    team.sync();  // the others have read the settings
+    if (team.rank > 0) return;
     // The Gaussian for a t prior on mu takes the t's slope where mu lies.
     const V* term = prior[kMu].term;
     const V s = (now.mu + setting(kUnit) - term[kCentre]) * term[kSharpness];
@@ -246,12 +254,14 @@ class ProcessUpdate {
   }
 
   FSV_CALLED void store() const {
-    lanes.write_column(io.log_variance, stride, days, h);
+    lanes.write_column(io.log_variance, stride, own, h);
     const V values[kParameters] = {now.mu, now.phi, now.sigma, nu, now.rho, skew};
-    for (int j = 0; j < kParameters; ++j) lanes.store(io.parameters + j * stride, values[j]);
-    for (int j = 0; j < kTunings; ++j) lanes.store(io.tuning + j * stride, tuning[j]);
+    const Block<V> leader = if_leader(team, lanes);
+    for (int j = 0; j < kParameters; ++j) leader.store(io.parameters + j * stride, values[j]);
+    for (int j = 0; j < kTunings; ++j) leader.store(io.tuning + j * stride, tuning[j]);
     if (!io.weighted() || io.states == kParticles) return;
-    store_weights(io, lanes, now, SkewT<V>(usable_nu(nu), skew), u, h, omega, spare);
+    team.sync();
+    store_weights(io, lanes, own, now, SkewT<V>(usable_nu(nu), skew), u, h, omega, spare);
   }
 
   FSV_INLINE V parameter(int row) const { return lanes.load(io.parameters + row * stride); }
@@ -308,11 +318,13 @@ class ProcessUpdate {
   template <class Mask>
   FSV_INLINE void take(Mask accepted, const Dynamics<V>& next) {
     now.take(accepted, next);
-    for (Index t = 0; t < days; ++t) h[t] = accepted ? proposal[t] : h[t];
+    for (Index t = own.first; t < own.end; ++t) h[t] = accepted ? proposal[t] : h[t];
   }
 
   const ProcessStep<T>& io;
+  const Team& team;
   const Index days, stride;
+  const Part own;
   const Block<V> lanes;
   LaneStream<V> random;
   const Scratch<V> u, h, omega, proposal;
@@ -325,9 +337,9 @@ class ProcessUpdate {
 };
 
 template <class T>
-template <class V>
-FSV_INLINE void ProcessStep<T>::run(Index task, Scratch<V> memory) const {
-  ProcessUpdate<V> update(*this, task, memory);
+template <class V, class Team>
+FSV_INLINE void ProcessStep<T>::run(Index task, Scratch<V> memory, const Team& team) const {
+  ProcessUpdate<V, Team> update(*this, task, memory, team);
   if (this->leverage) {
     update.template run<true>();
   } else {

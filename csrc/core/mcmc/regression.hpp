@@ -6,38 +6,42 @@
 
 namespace fsv {
 
-// Draws the latent factors into `regressors`. Lanes hold the days of one chain.
+// Draws the latent factors into `regressors`. Lanes hold the days of one chain, and a GPU's
+// threads split a day's components.
 template <class T>
 struct FactorStep : Chains<T> {
+  static constexpr Split kSplit = Split::kRows;
   const T* design;  // (chains, components, width)
 
   FSV_INLINE Index latent() const { return this->factors - this->observed; }
   FSV_INLINE Index tasks(Index width) const { return this->chains * blocks(this->days, width); }
-  FSV_INLINE Index scratch() const {
-    return 2 * this->components() + this->shared + latent() * (latent() + 3) / 2;
+  FSV_INLINE int members() const { return members_per_day(this->components(), latent()); }
+  FSV_INLINE Index scratch(int members) const {
+    return 2 * blocks(this->components(), members) + this->shared + latent() * (latent() + 3) / 2;
   }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Chains<T> s = *this;
     const Index columns = blocks(s.days, kWidth<V>), chain = task / columns, count = s.components();
-    const Block<V> days(task % columns, s.days);
-    const Scratch<V> y = memory.take(count), precision = memory.take(count),
+    const Index own_components = own_count(team, count);
+    const Block<V> days = lanes_of<V>(team, task % columns, s.days);
+    const Scratch<V> y = memory.take(own_components), precision = memory.take(own_components),
                      x = memory.take(s.shared);
     FactorConditional<V> f(latent(), memory);
-    T* own = s.regressors + chain * s.days * s.shared;
+    T* regressors = s.regressors + chain * s.days * s.shared;
     const T* rows = design + chain * count * s.width();
 
-    days.read_rows(own, s.shared, s.shared, x);
-    days.read_rows(s.returns + chain * count, s.lanes(), count, y);
+    days.read_rows(regressors, s.shared, s.shared, x);
+    read_own(team, days, s.returns + chain * count, s.lanes(), count, y);
     if (s.shifted()) {
-      days.read_rows(s.offset + chain * count, s.lanes(), count, precision);
-      for (Index i = 0; i < count; ++i) y[i] -= precision[i];
+      read_own(team, days, s.offset + chain * count, s.lanes(), count, precision);
+      for (Index i = 0; i < own_components; ++i) y[i] -= precision[i];
     }
-    days.read_rows(s.weight + chain * count, s.lanes(), count, precision);
-    for (Index i = 0; i < count; ++i) {
-      const Index lane = chain * count + i;
-      const T* row = rows + i * s.width();
+    read_own(team, days, s.weight + chain * count, s.lanes(), count, precision);
+    for (Index i = 0; i < own_components; ++i) {
+      const Index lane = chain * count + own_column(team, i);
+      const T* row = rows + own_column(team, i) * s.width();
       V value = y[i];
       for (Index j = 0; j < s.observed; ++j) value -= row[j] * x[j];
       for (Index j = s.factors; j < s.shared; ++j) value -= row[j] * x[j];
@@ -51,46 +55,50 @@ struct FactorStep : Chains<T> {
       }
       y[i] = value == value ? value : V{};
     }
-    f.solve(rows + s.observed, s.width(), count, y, precision);
+    const T* first_row = rows + team.rank * s.width() + s.observed;
+    f.solve(team, first_row, team.size * s.width(), own_components, y, precision);
 
     LaneStream<V> random(s.key(s.kFactors), (s.first_chain + chain) * s.days + days.first);
     for (Index k = 0; k < latent(); ++k) {
       const V noise = random.normal();
       for (Index l = 0; l <= k; ++l) f.mean[l] += f.root[f.at(k, l)] * noise;
     }
-    days.write_rows(own + s.observed, s.shared, latent(), f.mean);
+    write_together(team, days, regressors + s.observed, s.shared, latent(), f.mean);
   }
 };
 
 // Each component's weighted sums of products, among its regressors and with its returns.
 template <class T>
-struct GramStep : Chains<T> {
+struct GramStep : ChainsByLane<T> {
   T* gram;  // (entries, lanes): for each regressor j, its products with 0..j, then with the returns
 
   FSV_INLINE static Index row_start(Index j) { return j * (j + 3) / 2; }
-  FSV_INLINE Index scratch() const {
-    return 3 * this->days + (this->width() + 1) * kDaysPerPart + row_start(this->width());
+  FSV_INLINE Index own_scratch() const {
+    return (this->width() + 1) * kDaysPerPart + row_start(this->width());
   }
+  FSV_INLINE Index scratch(int members) const { return 3 * this->days + members * own_scratch(); }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Chains<T> s = *this;
     const Index entries = row_start(s.width());
-    const Block<V> lanes(task, s.lanes());
+    const Block<V> lanes = lanes_of<V>(team, task, s.lanes());
+    const Part own = part_of(team, {0, s.days});
     const Regressors<V> regressors(s, lanes);
     const Scratch<V> weight = memory.take(s.days), y = memory.take(s.days),
                      offset = memory.take(s.days);
+    memory = memory.from(team.rank * own_scratch());
     const Scratch<V> total = memory.take(entries), scaled = memory.take(kDaysPerPart);
-    lanes.read_column(s.weight, s.lanes(), s.days, weight);
-    lanes.read_column(s.returns, s.lanes(), s.days, y);
-    if (s.shifted()) lanes.read_column(s.offset, s.lanes(), s.days, offset);
-    for (Index t = 0; t < s.days; ++t) {
+    lanes.read_column(s.weight, s.lanes(), own, weight);
+    lanes.read_column(s.returns, s.lanes(), own, y);
+    if (s.shifted()) lanes.read_column(s.offset, s.lanes(), own, offset);
+    for (Index t = own.first; t < own.end; ++t) {
       y[t] = weight[t] > T(0) ? (s.shifted() ? y[t] - offset[t] : y[t]) : V{};
     }
 
     for (Index j = 0; j < entries; ++j) total[j] = V{};
-    for (Index start = 0; start < s.days; start += kDaysPerPart) {
-      const Index count = smaller(kDaysPerPart, s.days - start);
+    for (Index start = own.first; start < own.end; start += kDaysPerPart) {
+      const Index count = smaller(kDaysPerPart, own.end - start);
       for (Index j = 0, at = 0; j < s.width(); ++j) {
         const Scratch<V> x = memory.from(j * kDaysPerPart);
         regressors.read(j, start, count, x);
@@ -100,7 +108,9 @@ struct GramStep : Chains<T> {
         total[at++] += dot(scaled, y.from(start), count);
       }
     }
-    for (Index j = 0; j < entries; ++j) lanes.store(gram + j * s.lanes(), total[j]);
+    for (Index j = 0; j < entries; ++j) {
+      if_leader(team, lanes).store(gram + j * s.lanes(), team.total(total[j]));
+    }
   }
 
   template <class V>

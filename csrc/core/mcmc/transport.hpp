@@ -10,13 +10,10 @@
 // depend on the current one. A poor choice slows the chain, and does not bias it.
 #pragma once
 
+#include "core/base/scan.hpp"
 #include "core/mcmc/priors.hpp"
 
 namespace fsv {
-
-struct Span {
-  Index first, end;
-};
 
 // The data of one block of lanes given its mixing variables: epsilon = u exp(-h / 2) - shift.
 template <class V>
@@ -29,19 +26,21 @@ struct GaussianPart {
   FSV_INLINE V shift(Index t) const { return skewed ? shifts[t] : V{}; }
 };
 
-template <class V, bool Leverage>
+template <class V, bool Leverage, class Team>
 struct Transport : GaussianPart<V> {
   using T = ScalarOf<V>;
   using GaussianPart<V>::days;
   using GaussianPart<V>::u;
 
+  const Team& team;
   // In terms of h - origin: the sites, and epsilon as a line.
   V origin;
   Scratch<V> pull, precision, base, slope;
   Scratch<V> noise, B, C;
 
-  FSV_INLINE Transport(const GaussianPart<V>& data, V level, Scratch<V> memory)
+  FSV_INLINE Transport(const Team& members, const GaussianPart<V>& data, V level, Scratch<V> memory)
       : GaussianPart<V>(data),
+        team(members),
         origin(level),
         pull(memory.take(days)),
         precision(memory.take(days)),
@@ -66,7 +65,7 @@ struct Transport : GaussianPart<V> {
 
   // The log density of the returns and the noise, in the terms that hold the span. With `Invert`
   // the noise is found from the span of `path`. Otherwise that is found from the noise. `around`
-  // has the days next to the span.
+  // has the days next to the span. The team splits the span, and first syncs.
   template <bool Invert>
   FSV_CALLED V log_density(const Dynamics<V> d, Span span, Scratch<V> around,
                            Scratch<V> path) const {
@@ -79,22 +78,34 @@ struct Transport : GaussianPart<V> {
       return Leverage ? (u[t] == u[t] ? narrow : d.sigma) : d.sigma;
     };
 
+    const auto gain = [&](Index t)
+                          FSV_LAMBDA { return Leverage ? d.phi + push * slope[t] : d.phi; };
+    const Part own = part_of(team, span);
+    team.sync();
+
     // The message that later days send to `ahead`.
-    V b{}, c{};
+    Message<V> later{};
     if (span.end < days) {
-      c = d.sigma > T(0) ? T(1) / square(width(span.end - 1)) : V{};
-      b = c * (around[span.end] - d.mu);
+      later.c = d.sigma > T(0) ? T(1) / square(width(span.end - 1)) : V{};
+      later.b = later.c * (around[span.end] - d.mu);
     }
-    for (Index t = span.end - 1; t >= span.first; --t) {
-      const V gain = Leverage ? d.phi + push * slope[t] : d.phi;
-      if (Leverage) b -= c * push * line(t, V{});
-      B[t] = b = pull[t] - precision[t] * level + gain * b;
-      C[t] = c = precision[t] + gain * gain * c;
-      if (t == span.first) break;
-      const V keep = T(1) / (T(1) + square(width(t - 1)) * c);
-      b *= keep;
-      c *= keep;
-    }
+    const auto filter = [&](Message<V>& message, auto& map) FSV_LAMBDA {
+      V b = message.b, c = message.c;
+      for (Index t = own.end - 1; t >= own.first; --t) {
+        const V g = gain(t);
+        map.through(g, Leverage ? push * line(t, V{}) : V{});
+        if (Leverage) b -= c * push * line(t, V{});
+        B[t] = b = pull[t] - precision[t] * level + g * b;
+        C[t] = c = precision[t] + g * g * c;
+        if (t == span.first) break;
+        map.blur(square(width(t - 1)), Message<V>{b, c});
+        const V keep = T(1) / (T(1) + square(width(t - 1)) * c);
+        b *= keep;
+        c *= keep;
+      }
+      message = {b, c};
+    };
+    scan<MessageMap<V>>(team, Direction::kBackward, own, later, filter);
 
     V ahead{}, w = sqrt(d.first_variance()), error{};
     // Takes day t's x, and returns its deviance.
@@ -110,56 +121,80 @@ struct Transport : GaussianPart<V> {
       return seen ? x + level + epsilon * epsilon : V{};
     };
     const auto shock = [&](V x) FSV_LAMBDA { return w > T(0) ? (x - ahead) / w : V{}; };
-    if (span.first > 0) observe(span.first - 1, around[span.first - 1] - d.mu);
     Sum<V> deviance{};
-    for (Index start = span.first; start < span.end; start += 8) {
-      V sum{}, determinant = splat<V>(1);
-      for (Index t = start; t < smaller(start + 8, span.end); ++t) {
-        const V spread = T(1) + w * w * C[t], keep = T(1) / spread;
-        const V drift = w * keep * (B[t] - C[t] * ahead);
-        V x, eta;
-        if (Invert) {
-          x = path[t] - d.mu;
-          eta = shock(x);
-          noise[t] = (eta - drift) * sqrt(spread);
-        } else {
-          eta = drift + sqrt(keep) * noise[t];
-          x = ahead + w * eta;
-          path[t] = d.mu + x;
+    // x enters as that of the day before the member's first, and leaves as that of its last.
+    const auto follow = [&](V& x, auto& map) FSV_LAMBDA {
+      if (own.first > 0 && own.count() > 0) observe(own.first - 1, x);
+      for (Index start = own.first; start < own.end; start += 8) {
+        V sum{}, determinant = splat<V>(1);
+        for (Index t = start; t < smaller(start + 8, own.end); ++t) {
+          const V spread = T(1) + w * w * C[t], keep = T(1) / spread;
+          const V drift = w * keep * (B[t] - C[t] * ahead);
+          V eta;
+          if (Invert) {
+            x = path[t] - d.mu;
+            eta = shock(x);
+            noise[t] = (eta - drift) * sqrt(spread);
+          } else {
+            eta = drift + sqrt(keep) * noise[t];
+            x = ahead + w * eta;
+            path[t] = d.mu + x;
+          }
+          if (map.kRehearsal) map.step(t > 0 ? keep * gain(t - 1) : V{});
+          determinant *= spread;
+          sum += square(eta + error);
+          sum += observe(t, x);
         }
-        determinant *= spread;
-        sum += square(eta + error);
-        sum += observe(t, x);
+        if (!map.kRehearsal) deviance.add(sum + log(determinant));
       }
-      deviance.add(sum + log(determinant));
+    };
+    V before = span.first > 0 ? around[span.first - 1] - d.mu : V{};
+    if (Invert) {
+      if (own.first > span.first) before = path[own.first - 1] - d.mu;
+    } else {
+      skip_to_part<LinearMap<V>>(team, Direction::kForward, own, before, V{}, follow);
+      // The rehearsal has moved these, and the first of all the days needs them as they were.
+      ahead = error = V{};
+      w = sqrt(d.first_variance());
     }
-    if (span.end < days) deviance.add(square(shock(around[span.end] - d.mu) + error));
-    return T(-0.5) * deviance.total;
+    NoMap none;
+    follow(before, none);
+    if (span.end < days && team.rank + 1 == own.parts) {
+      deviance.add(square(shock(around[span.end] - d.mu) + error));
+    }
+    return T(-0.5) * team.total(deviance.total);
   }
 
   // Proposes the span of `h` afresh in `proposal`, and accepts or refuses it. Returns the chance.
   template <class Random>
   FSV_CALLED V redraw(const Dynamics<V>& d, Span span, Scratch<V> h, Scratch<V> proposal,
                       Random& random) const {
-    const Index count = span.end - span.first;
-    V log_ratio = -log_density<true>(d, span, h, h);
-    for (Index t = span.first; t < span.end; ++t) log_ratio -= T(0.5) * square(noise[t]);
-    random.fill_normal(noise.from(span.first), count);
-    for (Index t = span.first; t < span.end; ++t) log_ratio += T(0.5) * square(noise[t]);
+    const Part own = part_of(team, span);
+    const V inverted = -log_density<true>(d, span, h, h);
+    V log_ratio = team.rank == 0 ? inverted : V{};
+    for (Index t = own.first; t < own.end; ++t) log_ratio -= T(0.5) * square(noise[t]);
+    random.fill_normal(noise, span, own);
+    for (Index t = own.first; t < own.end; ++t) log_ratio += T(0.5) * square(noise[t]);
+    log_ratio = team.total(log_ratio);
     const V chance = acceptance(log_ratio + log_density<false>(d, span, h, proposal));
     const auto accepted = random.uniform() < chance;
-    for (Index t = span.first; t < span.end; ++t) h[t] = accepted ? proposal[t] : h[t];
+    for (Index t = own.first; t < own.end; ++t) h[t] = accepted ? proposal[t] : h[t];
+    team.sync();
     return chance;
   }
 
   // Expands around the span's mode given its neighbours, by Newton's method.
   FSV_CALLED void find_mode(const Dynamics<V>& d, Span span, Scratch<V> h, Scratch<V> mode) {
+    const Part own = part_of(team, span);
+    team.sync();
     // The day before was last expanded around a mode that depends on this span.
-    if (span.first > 0) expand(span.first - 1, h[span.first - 1], exp(-h[span.first - 1]));
+    if (span.first > 0 && team.rank == 0) {
+      expand(span.first - 1, h[span.first - 1], exp(-h[span.first - 1]));
+    }
     for (int round = 0; round < 2; ++round) {
-      for (Index t = span.first; t < span.end; ++t) noise[t] = V{};
+      for (Index t = own.first; t < own.end; ++t) noise[t] = V{};
       log_density<false>(d, span, h, mode);
-      for (Index t = span.first; t < span.end; ++t) expand(t, mode[t], exp(-mode[t]));
+      for (Index t = own.first; t < own.end; ++t) expand(t, mode[t], exp(-mode[t]));
     }
   }
 };

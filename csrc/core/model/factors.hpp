@@ -5,7 +5,7 @@
 // components are the factors themselves and need no code of their own. A missing y is NaN.
 #pragma once
 
-#include "core/base/math.hpp"
+#include "core/base/team.hpp"
 
 namespace fsv {
 
@@ -19,15 +19,50 @@ struct Panel {
 
   FSV_INLINE Index components() const { return assets + factors; }
   FSV_INLINE Index cells() const { return days * components(); }
+};
+
+// Each member of a team that shares a day factorises a matrix of its own, so with many factors the
+// team is smaller.
+FSV_INLINE int members_per_day(Index components, Index factors) {
+  return split_size(components, factors > kItemsPerMember ? factors : kItemsPerMember);
+}
+
+// The base of kernels whose lanes hold days. A GPU's threads split a day's components.
+template <class T>
+struct PanelByDay : Panel<T> {
+  static constexpr Split kSplit = Split::kRows;
+
+  FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
+  FSV_INLINE int members() const { return members_per_day(this->components(), this->factors); }
+  // The most components that a member has.
+  FSV_INLINE Index most_own(int members) const { return blocks(this->components(), members); }
+};
+
+// One member's components, numbered from 0. On the CPU those are all of them.
+template <class T, class Team>
+struct OwnComponents {
+  const Panel<T> panel;
+  const Team& team;
+  const Index count = own_count(team, panel.components());
+
+  // Their rows of A, and the distance from one to the next.
+  FSV_INLINE const T* row(Index i) const {
+    return panel.augmented_loadings + own_column(team, i) * panel.factors;
+  }
+  FSV_INLINE Index stride() const { return team.size * panel.factors; }
+
+  // Entry i of an array that has one for each of the panel's components.
+  FSV_INLINE T of(const T* array, Index i) const { return array[own_column(team, i)]; }
 
   // Fills y and exp(-h) for a block of days, both 0 where y is missing. Returns the sum of
-  // h + offset over the observed components.
+  // h + offset over the member's observed components.
   template <class V>
   FSV_INLINE V read_days(const Block<V>& lanes, Scratch<V> y, Scratch<V> weight, T offset) const {
-    lanes.read_rows(returns, assets, assets, y);
-    lanes.read_rows(log_variance, components(), components(), weight);
+    const Index assets = own_count(team, panel.assets);
+    read_own(team, lanes, panel.returns, panel.assets, panel.assets, y);
+    read_own(team, lanes, panel.log_variance, panel.components(), panel.components(), weight);
     Sum<V> sum{};
-    for (Index i = 0; i < components(); ++i) {
+    for (Index i = 0; i < count; ++i) {
       const V value = i < assets ? y[i] : V{}, h = weight[i];
       const auto seen = value == value;
       y[i] = seen ? value : V{};
@@ -40,7 +75,7 @@ struct Panel {
   // Component i, given the factors f.
   template <class V>
   FSV_INLINE V residual(Index i, V y, Scratch<V> f) const {
-    for (Index k = 0; k < factors; ++k) y -= augmented_loadings[i * factors + k] * f[k];
+    for (Index k = 0; k < panel.factors; ++k) y -= row(i)[k] * f[k];
     return y;
   }
 
@@ -48,8 +83,8 @@ struct Panel {
   template <class V, int Count>
   FSV_INLINE void residuals(Index first, Scratch<V> y, Scratch<V> f, V (&z)[Count]) const {
     for (int j = 0; j < Count; ++j) z[j] = y[first + j];
-    for (Index k = 0; k < factors; ++k) {
-      for (int j = 0; j < Count; ++j) z[j] -= augmented_loadings[(first + j) * factors + k] * f[k];
+    for (Index k = 0; k < panel.factors; ++k) {
+      for (int j = 0; j < Count; ++j) z[j] -= row(first + j)[k] * f[k];
     }
   }
 };
@@ -67,18 +102,24 @@ struct FactorConditional {
   FSV_INLINE FactorConditional(Index factors, Scratch<V>& memory)
       : rank(factors), mean(memory.take(factors)), root(memory.take(at(factors, 0))) {}
 
-  FSV_INLINE void solve(const Panel<T>& panel, Scratch<V> y, Scratch<V> weight) {
-    solve(panel.augmented_loadings, rank, panel.components(), y, weight);
+  template <class Team>
+  FSV_INLINE void solve(const OwnComponents<T, Team>& own, Scratch<V> y, Scratch<V> weight) {
+    solve(own.team, own.row(0), own.stride(), own.count, y, weight);
   }
 
-  // For `count` rows of A that lie `stride` apart.
-  FSV_INLINE void solve(const T* augmented_loadings, Index stride, Index count, Scratch<V> y,
-                        Scratch<V> weight) {
+  // From each member's `count` rows of A, which lie `stride` apart. Every member gets the result.
+  template <class Team>
+  FSV_INLINE void solve(const Team& team, const T* augmented_loadings, Index stride, Index count,
+                        Scratch<V> y, Scratch<V> weight) {
     for (Index k = 0; k < rank; ++k) mean[k] = V{};
     for (Index j = 0; j < at(rank, 0); ++j) root[j] = V{};
     in_groups<4>(count, [&](Index first, auto size) FSV_LAMBDA {
       accumulate<size.value>(augmented_loadings, stride, first, y, weight);
     });
+    if (team.size > 1) {
+      for (Index k = 0; k < rank; ++k) mean[k] = team.total(mean[k]);
+      for (Index j = 0; j < at(rank, 0); ++j) root[j] = team.total(root[j]);
+    }
     invert();
   }
 
@@ -97,13 +138,13 @@ struct FactorConditional {
     }
   }
 
-  // Adds the variance of row . f, for neighbouring rows of A.
+  // Adds the variance of row . f, for rows of A that lie `stride` apart.
   template <int Count>
-  FSV_INLINE void add_variances(const T* rows, V (&total)[Count]) const {
+  FSV_INLINE void add_variances(const T* rows, Index stride, V (&total)[Count]) const {
     for (Index k = 0; k < rank; ++k) {
       V sum[Count]{};
       for (Index l = 0; l <= k; ++l) {
-        for (int j = 0; j < Count; ++j) sum[j] += root[at(k, l)] * rows[j * rank + l];
+        for (int j = 0; j < Count; ++j) sum[j] += root[at(k, l)] * rows[j * stride + l];
       }
       for (int j = 0; j < Count; ++j) total[j] += sum[j] * sum[j];
     }
@@ -163,35 +204,42 @@ struct FactorConditional {
 // size keeps float32 accurate, and the result the same on any number of threads.
 constexpr Index kDaysPerPart = 64;
 
-// The derivatives of a likelihood. Lanes hold components, and a task covers one part of the days.
+// The derivatives of a likelihood. Lanes hold components, and a task covers one part of the days,
+// which a GPU's threads split again.
 template <class T>
 struct Scores : Panel<T> {
   T *slope, *curvature;  // (days, components): the first, and minus the second, derivative in h
   T* grad_returns;       // (days, assets)
   T* grad_loadings;      // (parts, assets, factors)
 
+  static constexpr Split kSplit = Split::kColumns;
+
+  FSV_INLINE int members() const { return split_size(smaller(this->days, kDaysPerPart)); }
   FSV_INLINE Index tasks(Index width) const {
     return blocks(this->days, kDaysPerPart) * blocks(this->components(), width);
   }
 };
 
-// One task of a `Scores` kernel.
-template <class V>
+// One member's share of a task of a `Scores` kernel.
+template <class V, class Team>
 struct ScoreTile {
   using T = ScalarOf<V>;
   const Scores<T> io;
-  const Index columns, part, first_day, end_day;
+  const Team& team;
+  const Index columns, part;
+  const Part days;
   const Block<V> components, assets;
   const Scratch<V> row, d_row;  // each lane's row of A, and its gradient
 
-  FSV_INLINE ScoreTile(const Scores<T>& scores, Index task, Scratch<V>& memory)
+  // `memory` is the member's own.
+  FSV_INLINE ScoreTile(const Scores<T>& scores, Index task, const Team& members, Scratch<V>& memory)
       : io(scores),
+        team(members),
         columns(blocks(io.components(), kWidth<V>)),
         part(task / columns),
-        first_day(part * kDaysPerPart),
-        end_day(smaller(first_day + kDaysPerPart, io.days)),
-        components(task % columns, io.components()),
-        assets(task % columns, io.assets),
+        days(part_of(team, {part * kDaysPerPart, smaller((part + 1) * kDaysPerPart, io.days)})),
+        components(lanes_of<V>(team, task % columns, io.components())),
+        assets(lanes_of<V>(team, task % columns, io.assets)),
         row(memory.take(io.factors)),
         d_row(memory.take(io.factors)) {
     for (Index k = 0; k < io.factors; ++k) {
@@ -228,7 +276,9 @@ struct ScoreTile {
 
   FSV_INLINE void finish() const {
     T* out = io.grad_loadings + part * io.assets * io.factors;
-    for (Index k = 0; k < io.factors; ++k) assets.scatter(out + k, io.factors, d_row[k]);
+    for (Index k = 0; k < io.factors; ++k) {
+      if_leader(team, assets).scatter(out + k, io.factors, team.total(d_row[k]));
+    }
   }
 };
 

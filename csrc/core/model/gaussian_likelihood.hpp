@@ -7,41 +7,43 @@ namespace fsv {
 
 // Lanes hold days.
 template <class T>
-struct GaussianForward : Panel<T> {
+struct GaussianForward : PanelByDay<T> {
   T* log_density;  // (days)
   T* factor_mean;  // (days, factors)
   T* factor_root;  // (days, factors, factors)
 
-  FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
-  FSV_INLINE Index scratch() const {
-    return 2 * this->components() + this->factors * (3 * this->factors + 3) / 2;
+  FSV_INLINE Index scratch(int members) const {
+    return 2 * this->most_own(members) + this->factors * (3 * this->factors + 3) / 2;
   }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Panel<T> panel = *this;
-    const Block<V> lanes(task, panel.days);
-    const Scratch<V> y = memory.take(panel.components()), weight = memory.take(panel.components());
+    const OwnComponents<T, Team> own{panel, team};
+    const Block<V> lanes = lanes_of<V>(team, task, panel.days);
+    const Scratch<V> y = memory.take(own.count), weight = memory.take(own.count);
     FactorConditional<V> f(panel.factors, memory);
 
     Sum<V> sum{};
-    sum.add(panel.read_days(lanes, y, weight, T(kLogTwoPi)) - T(kLogTwoPi * panel.factors));
-    f.solve(panel, y, weight);
+    const T surplus = team.rank == 0 ? T(kLogTwoPi * panel.factors) : T(0);
+    sum.add(own.read_days(lanes, y, weight, T(kLogTwoPi)) - surplus);
+    f.solve(own, y, weight);
     // Squared residuals, not Woodbury's difference of two quadratic forms, which cancels when
     // the factors explain an asset almost wholly.
-    in_groups<4>(panel.components(), [&](Index first, auto size) FSV_LAMBDA {
+    in_groups<4>(own.count, [&](Index first, auto size) FSV_LAMBDA {
       V z[size.value], squares{};
-      panel.residuals(first, y, f.mean, z);
+      own.residuals(first, y, f.mean, z);
       for (int j = 0; j < size.value; ++j) squares += weight[first + j] * z[j] * z[j];
       sum.add(squares);
     });
-    lanes.store(log_density, f.log_determinant_of_root() - T(0.5) * sum.total);
+    const V deviance = team.total(sum.total);
+    if_leader(team, lanes).store(log_density, f.log_determinant_of_root() - T(0.5) * deviance);
     const Index rank = panel.factors;
     for (Index k = 0; k < rank; ++k) {
       for (Index l = 0; l < rank; ++l) memory[k * rank + l] = l <= k ? f.root[f.at(k, l)] : V{};
     }
-    lanes.write_rows(factor_mean, rank, rank, f.mean);
-    lanes.write_rows(factor_root, rank * rank, rank * rank, memory);
+    write_together(team, lanes, factor_mean, rank, rank, f.mean);
+    write_together(team, lanes, factor_root, rank * rank, rank * rank, memory);
   }
 };
 
@@ -51,22 +53,23 @@ struct GaussianBackward : Scores<T> {
 
   static constexpr int kDays = 4;  // at a time
 
-  FSV_INLINE Index scratch() const { return (2 + kDays) * this->factors; }
+  FSV_INLINE Index scratch(int members) const { return members * (2 + kDays) * this->factors; }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
-    const ScoreTile<V> tile(*this, task, memory);
-    in_groups<kDays>(tile.end_day - tile.first_day, [&](Index done, auto size) FSV_LAMBDA {
-      score<size.value>(tile, tile.first_day + done, memory);
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
+    memory = memory.from(team.rank * scratch(1));
+    const ScoreTile<V, Team> tile(*this, task, team, memory);
+    in_groups<kDays>(tile.days.count(), [&](Index done, auto size) FSV_LAMBDA {
+      score<size.value>(tile, tile.days.first + done, memory);
     });
     tile.finish();
   }
 
-  template <int Count, class V>
-  FSV_INLINE void score(const ScoreTile<V>& tile, Index first, Scratch<V> rotated) const {
+  template <int Count, class V, class Team>
+  FSV_INLINE void score(const ScoreTile<V, Team>& tile, Index first, Scratch<V> rotated) const {
     const Index rank = this->factors, area = rank * rank;
     const T *mean = factor_mean + first * rank, *root = factor_root + first * area;
-    typename ScoreTile<V>::Cell cell[Count];
+    typename ScoreTile<V, Team>::Cell cell[Count];
     V z[Count], variance[Count]{};
     FSV_UNROLL
     for (int j = 0; j < Count; ++j) {

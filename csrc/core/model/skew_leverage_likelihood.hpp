@@ -14,37 +14,39 @@ namespace fsv {
 enum ErrorParameter { kErrorNu, kErrorRho, kErrorB, kErrorParameters };
 
 template <class T>
-struct SkewLeverageDensity : Panel<T> {
+struct SkewLeverageDensity : PanelByDay<T> {
   Index draws;
   const T* error_parameters;  // (kErrorParameters, components)
   const T* shock;             // (days, components): eta
   const T* factor_draws;      // (days, draws, factors)
   T* log_density;             // (days, draws)
 
-  FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
   FSV_INLINE Index cells() const { return Panel<T>::cells() * draws; }
-  FSV_INLINE Index scratch() const { return 2 * this->components() + (this->factors + 1) * draws; }
+  FSV_INLINE Index scratch(int members) const {
+    return 2 * this->most_own(members) + (this->factors + 1) * draws;
+  }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Panel<T> panel = *this;
     const Index count = panel.components(), rank = panel.factors;
-    const Block<V> lanes(task, panel.days);
-    const Scratch<V> y = memory.take(count), weight = memory.take(count);
+    const OwnComponents<T, Team> own{panel, team};
+    const Block<V> lanes = lanes_of<V>(team, task, panel.days);
+    const Scratch<V> y = memory.take(own.count), weight = memory.take(own.count);
     const Scratch<V> f = memory.take(rank * draws), sum = memory.take(draws);
-    const V sum_h = panel.read_days(lanes, y, weight, T(0));
+    const V sum_h = own.read_days(lanes, y, weight, T(0));
     lanes.read_rows(factor_draws, rank * draws, rank * draws, f);
     for (Index m = 0; m < draws; ++m) sum[m] = T(-0.5) * sum_h;
 
-    for (Index i = 0; i < count; ++i) {
-      const T nu = error_parameters[kErrorNu * count + i];
-      const T rho = error_parameters[kErrorRho * count + i];
-      const T b = error_parameters[kErrorB * count + i];
+    for (Index i = 0; i < own.count; ++i) {
+      const T nu = own.of(error_parameters + kErrorNu * count, i);
+      const T rho = own.of(error_parameters + kErrorRho * count, i);
+      const T b = own.of(error_parameters + kErrorB * count, i);
       const T a = (nu + 1) / 2, over_a = 1 / a, over_rest = 1 / (nu - 2), bend = 2 * square(b / a);
       const V unit = sqrt(weight[i] * (1 + (b != 0 ? 2 * b * b / (nu - 4) : 0)));
-      const V eta = lanes.gather(shock + i, count);
+      const V eta = lanes.gather(shock + own_column(team, i), count);
       for (Index m = 0; m < draws; ++m) {
-        const V q = panel.residual(i, y[i], f.from(m * rank)) * unit + b;
+        const V q = own.residual(i, y[i], f.from(m * rank)) * unit + b;
         const V r = T(0.5) * (nu - 2 + q * q);
         V term = -a * log1p(q * q * over_rest), stretch{}, p = splat<V>(1);
         if (b != 0) {
@@ -63,7 +65,8 @@ struct SkewLeverageDensity : Panel<T> {
         sum[m] += weight[i] > T(0) ? term : V{};
       }
     }
-    lanes.write_rows(log_density, draws, draws, sum);
+    for (Index m = 0; m < draws; ++m) sum[m] = team.total(sum[m]);
+    write_together(team, lanes, log_density, draws, draws, sum);
   }
 };
 

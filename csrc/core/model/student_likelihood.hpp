@@ -12,50 +12,51 @@ namespace fsv {
 // Gaussian. A quarter are wider, to bound the weights when the conditional has heavy tails or a
 // second mode. Lanes hold days.
 template <class T>
-struct StudentProposal : Panel<T> {
+struct StudentProposal : PanelByDay<T> {
   Index pairs, rounds;
   const T* nu;      // (components)
   const T* noise;   // (days, pairs, factors)
   T* factor_draws;  // (days, 2 pairs, factors)
   T* log_proposal;  // (days, 2 pairs): the log density of the mixture of both widths
 
-  FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
-  FSV_INLINE Index scratch() const {
+  FSV_INLINE Index scratch(int members) const {
     const Index rank = this->factors;
-    return 3 * this->components() + rank * (rank + 3) / 2 + 2 * pairs * (rank + 1);
+    return 3 * this->most_own(members) + rank * (rank + 3) / 2 + 2 * pairs * (rank + 1);
   }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Panel<T> panel = *this;
-    const Index count = panel.components();
-    const Block<V> lanes(task, panel.days);
+    const OwnComponents<T, Team> own{panel, team};
+    const Index count = own.count;
+    const Block<V> lanes = lanes_of<V>(team, task, panel.days);
     const Scratch<V> y = memory.take(count), base = memory.take(count), weight = memory.take(count);
     FactorConditional<V> f(panel.factors, memory);
 
-    panel.read_days(lanes, y, base, T(0));
+    own.read_days(lanes, y, base, T(0));
     // Reweighted least squares. The factor (nu + 1) / (nu + 3) takes the mean weight down to the
     // t's Fisher information, which is what sets the spread of f.
     for (Index round = 0;; ++round) {
-      f.solve(panel, y, round ? weight : base);
+      f.solve(own, y, round ? weight : base);
       if (round == rounds) break;
       in_groups<8>(count, [&](Index first, auto size) FSV_LAMBDA {
         V z[size.value];
-        panel.residuals(first, y, f.mean, z);
+        own.residuals(first, y, f.mean, z);
         for (int j = 0; j < size.value; ++j) z[j] *= z[j];
-        f.add_variances(panel.augmented_loadings + first * panel.factors, z);
+        f.add_variances(own.row(first), own.stride(), z);
         for (int j = 0; j < size.value; ++j) {
           const Index i = first + j;
-          const T gain = (nu[i] + 1) * ((nu[i] + 1) / (nu[i] + 3));
-          weight[i] = base[i] * (gain / (nu[i] - 2 + base[i] * z[j]));
+          const T degrees = own.of(nu, i);
+          const T gain = (degrees + 1) * ((degrees + 1) / (degrees + 3));
+          weight[i] = base[i] * (gain / (degrees - 2 + base[i] * z[j]));
         }
       });
     }
-    draw(lanes, f, memory);
+    draw(team, lanes, f, memory);
   }
 
-  template <class V>
-  FSV_INLINE void draw(const Block<V>& lanes, const FactorConditional<V>& f,
+  template <class V, class Team>
+  FSV_INLINE void draw(const Team& team, const Block<V>& lanes, const FactorConditional<V>& f,
                        Scratch<V> memory) const {
     const Index rank = this->factors, half = pairs * rank;
     const Scratch<V> drawn = memory.take(2 * half), density = memory.take(2 * pairs);
@@ -78,14 +79,14 @@ struct StudentProposal : Panel<T> {
       const V gap = odds + T(0.5) * length * (1 - 1 / (wide * wide));
       density[m] = density[pairs + m] = constant - T(0.5) * length + softplus(gap);
     }
-    lanes.write_rows(factor_draws, 2 * half, 2 * half, drawn);
-    lanes.write_rows(log_proposal, 2 * pairs, 2 * pairs, density);
+    write_together(team, lanes, factor_draws, 2 * half, 2 * half, drawn);
+    write_together(team, lanes, log_proposal, 2 * pairs, 2 * pairs, density);
   }
 };
 
 // Lanes hold days.
 template <class T>
-struct StudentForward : Panel<T> {
+struct StudentForward : PanelByDay<T> {
   Index draws;
   const T* nu;            // (components)
   const T* factor_draws;  // (days, draws, factors)
@@ -94,22 +95,22 @@ struct StudentForward : Panel<T> {
   T* share;               // (days, draws): the normalised weights
   T* factor_mean;         // (days, factors)
 
-  FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
   FSV_INLINE Index cells() const { return Panel<T>::cells() * draws; }
-  FSV_INLINE Index scratch() const {
-    return 2 * this->components() + (this->factors + 1) * draws + this->factors;
+  FSV_INLINE Index scratch(int members) const {
+    return 2 * this->most_own(members) + (this->factors + 1) * draws + this->factors;
   }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const Panel<T> panel = *this;
-    const Index count = panel.components(), rank = panel.factors;
-    const Block<V> lanes(task, panel.days);
+    const OwnComponents<T, Team> own{panel, team};
+    const Index count = own.count, rank = panel.factors;
+    const Block<V> lanes = lanes_of<V>(team, task, panel.days);
     const Scratch<V> y = memory.take(count), scale = memory.take(count), mean = memory.take(rank);
     const Scratch<V> f = memory.take(rank * draws), weight = memory.take(draws);
 
-    const V sum_h = panel.read_days(lanes, y, scale, T(0));
-    for (Index i = 0; i < count; ++i) scale[i] *= T(1) / (nu[i] - 2);
+    const V sum_h = team.total(own.read_days(lanes, y, scale, T(0)));
+    for (Index i = 0; i < count; ++i) scale[i] *= T(1) / (own.of(nu, i) - 2);
     lanes.read_rows(factor_draws, rank * draws, rank * draws, f);
     lanes.read_rows(log_proposal, draws, draws, weight);
 
@@ -118,14 +119,14 @@ struct StudentForward : Panel<T> {
       Sum<V> sum{};
       in_groups<4>(count, [&](Index first, auto size) FSV_LAMBDA {
         V z[size.value], logs{};
-        panel.residuals(first, y, f.from(m * rank), z);
+        own.residuals(first, y, f.from(m * rank), z);
         FSV_UNROLL
         for (int j = 0; j < size.value; ++j) {
-          logs += (nu[first + j] + 1) * log1p(scale[first + j] * z[j] * z[j]);
+          logs += (own.of(nu, first + j) + 1) * log1p(scale[first + j] * z[j] * z[j]);
         }
         sum.add(logs);
       });
-      weight[m] = T(-0.5) * sum.total - weight[m];
+      weight[m] = T(-0.5) * team.total(sum.total) - weight[m];
       top = m ? at_least(top, weight[m]) : weight[m];
     }
     V total{};
@@ -135,9 +136,9 @@ struct StudentForward : Panel<T> {
       weight[m] /= total;
       for (Index k = 0; k < rank; ++k) mean[k] += weight[m] * f[m * rank + k];
     }
-    lanes.write_rows(share, draws, draws, weight);
-    lanes.write_rows(factor_mean, rank, rank, mean);
-    lanes.store(log_density, top + log(total / T(draws)) - T(0.5) * sum_h);
+    write_together(team, lanes, share, draws, draws, weight);
+    write_together(team, lanes, factor_mean, rank, rank, mean);
+    if_leader(team, lanes).store(log_density, top + log(total / T(draws)) - T(0.5) * sum_h);
   }
 };
 
@@ -150,17 +151,18 @@ struct StudentBackward : Scores<T> {
   T* grad_nu;  // (parts, components)
 
   FSV_INLINE Index cells() const { return Panel<T>::cells() * draws; }
-  FSV_INLINE Index scratch() const { return 2 * this->factors; }
+  FSV_INLINE Index scratch(int members) const { return members * 2 * this->factors; }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
-    const ScoreTile<V> tile(*this, task, memory);
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
+    memory = memory.from(team.rank * scratch(1));
+    const ScoreTile<V, Team> tile(*this, task, team, memory);
     const Index rank = this->factors;
     const V degrees = tile.components.load(nu);
     const V power = degrees + T(1), inverse = T(1) / (degrees - T(2));
 
     V d_nu{};
-    for (Index t = tile.first_day; t < tile.end_day; ++t) {
+    for (Index t = tile.days.first; t < tile.days.end; ++t) {
       const auto cell = tile.read(t);
       const V scale = cell.weight * inverse;
       V first{}, second{}, bend{}, d_y{}, logs{};
@@ -191,7 +193,8 @@ struct StudentBackward : Scores<T> {
                  T(0.5) * bend - T(0.25) * (second - first * first), d_y);
     }
     tile.finish();
-    tile.components.store(grad_nu + tile.part * this->components(), T(0.5) * d_nu);
+    T* const out = grad_nu + tile.part * this->components();
+    if_leader(team, tile.components).store(out, T(0.5) * team.total(d_nu));
   }
 };
 

@@ -19,6 +19,7 @@ struct Particles : Series<T>, TeamKernel {
   Key key;
 
   FSV_INLINE Index tasks(Index) const { return this->count; }
+  FSV_INLINE int members() const { return team_size(particles); }
   FSV_INLINE Index cells() const { return this->days * this->count * padded(particles); }
 
   // Calls run(cloud) with the cloud of the series' tails.

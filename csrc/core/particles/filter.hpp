@@ -51,17 +51,18 @@ struct ParticleFilter : Particles<T> {
         level += w > T(0) ? w / square(read<V>(roots + i)) : V{};
       });
       const double mean = weights.team.sum(first) / totals.sum;
-      double found[kDailies] = {
-          cloud.peak + std::log(totals.sum / before) + (cloud.seen(t) ? constant : 0),
-          totals.effective_size, centre + mean,
-          at_least(weights.team.sum(second) / totals.sum - mean * mean, 0.0),
-          weights.team.sum(level) / totals.sum};
-      if (this->tilts) {
-        found[kLogDensity] += cloud.tilt(t).log_constant();
-        if (t == 0) found[kLogDensity] += cloud.tilt(0).log_integral(T(0));
-      }
-      for (int j = 0; j < kDailies && weights.team.rank == 0; ++j) {
-        daily[(j * days + t) * this->count + series] = T(found[j]);
+      const double variance = at_least(weights.team.sum(second) / totals.sum - mean * mean, 0.0);
+      const double mean_level = weights.team.sum(level) / totals.sum;
+      if (weights.team.rank == 0) {
+        double found[kDailies] = {
+            cloud.peak + std::log(totals.sum / before) + (cloud.seen(t) ? constant : 0),
+            totals.effective_size, centre + mean, variance, mean_level};
+        if (this->tilts) {
+          found[kLogDensity] += cloud.tilt(t).log_constant();
+          if (t == 0) found[kLogDensity] += cloud.tilt(0).log_integral(T(0));
+        }
+        for (int j = 0; j < kDailies; ++j)
+          daily[(j * days + t) * this->count + series] = T(found[j]);
       }
       centre = T(centre + mean);
       before = totals.sum;

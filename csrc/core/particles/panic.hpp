@@ -16,28 +16,29 @@ namespace fsv {
 template <class T>
 struct PanicFilter : TeamKernel {
   using Scalar = T;
-  static constexpr Index kMembers = 32;
   enum { kAssetMean, kAssetPrecision, kFirstLoading };     // the last axis of `rows`
   enum { kDayLogDensity, kDayEffectiveSize, kDailyRows };  // the first axis of `daily`
   Index days, assets, factors, regimes, largest, sets, particles;
   double threshold;  // resample when the effective size is below this share, and at the end
   Key key;
-  const T* returns;  // (days, assets)
-  const T* members;  // (regimes, largest): assets, padded with any number that is not one
-  const T* rows;     // (sets, assets, kFirstLoading + K): the mean, 1 / R and the loadings
-  const T* process;  // (sets, kAr1Parameters, 2K)
-  const T* stay;     // (sets)
-  const T* cloud;    // (sets, 2K + regimes, particles) with equal weights, or null: stationary
-  T* daily;          // (kDailyRows, days, sets)
-  T* last;           // as `cloud`, on the last day
-  T* path;           // (days, sets, 2K): the log-variances of one particle, drawn by its weight
-  T* regime;         // (sets): a draw of that particle's last regime
+  const T* returns;        // (days, assets)
+  const T* regime_assets;  // (regimes, largest): assets, padded with any number that is not one
+  const T* rows;           // (sets, assets, kFirstLoading + K): the mean, 1 / R and the loadings
+  const T* process;        // (sets, kAr1Parameters, 2K)
+  const T* stay;           // (sets)
+  const T* cloud;  // (sets, 2K + regimes, particles) with equal weights, or null: stationary
+  T* daily;        // (kDailyRows, days, sets)
+  T* last;         // as `cloud`, on the last day
+  T* path;         // (days, sets, 2K): the log-variances of one particle, drawn by its weight
+  T* regime;       // (sets): a draw of that particle's last regime
 
   FSV_INLINE Index tasks(Index) const { return sets; }
   FSV_INLINE Index cells() const { return days * sets * regimes * padded(particles); }
+  FSV_INLINE int members() const { return team_size(particles); }
+  // A CPU vector has fewer lanes than any team has members, so the memory serves both.
   FSV_INLINE Index scratch() const {
     return (3 + 2 * height() + days * (2 * factors + 1)) * padded(particles) + all_sums() +
-           (regimes + own(factors)) * kMembers;
+           (regimes + own(factors)) * members();
   }
 
   template <class V, class Team>
@@ -142,7 +143,7 @@ struct PanicFilter : TeamKernel {
       T* const sum = sums + s * K * (K + 1);
       for (Index j = 0; j < K * (K + 1); ++j) sum[j] = 0;
       for (Index m = 0; m < (s < regimes ? largest : assets); ++m) {
-        const T place = s < regimes ? members[s * largest + m] : T(m);
+        const T place = s < regimes ? regime_assets[s * largest + m] : T(m);
         if (!(place >= 0 && place < T(assets)) || y[Index(place)] != y[Index(place)]) continue;
         const T* const row = table + Index(place) * (kFirstLoading + K);
         const T* const loadings = row + kFirstLoading;

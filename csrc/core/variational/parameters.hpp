@@ -2,7 +2,7 @@
 // small, so these kernels exist to replace some fifty calls of torch. Lanes hold columns.
 #pragma once
 
-#include "core/base/math.hpp"
+#include "core/base/team.hpp"
 
 namespace fsv {
 
@@ -15,6 +15,13 @@ struct Columns {
 
   FSV_INLINE Columns(Index task, Index columns)
       : lanes(task % blocks(columns, kWidth<V>), columns), stride(columns) {}
+
+  // These columns, or none of them.
+  FSV_INLINE Columns only_if(bool wanted) const {
+    Columns result = *this;
+    result.lanes = lanes.only_if(wanted);
+    return result;
+  }
 
   FSV_INLINE V operator()(const T* table, Index row) const {
     return lanes.load(table + row * stride);
@@ -61,18 +68,20 @@ struct BlockGradient {
     for (Index j = 0; j < map.rows * map.rows; ++j) at.set(coupling, j, V{});
   }
 
-  // `d` holds the adjoint of a draw on entry, and that of its noise on return.
+  // `d` holds the adjoint of a draw on entry, and that of its noise on return. The gradient is
+  // written through `out`.
   template <class V>
-  FSV_INLINE void add(const BlockMap<T>& map, const Columns<V>& at, Scratch<V> scaled,
-                      Scratch<V> d) const {
+  FSV_INLINE void add(const BlockMap<T>& map, const Columns<V>& at, const Columns<V>& out,
+                      Scratch<V> scaled, Scratch<V> d) const {
     for (Index s = 0; s < map.rows; ++s) {
       V d_scaled = d[s];
       for (Index r = s + 1; r < map.rows; ++r) {
         const V pulled = d[r] * at(map.below, r * map.rows + s);
-        at.add(coupling, r * map.rows + s, pulled * scaled[s]);
+        out.add(coupling, r * map.rows + s, pulled * scaled[s]);
         d_scaled += pulled * at(map.coupling, r * map.rows + s);
       }
-      at.add(loc, s, d[s] * at(map.gain, s)), at.add(log_sd, s, d_scaled * scaled[s]);
+      out.add(loc, s, d[s] * at(map.gain, s));
+      out.add(log_sd, s, d_scaled * scaled[s]);
       d[s] = d_scaled * exp(at(map.log_sd, s));
     }
   }
@@ -165,7 +174,7 @@ struct ProcessBackward : ProcessInputs<T> {
         memory[r] = at(grad_x, m * rows + r) + at(grad_value, m * rows + r) * found.slope +
                     at(grad_bound, m) * found.prior_slope;
       }
-      grad.add(this->block, at, scaled, memory);
+      grad.add(this->block, at, at, scaled, memory);
     }
   }
 };
@@ -173,9 +182,12 @@ struct ProcessBackward : ProcessInputs<T> {
 // With own = exp(log_sd) noise and along = axes own, a draw is
 //
 //   start + sd (gain shift + own + axes' (stretch block(along) - along))
+//
+// A GPU's threads split the rows.
 template <class T>
 struct LowRankInputs {
   using Scalar = T;
+  static constexpr Split kSplit = Split::kColumns;
   Index draws, rows, columns;
   T gain;
   const T *shift, *log_sd;  // (rows, columns)
@@ -186,16 +198,19 @@ struct LowRankInputs {
   const T* noise;       // (draws, rows, columns)
 
   FSV_INLINE Index cells() const { return draws * rows * columns * (1 + block.rows); }
-  FSV_INLINE Index scratch() const { return 2 * rows + 3 * block.rows; }
+  FSV_INLINE int members() const { return split_size(rows); }
+  FSV_INLINE Index scratch(int members) const { return 2 * rows + members * 3 * block.rows; }
 
-  template <class V>
-  FSV_INLINE void project(const Columns<V>& at, Scratch<V> x, Scratch<V> along) const {
+  template <class V, class Team>
+  FSV_INLINE void project(const Team& team, const Columns<V>& at, Scratch<V> x,
+                          Scratch<V> along) const {
+    const Part part = part_of(team, {0, rows});
     in_groups<4>(block.rows, [&](Index r, auto size) FSV_LAMBDA {
       V sum[size.value]{};
-      for (Index i = 0; i < rows; ++i) {
+      for (Index i = part.first; i < part.end; ++i) {
         for (int j = 0; j < size.value; ++j) sum[j] += at(axes, (r + j) * rows + i) * x[i];
       }
-      for (int j = 0; j < size.value; ++j) along[r + j] = sum[j];
+      for (int j = 0; j < size.value; ++j) along[r + j] = team.total(sum[j]);
     });
   }
 
@@ -206,11 +221,14 @@ struct LowRankInputs {
     return x;
   }
 
-  template <class V>
-  FSV_INLINE void draw(const Columns<V>& at, Index m, Scratch<V> own, Scratch<V> along,
-                       Scratch<V> scaled, Scratch<V> block_draw) const {
-    for (Index i = 0; i < rows; ++i) own[i] = exp(at(log_sd, i)) * at(noise, m * rows + i);
-    project(at, own, along);
+  template <class V, class Team>
+  FSV_INLINE void draw(const Team& team, const Columns<V>& at, Index m, Scratch<V> own,
+                       Scratch<V> along, Scratch<V> scaled, Scratch<V> block_draw) const {
+    const Part part = part_of(team, {0, rows});
+    for (Index i = part.first; i < part.end; ++i) {
+      own[i] = exp(at(log_sd, i)) * at(noise, m * rows + i);
+    }
+    project(team, at, own, along);
     for (Index r = 0; r < block.rows; ++r) scaled[r] = along[r];
     block.draw(at, scaled, block_draw);
   }
@@ -223,22 +241,25 @@ struct LowRankForward : LowRankInputs<T> {
 
   FSV_INLINE Index tasks(Index width) const { return this->draws * blocks(this->columns, width); }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const LowRankInputs<T> in = *this;
-    const Columns<V> at(task, in.columns);
+    const Columns<V> at = Columns<V>(task, in.columns).only_if(!team.idle);
+    const Columns<V> as_leader = at.only_if(team.rank == 0);
+    const Part part = part_of(team, {0, in.rows});
     const Index rank = in.block.rows, m = task / blocks(in.columns, kWidth<V>);
-    const Scratch<V> own = memory.take(in.rows), along = memory.take(rank);
-    const Scratch<V> change = memory.take(rank);
-    in.draw(at, m, own, along, memory, change);
+    const Scratch<V> own = memory.take(in.rows);
+    memory = memory.from(team.rank * 3 * rank);
+    const Scratch<V> along = memory.take(rank), change = memory.take(rank);
+    in.draw(team, at, m, own, along, memory, change);
     for (Index r = 0; r < rank; ++r) change[r] = at(in.stretch, r) * change[r] - along[r];
-    V volume = in.block.log_volume(at);
-    for (Index i = 0; i < in.rows; ++i) {
+    V volume = in.block.log_volume(as_leader);
+    for (Index i = part.first; i < part.end; ++i) {
       const V sd = at(in.sd, i), standard = in.lifted(at, i, own[i], change);
       at.set(value, m * in.rows + i, at(in.start, i) + sd * (standard + in.gain * at(in.shift, i)));
       volume += sd > T(0) ? at(in.log_sd, i) : V{};
     }
-    at.set(log_volume, m, volume);
+    as_leader.set(log_volume, m, team.total(volume));
   }
 };
 
@@ -250,29 +271,32 @@ struct LowRankBackward : LowRankInputs<T> {
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->columns, width); }
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V> memory) const {
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V> memory, const Team& team) const {
     const LowRankInputs<T> in = *this;
-    const Columns<V> at(task, in.columns);
+    const Columns<V> at = Columns<V>(task, in.columns).only_if(!team.idle);
+    const Columns<V> as_leader = at.only_if(team.rank == 0);
+    const Part part = part_of(team, {0, in.rows});
     const Index rank = in.block.rows;
     const Scratch<V> own = memory.take(in.rows), d_standard = memory.take(in.rows);
+    memory = memory.from(team.rank * 3 * rank);
     const Scratch<V> d_change = memory.take(rank), scaled = memory.take(rank), d = memory;
     V d_volume{};
     for (Index m = 0; m < in.draws; ++m) d_volume += at(grad_log_volume, m);
-    grad.start(in.block, at, d_volume);
-    for (Index i = 0; i < in.rows; ++i) {
+    grad.start(in.block, as_leader, d_volume);
+    for (Index i = part.first; i < part.end; ++i) {
       at.set(grad_shift, i, V{}), at.set(grad_log_sd, i, at(in.sd, i) > T(0) ? d_volume : V{});
     }
     for (Index m = 0; m < in.draws; ++m) {
-      in.draw(at, m, own, d_change, scaled, d);
-      for (Index i = 0; i < in.rows; ++i) {
+      in.draw(team, at, m, own, d_change, scaled, d);
+      for (Index i = part.first; i < part.end; ++i) {
         d_standard[i] = at(grad_value, m * in.rows + i) * at(in.sd, i);
       }
-      in.project(at, d_standard, d_change);
+      in.project(team, at, d_standard, d_change);
       for (Index r = 0; r < rank; ++r) d[r] = at(in.stretch, r) * d_change[r];
-      grad.add(in.block, at, scaled, d);
+      grad.add(in.block, at, as_leader, scaled, d);
       for (Index r = 0; r < rank; ++r) d[r] -= d_change[r];
-      for (Index i = 0; i < in.rows; ++i) {
+      for (Index i = part.first; i < part.end; ++i) {
         at.add(grad_shift, i, in.gain * d_standard[i]);
         at.add(grad_log_sd, i, own[i] * in.lifted(at, i, d_standard[i], d));
       }

@@ -16,11 +16,12 @@
 #pragma once
 
 #include "core/base/strips.hpp"
+#include "core/variational/path_maps.hpp"
 
 namespace fsv {
 
 template <class T>
-struct PathInputs : Strips<T> {
+struct PathInputs : SplitStrips<T> {
   const T *mu, *phi, *sigma;           // (series)
   const T *shift, *precision, *noise;  // (days, series): b, c and standard normal draws
 };
@@ -35,14 +36,17 @@ struct Process {
   FSV_INLINE V sd(Index t) const { return t ? sigma : sigma * gain; }
 };
 
-// The vectors of one task, each with a `State` that extends `Process`.
-template <class V, class State>
+// The vectors of one task, each with a `State` that extends `Process`, on one member's days.
+template <class V, class State, class Team>
 struct Strip {
   using T = ScalarOf<V>;
+  const Team& team;
+  const Part days;
   Index series, first, count;
   State states[kWidth<V> == 1 ? 1 : kVectorsPerStrip];
 
-  FSV_INLINE Strip(const PathInputs<T>& in, Index task) : series(in.series) {
+  FSV_INLINE Strip(const PathInputs<T>& in, Index task, const Team& members)
+      : team(members), days(part_of(team, {0, in.days})), series(in.series) {
     first = in.first(task, kWidth<V>);
     count = kWidth<V> == 1 ? 1 : in.first(task + 1, kWidth<V>) - first;
     for (Index j = 0; j < count; ++j) {
@@ -54,7 +58,27 @@ struct Strip {
     }
   }
 
-  FSV_INLINE Block<V> lanes(Index j) const { return Block<V>(first + j, series); }
+  FSV_INLINE Block<V> lanes(Index j) const { return lanes_of<V>(team, first + j, series); }
+
+  // Calls step(day, lanes, state, map) on each day in turn. The state that it moves starts at 0.
+  template <class Map, Direction kDirection, class Step>
+  FSV_INLINE void scan(Step step) {
+    const auto pass = [&](State* moved, auto& map) FSV_LAMBDA {
+      for (Index done = 0; done < days.count(); ++done) {
+        const Index t = kDirection == Direction::kForward ? days.first + done : days.end - 1 - done;
+        for (Index j = 0; j < count; ++j) step(t, lanes(j), moved[j], map);
+      }
+    };
+    skip_to_part<Map>(team, kDirection, days, states[0], states[0],
+                      [&](State& state, auto& map) FSV_LAMBDA { pass(&state, map); });
+    NoMap none;
+    pass(states, none);
+  }
+
+  // Stores the sum of x over the members.
+  FSV_INLINE void store_total(Index j, T* row, V x) const {
+    if_leader(team, lanes(j)).store(row, team.total(x));
+  }
 };
 
 template <class T>
@@ -70,32 +94,31 @@ struct PathForward : PathInputs<T> {
     Sum<V> ratio;
   };
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V>) const {
-    Strip<V, State<V>> strip(*this, task);
-    for (Index t = this->days - 1; t >= 0; --t) {
-      for (Index j = 0; j < strip.count; ++j) filter(t, strip.lanes(j), strip.states[j]);
-    }
-    for (Index t = 0; t < this->days; ++t) {
-      for (Index j = 0; j < strip.count; ++j) draw(t, strip.lanes(j), strip.states[j]);
-    }
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V>, const Team& team) const {
+    Strip<V, State<V>, Team> strip(*this, task, team);
+    strip.template scan<FilterMap<V>, Direction::kBackward>(FSV_METHOD(filter));
+    strip.template scan<DrawMap<V>, Direction::kForward>(FSV_METHOD(draw));
     for (Index j = 0; j < strip.count; ++j) {
-      strip.lanes(j).store(log_ratio, T(0.5) * strip.states[j].ratio.total);
+      strip.store_total(j, log_ratio, T(0.5) * strip.states[j].ratio.total);
     }
   }
 
-  template <class V>
-  FSV_INLINE void filter(Index t, const Block<V>& lanes, State<V>& s) const {
+  template <class V, class Map>
+  FSV_INLINE void filter(Index t, const Block<V>& lanes, State<V>& s, Map& map) const {
     const Index row = t * this->series;
     const V pass = s.phi / (T(1) + s.sigma * s.sigma * s.C), c = lanes.load(this->precision + row);
+    map.blur(s.sigma * s.sigma, Message<V>{s.B, s.C});
+    map.through(s.phi, V{});
     s.B = lanes.load(this->shift + row) - c * s.mu + pass * s.B;
     s.C = c + s.phi * s.C * pass;
+    if (map.kRehearsal) return;
     lanes.store(message_shift + row, s.B);
     lanes.store(message_precision + row, s.C);
   }
 
-  template <class V>
-  FSV_INLINE void draw(Index t, const Block<V>& lanes, State<V>& s) const {
+  template <class V, class Map>
+  FSV_INLINE void draw(Index t, const Block<V>& lanes, State<V>& s, Map& map) const {
     const Index row = t * this->series;
     const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
     const V epsilon = lanes.load(this->noise + row), w = s.sd(t);
@@ -104,6 +127,8 @@ struct PathForward : PathInputs<T> {
     s.x = s.phi * s.x + w * eta;
     s.m = pass * s.m + w * w * keep * B;
     s.v = pass * pass * s.v + w * w * keep;
+    map.step(pass);
+    if (map.kRehearsal) return;
     s.ratio.add((epsilon - eta) * (epsilon + eta) - log1p(w * w * C));
     lanes.store(path + row, s.mu + s.x);
     lanes.store(mean + row, s.mu + s.m);
@@ -127,25 +152,21 @@ struct PathBackward : PathInputs<T> {
     Sum<V> d_mu, d_phi, d_sigma;
   };
 
-  template <class V>
-  FSV_INLINE void run(Index task, Scratch<V>) const {
-    Strip<V, State<V>> strip(*this, task);
-    for (Index t = this->days - 1; t >= 0; --t) {
-      for (Index j = 0; j < strip.count; ++j) undo_draw(t, strip.lanes(j), strip.states[j]);
-    }
-    for (Index t = 0; sites && t < this->days; ++t) {
-      for (Index j = 0; j < strip.count; ++j) undo_filter(t, strip.lanes(j), strip.states[j]);
-    }
+  template <class V, class Team>
+  FSV_INLINE void run(Index task, Scratch<V>, const Team& team) const {
+    Strip<V, State<V>, Team> strip(*this, task, team);
+    strip.template scan<UndoDrawMap<V>, Direction::kBackward>(FSV_METHOD(undo_draw));
+    if (sites) strip.template scan<UndoFilterMap<V>, Direction::kForward>(FSV_METHOD(undo_filter));
     for (Index j = 0; j < strip.count; ++j) {
-      strip.lanes(j).store(grad_mu, strip.states[j].d_mu.total);
-      strip.lanes(j).store(grad_phi, strip.states[j].d_phi.total);
-      strip.lanes(j).store(grad_sigma, strip.states[j].d_sigma.total);
+      strip.store_total(j, grad_mu, strip.states[j].d_mu.total);
+      strip.store_total(j, grad_phi, strip.states[j].d_phi.total);
+      strip.store_total(j, grad_sigma, strip.states[j].d_sigma.total);
     }
   }
 
   // Leaves the adjoints of B and C where the sites' gradients will go.
-  template <class V>
-  FSV_INLINE void undo_draw(Index t, const Block<V>& lanes, State<V>& s) const {
+  template <class V, class Map>
+  FSV_INLINE void undo_draw(Index t, const Block<V>& lanes, State<V>& s, Map& map) const {
     const Index row = t * this->series;
     const V before = t ? lanes.load(path + row - this->series) - s.mu : V{}, w = s.sd(t);
     const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
@@ -159,7 +180,10 @@ struct PathBackward : PathInputs<T> {
     const V d_w = d_x * eta + d_eta * pull - T(2) * d_log_keep * keep * w * C;
     const V d_prediction = d_x - d_B * C;  // of phi x_{t-1}
     const V d_C = -d_B * s.phi * before - d_log_keep * keep * w * w;
-    if (sites) lanes.store(grad_shift + row, d_B), lanes.store(grad_precision + row, d_C);
+    if (sites && !map.kRehearsal) {
+      lanes.store(grad_shift + row, d_B);
+      lanes.store(grad_precision + row, d_C);
+    }
     s.B_mu -= lanes.load(this->precision + row);
     s.d_mu.add(d_h + d_B * s.B_mu);
     s.d_phi.add((t ? d_prediction * before : d_w * w * s.gain * s.gain * s.phi) + d_B * s.B_phi +
@@ -168,6 +192,7 @@ struct PathBackward : PathInputs<T> {
     s.d_x = s.phi * d_prediction;
 
     const V pass = s.phi * keep, kept = keep * B, stiffening = T(2) * w * C;
+    map.step(pass, -pass * kept * w * w);
     s.B_mu *= pass;
     s.B_phi = kept + pass * (s.B_phi - kept * w * w * s.C_phi);
     s.B_sigma = pass * (s.B_sigma - kept * (w * w * s.C_sigma + stiffening));
@@ -176,13 +201,15 @@ struct PathBackward : PathInputs<T> {
   }
 
   // On entry, d_B and d_C are those of the day before.
-  template <class V>
-  FSV_INLINE void undo_filter(Index t, const Block<V>& lanes, State<V>& s) const {
+  template <class V, class Map>
+  FSV_INLINE void undo_filter(Index t, const Block<V>& lanes, State<V>& s, Map& map) const {
     const Index row = t * this->series;
     const V B = lanes.load(message_shift + row), C = lanes.load(message_precision + row);
     const V square = s.sigma * s.sigma, keep = T(1) / (T(1) + square * C), pass = s.phi * keep;
     s.d_C = lanes.load(grad_precision + row) + pass * (pass * s.d_C - s.d_B * B * keep * square);
     s.d_B = lanes.load(grad_shift + row) + pass * s.d_B;
+    map.step(pass, -pass * B * keep * square);
+    if (map.kRehearsal) return;
     lanes.store(grad_shift + row, s.d_B);
     lanes.store(grad_precision + row, s.d_C - s.d_B * s.mu);
   }
