@@ -44,8 +44,18 @@ def parser() -> ArgumentParser:
     _declare_demo(
         command("demo", "fit the ECB's exchange rates, print a forecast, and write a figure")
     )
-    command("doctor", "report the build, and check each kernel against its twin on each device")
+    _declare_doctor(
+        command("doctor", "report the build, and check each kernel against its twin on each device")
+    )
     return root
+
+
+def _declare_doctor(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--benchmark",
+        action="store_true",
+        help="also time the main jobs on the CPU and on each GPU, which takes about a minute",
+    )
 
 
 def _declare_report(command: ArgumentParser) -> None:
