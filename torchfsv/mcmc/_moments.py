@@ -34,9 +34,9 @@ class RunningSums:
             self.sums[name] = x.new_zeros(powers, *x.shape[1:], dtype=torch.float64)
         deviation = x - self.origins[name]
         sums = self.sums[name]
-        sums[_DEVIATIONS] += deviation.sum(0)
+        sums[_DEVIATIONS].add_(deviation.sum(0))
         if with_sd:
-            sums[_SQUARES] += deviation.square_().sum(0)
+            sums[_SQUARES].add_(deviation.square_().sum(0))
 
     def mean_and_sd(self, name: str, count: int) -> tuple[Tensor, Tensor | None]:
         """Return the mean of the `count` values so far, and their sd if it was wanted."""
