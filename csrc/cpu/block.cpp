@@ -17,7 +17,7 @@ namespace fsv {
 std::vector<Index> shuffled(Index count, Index seed) {
   std::vector<Index> order(count);
   std::iota(order.begin(), order.end(), 0);
-  std::shuffle(order.begin(), order.end(), std::minstd_rand(seed < 0 ? -seed : seed));
+  if (seed) std::shuffle(order.begin(), order.end(), std::minstd_rand(seed < 0 ? -seed : seed));
   if (seed < 0) std::reverse(order.begin(), order.end());
   return order;
 }

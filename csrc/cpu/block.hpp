@@ -13,7 +13,7 @@
 
 namespace fsv {
 
-// 0, 1, ..., count - 1, shuffled by a seed. The seed's negative gives the reverse.
+// 0, 1, ..., count - 1, shuffled by a seed unless it is 0. The seed's negative gives the reverse.
 std::vector<Index> shuffled(Index count, Index seed);
 
 class HostBlock {

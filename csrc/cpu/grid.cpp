@@ -1,4 +1,5 @@
-// The CUDA grid, run on the host with its blocks in shuffled order.
+// The CUDA grid, run on the host: with teams of one as the "scalar" instruction set, or with whole
+// blocks in shuffled order.
 #include "core/base/grid.hpp"
 
 #include <algorithm>

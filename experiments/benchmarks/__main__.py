@@ -37,6 +37,7 @@ UNTIMED = (
     "backtests",
     "horizons",
     "bias",
+    "gpu",
 )
 
 
@@ -46,7 +47,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", default=every, choices=[*every, "choice"])
     parser.add_argument("--reference", type=Path, help="the directory of the R packages' results")
     parser.add_argument("--python", default=sys.executable, help="one that has `particles`")
-    parser.add_argument("--write", action="store_true", help="into docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="into the pages under docs")
     options = parser.parse_args()
     warnings.simplefilter("ignore", fsv.FSVWarning)
     torch.set_num_threads(2)
@@ -57,7 +58,8 @@ def main() -> None:
         torch.set_num_threads(2 if part in TIMED else 1)
         start = time.perf_counter()
         for name, table in import_module(f"benchmarks.{part}").tables(options):
-            publish("performance.md", name, table, options.write and part in every)
+            page = "gpu.md" if part == "gpu" else "performance.md"
+            publish(page, name, table, options.write and part in every)
         print(f"\n{part} took {time.perf_counter() - start:.0f} s", file=sys.stderr, flush=True)
 
 

@@ -244,6 +244,11 @@ def test_mcmc_waits_only_at_its_reviews(watch, model, settings):
     assert len(waits()[100]) <= 3
 
 
+def test_chains_on_a_gpu_stay_in_this_process(gpu):
+    fit(FactorSV(1), RETURNS, fsv.MCMC(3, 0, chains=2, n_jobs=2), device="cuda")
+    assert sum(x.name == "sweep" for x in gpu.kernels) >= 3
+
+
 def test_mcmc_holds_no_more_paths_than_it_has_room_for(watch, monkeypatch):
     expected = sample(FactorSV(1), 9, 0, "cpu")
     two_paths = 2 * 4 * len(RETURNS) * 5  # h and z, in float32, for five components

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.skipif(
 
 def build(directory, sanitiser):
     command = ["g++", "-std=c++17", "-O0", "-g1", "-pthread", f"-fsanitize={sanitiser}"]
+    command += ["-Dalways_inline="]  # with one instruction set, inlining only slows the build
     command += ["-fno-sanitize-recover=all", "-I", HERE.parents[1] / "csrc", HERE / "teams.cpp"]
     subprocess.run([*command, "-o", directory / "teams"], check=True)
     return directory / "teams"

@@ -57,7 +57,9 @@ class _Run:
         start = starting_point(inputs, chains, self._seed, settings.start)
         self._sampler = Sampler(inputs, plan, start, self._seed, settings.warmup, options.device)
         self._selector = DrawSelector(settings, chains, kept_days.to(options.device))
-        self._workers = min(chains, worker_count(settings.n_jobs))
+        # A GPU runs all the chains in one launch, and workers would only take turns on it.
+        on_cpu = options.device.type == "cpu"
+        self._workers = min(chains, worker_count(settings.n_jobs)) if on_cpu else 1
         self._record = Record(inputs, settings, chains, self._selector.stride)
         if self._checkpoint:
             self._checkpoint.restore(self._sampler, self._record)

@@ -35,7 +35,8 @@ class MCMC:
         checkpoint: a file that the run is saved to, and resumed from if it exists.
         checkpoint_every: seconds from one save to the next.
         n_jobs: how many of joblib's workers share the chains, or -1 for all. By default it follows
-            `joblib.parallel_config`, and without that the chains share torch's threads.
+            `joblib.parallel_config`, and without that the chains share torch's threads. A GPU runs
+            all the chains itself.
 
     Raises:
         TypeError: if a count is not a whole number, or `matrices` or `align` is not a boolean.

@@ -14,6 +14,13 @@
 
 #include "core/base/team.hpp"
 
+// On the host these functions only serve tests, and inlining them would slow the build.
+#ifdef __CUDACC__
+#define FSV_COLLECTIVE FSV_INLINE
+#else
+#define FSV_COLLECTIVE FSV_CALLED
+#endif
+
 namespace fsv {
 
 // The lanes of one warp, which together stand for a vector. Warps need not keep in step.
@@ -25,7 +32,7 @@ struct Warp {
 
   // Only the lane of rank 0 may rely on it. It is not a sync.
   template <class T>
-  FSV_INLINE T sum(T x) const {
+  FSV_COLLECTIVE T sum(T x) const {
     for (int distance = 1; distance < size; distance *= 2) x += gpu.shuffle(x, rank ^ distance);
     return x;
   }
@@ -48,11 +55,11 @@ struct Crew {
 
   template <class T>
   FSV_INLINE T total(T x) const {
-    return reduce(x, [](T a, T b) FSV_LAMBDA { return a + b; });
+    return size == 1 ? x : reduce<false>(x);
   }
   template <class T>
   FSV_INLINE T highest(T x) const {
-    return reduce(x, [](T a, T b) FSV_LAMBDA { return at_least(a, b); });
+    return size == 1 ? x : reduce<true>(x);
   }
 
   // A thread has one lane, so there is nothing more to fold.
@@ -72,7 +79,7 @@ struct Crew {
   }
 
   // For a team that is a whole block: a scan in each warp, then the earlier warps' totals.
-  FSV_INLINE double sum_before(double x) const {
+  FSV_COLLECTIVE double sum_before(double x) const {
     if (size == 1) return 0;
     const int place = thread % kWarp;
     for (int distance = 1; distance < kWarp; distance *= 2) {
@@ -117,9 +124,9 @@ struct Crew {
 
  private:
   // By shuffles within a warp, and through shared memory between warps.
-  template <class T, class Combine>
-  FSV_INLINE T reduce(T x, Combine combine) const {
-    if (size == 1) return x;
+  template <bool Highest, class T>
+  FSV_COLLECTIVE T reduce(T x) const {
+    const auto combine = [](T a, T b) FSV_LAMBDA { return Highest ? at_least(a, b) : a + b; };
     const int place = thread % kWarp, reach = size * stride;
     int distance = stride;
     for (; distance < reach && distance < kWarp; distance *= 2) {

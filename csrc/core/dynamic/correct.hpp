@@ -34,7 +34,7 @@ struct Correction {
         shock(arena.take(2, in.columns)) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     const Table<T> transposed_root = table_of(round.root, Triangle::kLower).transposed();
     pass.in_order(FSV_EACH_COLUMN(in.columns, correct_parts),
                   Share<T>{after.moments.slice(kShock, 2), in.factor_columns(shock)},

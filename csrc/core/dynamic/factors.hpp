@@ -68,7 +68,7 @@ struct FirstSites {
         sites(arena, in) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     const Table<T> factor_variance = in.factor_columns(prediction.variances.expected);
     pass.in_order(FSV_EACH_COLUMN(in.columns, square_loadings),
                   Combine<T>{systematic, factor_variance, second_moments},
@@ -145,7 +145,7 @@ struct Round {
         next(arena, in) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     const Table<T> projection = table_of(whitened_factors);
     const Matrix<T> loading_variance = prediction.belief.loading_variance;
     pass.in_order(FSV_EACH_COLUMN(in.columns, weigh),  //

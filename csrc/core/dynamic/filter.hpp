@@ -42,7 +42,7 @@ struct Day {
   Day(const Day&) = delete;
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     pass.in_order(prediction, start, first, second, third, correction, score);
   }
 

@@ -147,7 +147,7 @@ struct Variances {
         nu(arena.take(1, in.columns)) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     pass.in_order(FSV_EACH_COLUMN(in.columns, sum_parts), Share<T>{common, in.common_column(h)},
                   FSV_EACH_COLUMN(in.columns, exponentiate));
   }

@@ -32,7 +32,7 @@ struct Prediction {
         variances(arena, in, belief) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     pass.in_order(FSV_EACH_COLUMN(in.columns, move_parts),
                   Share<T>{shared_factor_drift, in.factor_columns(factor_drift).transposed()},
                   FSV_EACH_COLUMN(in.columns, move_loadings), variances);

@@ -37,7 +37,7 @@ struct Report {
         figures(arena.take(kFigureRows, in.columns)) {}
 
   template <class V, class Team>
-  FSV_INLINE void run(const Forward<V, Team>& pass) const {
+  FSV_CALLED void run(const Forward<V, Team>& pass) const {
     const Matrix<T> uncertainty = belief.loading_variance;
     pass.in_order(variances,
                   Combine<T>{first_noise, in.factor_columns(variances.expected), uncertainty});

@@ -100,7 +100,7 @@ struct Score {
         result(arena.take(1, 2)) {}
 
   template <class Pass>
-  FSV_INLINE void run(const Pass& pass) const {
+  FSV_CALLED void run(const Pass& pass) const {
     const Matrix<T> loading_variance = prediction.belief.loading_variance;
     pass.in_order(FSV_EACH_COLUMN(in.columns, prepare),
                   Combine<T>{factor_steps, table_of(noise), round.root},

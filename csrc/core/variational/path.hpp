@@ -42,14 +42,14 @@ struct Strip {
   using T = ScalarOf<V>;
   const Team& team;
   const Part days;
-  Index series, first, count;
+  Index series, first, end;
   State states[kWidth<V> == 1 ? 1 : kVectorsPerStrip];
 
   FSV_INLINE Strip(const PathInputs<T>& in, Index task, const Team& members)
       : team(members), days(part_of(team, {0, in.days})), series(in.series) {
     first = in.first(task, kWidth<V>);
-    count = kWidth<V> == 1 ? 1 : in.first(task + 1, kWidth<V>) - first;
-    for (Index j = 0; j < count; ++j) {
+    end = in.first(task + 1, kWidth<V>);
+    for (Index j = 0; j < count(); ++j) {
       State& s = states[j] = State{};
       s.mu = lanes(j).load(in.mu);
       s.phi = lanes(j).load(in.phi);
@@ -58,6 +58,8 @@ struct Strip {
     }
   }
 
+  // On a GPU it is a constant, so the state stays in registers.
+  FSV_INLINE Index count() const { return kWidth<V> == 1 ? 1 : end - first; }
   FSV_INLINE Block<V> lanes(Index j) const { return lanes_of<V>(team, first + j, series); }
 
   // Calls step(day, lanes, state, map) on each day in turn. The state that it moves starts at 0.
@@ -66,7 +68,7 @@ struct Strip {
     const auto pass = [&](State* moved, auto& map) FSV_LAMBDA {
       for (Index done = 0; done < days.count(); ++done) {
         const Index t = kDirection == Direction::kForward ? days.first + done : days.end - 1 - done;
-        for (Index j = 0; j < count; ++j) step(t, lanes(j), moved[j], map);
+        for (Index j = 0; j < count(); ++j) step(t, lanes(j), moved[j], map);
       }
     };
     skip_to_part<Map>(team, kDirection, days, states[0], states[0],
@@ -99,7 +101,7 @@ struct PathForward : PathInputs<T> {
     Strip<V, State<V>, Team> strip(*this, task, team);
     strip.template scan<FilterMap<V>, Direction::kBackward>(FSV_METHOD(filter));
     strip.template scan<DrawMap<V>, Direction::kForward>(FSV_METHOD(draw));
-    for (Index j = 0; j < strip.count; ++j) {
+    for (Index j = 0; j < strip.count(); ++j) {
       strip.store_total(j, log_ratio, T(0.5) * strip.states[j].ratio.total);
     }
   }
@@ -157,7 +159,7 @@ struct PathBackward : PathInputs<T> {
     Strip<V, State<V>, Team> strip(*this, task, team);
     strip.template scan<UndoDrawMap<V>, Direction::kBackward>(FSV_METHOD(undo_draw));
     if (sites) strip.template scan<UndoFilterMap<V>, Direction::kForward>(FSV_METHOD(undo_filter));
-    for (Index j = 0; j < strip.count; ++j) {
+    for (Index j = 0; j < strip.count(); ++j) {
       strip.store_total(j, grad_mu, strip.states[j].d_mu.total);
       strip.store_total(j, grad_phi, strip.states[j].d_phi.total);
       strip.store_total(j, grad_sigma, strip.states[j].d_sigma.total);
