@@ -63,7 +63,7 @@ class StaticEngine(Engine[Settings]):
 
     def run(self, model: object, data: FitData, options: RunOptions) -> Solution:
         problem = make_problem(model, *data)
-        with reusing_memory(problem.panel.values.size):
+        with reusing_memory(problem.working_cells):
             self.check(problem)
             return self.solve(problem, options)
 

@@ -25,6 +25,9 @@ from torchfsv.models import (
     traits_of,
 )
 
+# Under skew or leverage, a step of VB holds arrays with many draws of each cell.
+_SKEW_LEVERAGE_WEIGHT = 32
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -59,6 +62,13 @@ class Problem:
         labels["observed"] = pd.Index(list(structure.observed), tupleize_cols=False)
         labels["covariates"] = pd.Index(list(covariates), tupleize_cols=False)
         return labels
+
+    @property
+    def working_cells(self) -> int:
+        """The cells of a Gaussian panel whose fit would free and allocate as much at each step."""
+        groups = self.structure.groups
+        has_draws_by_cell = groups.has("skew") or groups.has("rho")
+        return self.panel.values.size * (_SKEW_LEVERAGE_WEIGHT if has_draws_by_cell else 1)
 
     @property
     def by_series(self) -> dict[str, Tensor]:

@@ -72,7 +72,7 @@ def update_by_vb(
     # The caller may be under no_grad or inference_mode.
     with torch.inference_mode(False), torch.enable_grad():
         problem = append_days(old, dates, rows)
-        with reusing_memory(problem.panel.values.size):
+        with reusing_memory(problem.working_cells):
             solution = resume_training(old, problem, device)
             if stored_settings(old).refine:
                 return refine_by_mcmc(problem, solution, device, progress=False)
