@@ -30,7 +30,8 @@ class DeviceScope {
     if (previous_ != device_) check(cudaSetDevice(device_), "choosing the tensors' device");
   }
   ~DeviceScope() {
-    if (previous_ != device_) cudaSetDevice(previous_);
+    // A failure here must not pass for that of the next launch.
+    if (previous_ != device_ && cudaSetDevice(previous_) != cudaSuccess) cudaGetLastError();
   }
 
  private:

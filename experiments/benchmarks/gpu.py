@@ -4,6 +4,7 @@ import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -68,7 +69,7 @@ SERIAL_CHAINS = {
     "PanicFilter": "1,000 days × the regimes, of 5 assets",
     "FastFilter": "104 components × its draws and rounds",
     "JointFilter": "4 particles × 104 components",
-    "DynamicForward": "Every day of its window",
+    "DynamicForward": "Every day, with over 100 barriers a day",
     "DynamicBackward": "2 passes × a window of 500 days",
 }
 
@@ -194,23 +195,26 @@ def counts_a_turn(owner: type, method: str, turns: range, *to_fit: Any) -> dict[
     """
     sys.path.append(str(Path(__file__).parents[2] / "tests"))
     original = getattr(owner, method)
-    marks = []
+    marks: list[tuple[int, int]] = []
+    launches: list[Launch] = []
+    one_turn = ExitStack()
 
     def marked(*arguments: Any) -> Any:
-        marks.append([len(launches), len(gpu.operators), len(gpu.waits)])
+        nonlocal launches
+        one_turn.close()
+        # Only the slow scalar backend lists our launches, which are the same in every turn.
+        if len(marks) == turns.start:
+            one_turn.enter_context(fsv.ops.use_backend("scalar"))
+            launches = one_turn.enter_context(gpu_on_host(order=0))
+        marks.append((len(gpu.operators), len(gpu.waits)))
         return original(*arguments)
 
-    with (
-        import_module("pretend_gpu").pretend_gpu() as gpu,
-        patch.object(owner, method, marked),
-        fsv.ops.use_backend("scalar"),
-        gpu_on_host(order=0) as launches,
-    ):
+    with import_module("pretend_gpu").pretend_gpu() as gpu, patch.object(owner, method, marked):
         common.fit(*to_fit, device="cuda")
-    counts = pd.DataFrame(marks, columns=["ours", "torch", "waits"]).diff().shift(-1).loc[turns]
+    counts = pd.DataFrame(marks, columns=["torch", "waits"]).diff().shift(-1).loc[turns]
     reads = counts.waits[counts.waits > 0]
     return {
-        "Our kernels": f"{counts.ours.mean():.0f}",
+        "Our kernels": str(len(launches)),
         "Torch's operators": f"{counts.torch.mean():.0f}",
         "Waits": f"{counts.waits.iloc[0]:.0f}",
         "Reads in batches": f"{reads.mean():.0f} every {len(turns) / len(reads):.0f}",

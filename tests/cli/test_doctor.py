@@ -36,6 +36,15 @@ def test_a_kernel_that_is_wrong_only_in_float32_fails(monkeypatch, capsys):
     assert capsys.readouterr().out.splitlines()[-1].startswith("site_step on baseline f32: the")
 
 
+def test_it_says_when_a_card_goes_unchecked(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(_doctor, "_describe", str)
+    monkeypatch.setattr(_doctor, "built_with_cuda", lambda: False)
+    monkeypatch.setattr(_doctor, "_checks", dict)
+    assert main(["doctor"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].startswith("No GPU was checked")
+
+
 @pytest.fixture
 def small_benchmark(monkeypatch):
     sizes = {

@@ -70,7 +70,7 @@ struct ThreadGpu {
 template <class Kernel>
 void run_as_grid(const Kernel& kernel) {
   Grid grid = grid_of(kernel, true);
-  if (kIsTeamKernel<Kernel>) grid.workspace = (grid.blocks = kBlocks) * scratch_of(kernel, 1);
+  if (kIsTeamKernel<Kernel>) grid.workspace = (grid.blocks = kBlocks) * grid.scratch;
   Array memory = workspace(grid.workspace);
   std::deque<ThreadBlock> all_blocks;
   std::vector<std::thread> threads;

@@ -18,13 +18,11 @@ from torchfsv.mcmc._start import starting_point
 from torchfsv.ops._backend import can_run_gpu_on_host, gpu_on_host
 from torchfsv.ops._examples import examples
 from torchfsv.ops._registry import ARGUMENT_NAMES, TWINS
-from torchfsv.ops._self_check import largest_error
+from torchfsv.ops._self_check import checked_arguments, largest_error
 
 pytestmark = pytest.mark.skipif(not can_run_gpu_on_host(), reason="needs glibc's fibres")
 
 CPU = torch.device("cpu")
-RESAMPLING = ("particle_filter", "conditional_smc", "panic_filter", "joint_filter")
-DYNAMIC = ("dynamic_forward", "dynamic_backward")
 
 
 def in_both_orders(run):
@@ -37,24 +35,16 @@ def in_both_orders(run):
     return results, launches
 
 
-def sizes(name):
-    """Return days and assets at which teams span warps, and the last block and part are ragged."""
-    if name in RESAMPLING:
-        return 12, 4
-    return (3, 37) if name in DYNAMIC else (75, 35)
-
-
 @pytest.mark.parametrize("name", examples())
 def test_operators_agree_with_their_twins(name):
-    days, assets = sizes(name)
     with gpu_on_host(3) as launches:
-        assert largest_error(name, CPU, days=days, assets=assets) < 1e-9
+        assert largest_error(name, CPU) < 1e-9
     assert launches
 
 
 @pytest.mark.parametrize("name", examples())
 def test_operators_do_not_depend_on_the_order(name):
-    arguments = examples(*sizes(name))[name]
+    arguments = checked_arguments(name)[name]
     in_both_orders(lambda: getattr(torch.ops.torchfsv, name)(*arguments))
 
 
@@ -105,6 +95,12 @@ def test_a_days_components_are_split(dtype, assets, factors, threads):
     assert forward.threads_per_task == threads
     with ops.use_backend("torch"):
         assert_near(results, ops.gaussian_likelihood(*inputs), dtype)
+
+
+def test_a_long_panel_has_smaller_teams():
+    with ops.use_backend("scalar"), gpu_on_host(order=0) as launches:
+        ops.gaussian_likelihood(*panel_inputs(5000, 260, 1))
+    assert (launches[0].threads_per_task, launches[0].threads) == (8, 40_000)
 
 
 def test_one_launch_takes_up_to_eight_draws():

@@ -61,6 +61,8 @@ def run(arguments: Namespace) -> int:
         print("\n".join(failures))
         return 1
     print("Every kernel agrees.")
+    if gpus and not usable_gpus:
+        print("No GPU was checked, since this build has no CUDA kernels.")
     return 0
 
 

@@ -61,7 +61,7 @@ class Adam:
         for places in self._places_by_dtype.values():
             torch._fused_adam_(
                 [self.parameters[place] for place in places],
-                [gradients[place].contiguous() for place in places],
+                [_laid_out_like(self.parameters[place], gradients[place]) for place in places],
                 [self.state["first"][place] for place in places],
                 [self.state["second"][place] for place in places],
                 [],  # the largest second moments, which only AMSGrad keeps
@@ -75,3 +75,10 @@ class Adam:
                 maximize=True,
                 found_inf=None if is_kept is None else self._found_inf,
             )
+
+
+def _laid_out_like(parameter: Tensor, gradient: Tensor) -> Tensor:
+    """Return the gradient with the parameter's strides: the kernel pairs entries by address."""
+    if parameter.is_contiguous():
+        return gradient.contiguous()
+    return torch.empty_like(parameter).copy_(gradient)

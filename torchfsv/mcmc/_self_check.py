@@ -24,12 +24,14 @@ def sweep_error(states: str, device: torch.device) -> float:
     `states` is a key of `STATE_SAMPLERS`. The sweep is in float64.
     """
     priors = (None, NormalGamma(1))  # each has code of its own in the kernels
-    errors = [_error(_inputs_for_every_kernel(prior), states, device) for prior in priors]
+    # On a GPU, teams span several warps only in a larger panel.
+    size = (60, 5) if device.type == "cpu" else (270, 33)
+    errors = [_error(_inputs_for_every_kernel(prior, *size), states, device) for prior in priors]
     return float(np.max(errors))  # unlike `max`, it keeps a NaN
 
 
 def _error(inputs: SweepInputs, states: str, device: torch.device) -> float:
-    plan = plan_sweep(inputs, states)
+    plan = plan_sweep(inputs, states, loadings="marginal")
     start = starting_point(inputs, chains=2, seed=0, given=None)
     start.needs_double = True
 
@@ -44,10 +46,10 @@ def _error(inputs: SweepInputs, states: str, device: torch.device) -> float:
     return float(((actual - expected) / expected.abs().clamp(min=1)).abs().max())
 
 
-def _inputs_for_every_kernel(prior: NormalGamma | None) -> SweepInputs:
+def _inputs_for_every_kernel(prior: NormalGamma | None, days: int, assets: int) -> SweepInputs:
     sv = SV("skew-t", leverage=True, skew=SpikeSlab(), rho=SpikeSlab())
     model = FactorSV(2, sv, sv, Loadings(prior), AR(1), common_volatility=True)
-    returns = examples(60)["fit_proposal"][0]
+    returns = examples(days, assets)["fit_proposal"][0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FSVWarning)
         return SweepInputs(make_problem(model, returns))

@@ -215,4 +215,10 @@ def launch(
         if key in arrays:
             raise ValueError(f"{name} was given {key!r} as both an input and an output")
         arrays[key] = to_dlpack(x)
-    getattr(extension, name)(target, arrays, dict(numbers or {}))
+    function = getattr(extension, name)
+    if first.is_cuda and torch.cuda.device_count() > 1:
+        # The launcher would switch cards too, but switching back would start CUDA on an idle one.
+        with torch.cuda.device(first.device):
+            function(target, arrays, dict(numbers or {}))
+    else:
+        function(target, arrays, dict(numbers or {}))

@@ -280,7 +280,7 @@ class _Examples:
             "rows": torch.cat([mean, precision, loadings], 2),
             "process": torch.stack([mu, phi, sigma], 1),
             "stay": self.sigma,
-            "cloud": mean.new_zeros(0, 4 + len(members), 21),
+            "cloud": mean.new_zeros(0, 4 + len(members), 41),
             "threshold": 0.5,
             **_KEY,
         }

@@ -15,20 +15,22 @@ NEEDS_FLOAT64 = frozenset(
 """In float32, rounding changes which particles these resample, or when they stop iterating."""
 
 
-def largest_error(
-    name: str,
-    device: torch.device,
-    dtype: torch.dtype = torch.float64,
-    *,
-    days: int = 33,
-    assets: int = 15,
-) -> float:
+def checked_arguments(name: str) -> dict[str, list[Any]]:
+    """Return examples at a size that tries the operator's teams on a GPU.
+
+    A team then spans several warps, and the last block and the last part of the days are ragged.
+    """
+    if name in NEEDS_FLOAT64 - {"fit_proposal"}:
+        return examples(days=12, assets=4)  # their teams hold particles
+    return examples(days=3 if name.startswith("dynamic") else 139, assets=70)
+
+
+def largest_error(name: str, device: torch.device, dtype: torch.dtype = torch.float64) -> float:
     """Return how far an operator's kernel on `device` is from its twin on the CPU.
 
-    The error is the largest over the outputs, each relative to its own size if that is above 1. The
-    default sizes are about the smallest at which a GPU's threads split days and components.
+    The error is the largest over the outputs, each relative to its own size if that is above 1.
     """
-    arguments = {key: moved(x, dtype) for key, x in examples(days, assets).items()}
+    arguments = {key: moved(x, dtype) for key, x in checked_arguments(name).items()}
     if name in TWINS:
         actual = getattr(torch.ops.torchfsv, name)(*moved(arguments[name], device))
         expected = TWINS[name](*arguments[name])

@@ -19,6 +19,7 @@ struct Grid {
   Index tasks, blocks;
   int threads;         // in a block
   int members;         // in a task's team
+  Index scratch;       // in scalars: a task's, or under `Split::kRows` a thread's
   Index workspace;     // in scalars
   Index shared_bytes;  // for each block
 
@@ -29,7 +30,7 @@ struct Grid {
 template <class Kernel>
 Grid grid_of(const Kernel& kernel, bool whole_teams) {
   constexpr Split split = kSplitOf<Kernel>;
-  Grid grid{kernel.tasks(1), 0, 1, 1, 0, 0};
+  Grid grid{kernel.tasks(1), 0, 1, 1, 0, 0, 0};
   if (whole_teams) {
     if constexpr (kHasTeams<Kernel>) grid.members = kernel.members();
     grid.threads = kThreadsOfSmallBlock;
@@ -40,7 +41,8 @@ Grid grid_of(const Kernel& kernel, bool whole_teams) {
   if (kIsTeamKernel<Kernel>) grid.blocks = smaller(grid.blocks, kMostTeams);
 
   const Index owners = split == Split::kRows ? grid.threads : grid.tasks_per_block();
-  grid.workspace = grid.blocks * owners * scratch_of(kernel, grid.members);
+  grid.scratch = scratch_of(kernel, grid.members);
+  grid.workspace = grid.blocks * owners * grid.scratch;
   const Index passed = kMostPassed * sizeof(typename Kernel::Scalar);
   grid.shared_bytes = grid.threads * (split == Split::kColumns ? passed : sizeof(double));
   if constexpr (kIsTeamKernel<Kernel>) grid.shared_bytes += Kernel::kCommonBytes;
@@ -55,7 +57,7 @@ FSV_INLINE void run_thread(const Kernel& kernel, const Grid& grid, Index block, 
   if constexpr (kIsTeamKernel<Kernel>) {
     const Crew<Gpu, T> team{gpu, thread, threads, thread, members, 1, false};
     for (Index task = block; task < grid.tasks; task += grid.blocks) {
-      kernel.template run<T>(task, workspace + block * kernel.scratch(), team);
+      kernel.template run<T>(task, workspace + block * grid.scratch, team);
       team.sync();
     }
   } else {
@@ -64,7 +66,7 @@ FSV_INLINE void run_thread(const Kernel& kernel, const Grid& grid, Index block, 
     const int slot = by_rows ? thread / members : thread % each;
     const Index task = block * each + slot;
     const int owners = by_rows ? threads : each, owner = by_rows ? thread : slot;
-    const Index size = scratch_of(kernel, members);
+    const Index size = grid.scratch;
     const Scratch<T> memory{size ? workspace + block * owners * size + owner : nullptr, owners};
     const bool idle = task >= grid.tasks;
     if constexpr (kHasTeams<Kernel>) {

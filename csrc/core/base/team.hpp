@@ -27,8 +27,8 @@ struct TeamKernel {
   static constexpr Index kCommonBytes = 0;
 };
 
-// A split kernel names one of these as its `kSplit`, and its method is run<V>(task, memory, team).
-// On a GPU its team has `members()`, from `split_size`. Its `scratch` takes that number.
+// A split kernel names what its lanes are as its `kSplit`, and its method is run<V>(task, memory,
+// team). On a GPU its team has `members()`, from `split_size`. Its `scratch` takes that number.
 enum class Split {
   kNone,
   // A lane is a column of arrays. Each member takes a `Part` of the rows, and all share the memory.

@@ -15,7 +15,9 @@ struct FactorStep : Chains<T> {
 
   FSV_INLINE Index latent() const { return this->factors - this->observed; }
   FSV_INLINE Index tasks(Index width) const { return this->chains * blocks(this->days, width); }
-  FSV_INLINE int members() const { return members_per_day(this->components(), latent()); }
+  FSV_INLINE int members() const {
+    return members_per_day(this->days, this->components(), latent());
+  }
   FSV_INLINE Index scratch(int members) const {
     return 2 * blocks(this->components(), members) + this->shared + latent() * (latent() + 3) / 2;
   }

@@ -21,10 +21,13 @@ struct Panel {
   FSV_INLINE Index cells() const { return days * components(); }
 };
 
-// Each member of a team that shares a day factorises a matrix of its own, so with many factors the
-// team is smaller.
-FSV_INLINE int members_per_day(Index components, Index factors) {
-  return split_size(components, factors > kItemsPerMember ? factors : kItemsPerMember);
+// Each member of a team that shares a day factorises a matrix of its own. So the team is smaller
+// with many factors, and the days of a long panel share a bounded number of threads.
+FSV_INLINE int members_per_day(Index days, Index components, Index factors) {
+  constexpr Index kEnoughThreads = 1 << 16;
+  int members = split_size(components, factors > kItemsPerMember ? factors : kItemsPerMember);
+  while (members > 1 && days * members > kEnoughThreads) members /= 2;
+  return members;
 }
 
 // The base of kernels whose lanes hold days. A GPU's threads split a day's components.
@@ -33,7 +36,9 @@ struct PanelByDay : Panel<T> {
   static constexpr Split kSplit = Split::kRows;
 
   FSV_INLINE Index tasks(Index width) const { return blocks(this->days, width); }
-  FSV_INLINE int members() const { return members_per_day(this->components(), this->factors); }
+  FSV_INLINE int members() const {
+    return members_per_day(this->days, this->components(), this->factors);
+  }
   // The most components that a member has.
   FSV_INLINE Index most_own(int members) const { return blocks(this->components(), members); }
 };

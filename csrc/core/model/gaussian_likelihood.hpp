@@ -13,7 +13,8 @@ struct GaussianForward : PanelByDay<T> {
   T* factor_root;  // (days, factors, factors)
 
   FSV_INLINE Index scratch(int members) const {
-    return 2 * this->most_own(members) + this->factors * (3 * this->factors + 3) / 2;
+    const Index rank = this->factors, square = members == 1 ? rank * rank : 0;
+    return 2 * this->most_own(members) + rank * (rank + 3) / 2 + square;
   }
 
   template <class V, class Team>
@@ -38,12 +39,26 @@ struct GaussianForward : PanelByDay<T> {
     });
     const V deviance = team.total(sum.total);
     if_leader(team, lanes).store(log_density, f.log_determinant_of_root() - T(0.5) * deviance);
-    const Index rank = panel.factors;
+    write_together(team, lanes, factor_mean, f.rank, f.rank, f.mean);
+    write_root(team, lanes, f, memory);
+  }
+
+  // Vectors are laid out in `square` first, to be transposed. A GPU's threads write directly.
+  template <class V, class Team>
+  FSV_INLINE void write_root(const Team& team, const Block<V>& lanes, const FactorConditional<V>& f,
+                             Scratch<V> square) const {
+    const Index rank = f.rank, area = rank * rank;
     for (Index k = 0; k < rank; ++k) {
-      for (Index l = 0; l < rank; ++l) memory[k * rank + l] = l <= k ? f.root[f.at(k, l)] : V{};
+      for (Index l = team.rank; l < rank; l += team.size) {
+        const V entry = l <= k ? f.root[f.at(k, l)] : V{};
+        if (Team::kIsSolo) {
+          square[k * rank + l] = entry;
+        } else {
+          lanes.scatter(factor_root + k * rank + l, area, entry);
+        }
+      }
     }
-    write_together(team, lanes, factor_mean, rank, rank, f.mean);
-    write_together(team, lanes, factor_root, rank * rank, rank * rank, memory);
+    if (Team::kIsSolo) lanes.write_rows(factor_root, area, area, square);
   }
 };
 
