@@ -227,7 +227,7 @@ def test_heavy_shrinkage_keeps_zeros_exact_and_the_rest_apart_from_zero(returns,
 
 
 def test_draws_that_would_not_fit_in_memory_are_refused_at_once(returns, posterior, monkeypatch):
-    monkeypatch.delattr("torchfsv.variational._optimiser.Stepper._gradient")
+    monkeypatch.delattr("torchfsv.variational._optimiser.Stepper.step")
     with pytest.raises(fsv.TooLargeError, match=r"[\d,.]+ GB.*VB\(draws="):
         fit(factor_model(), returns, fsv.VB(draws=10**11))
     with pytest.raises(fsv.TooLargeError, match=r"GB.*Lower draws or horizon"):
