@@ -58,23 +58,22 @@ class Launch {
       void* const data = size ? memory.data() : nullptr;
       // These bytes are NaN, so that a read before a write shows.
       if (on_host && size && target.block_order) std::memset(data, 0xFF, memory.nbytes());
-      Index barriers = 0;
       {
         const nb::gil_scoped_release unlocked;
         if (on_host) {
-          barriers = run_on_host(batch, grid, data, target.block_order);
+          run_on_host(batch, grid, data, target.block_order);
         } else {
           run_on_device(batch, grid, data, like.device_id(), target.stream);
         }
       }
-      if (!target.observe.is_none()) report(target, layout(true), batch.count(), barriers);
+      if (!target.observe.is_none()) report(target, layout(true), batch.count());
     }
   }
 
  protected:
   virtual Index draws() const = 0;
   virtual Grid layout(bool whole_teams) const = 0;
-  virtual Index run_on_host(Span batch, const Grid&, void* workspace, Index order) const = 0;
+  virtual void run_on_host(Span batch, const Grid&, void* workspace, Index order) const = 0;
   virtual void run_on_device(Span batch, const Grid&, void* workspace, int device,
                              std::uintptr_t stream) const = 0;
 
@@ -88,7 +87,7 @@ class Launch {
     return memory;
   }
 
-  void report(const Target& target, const Grid& grid, Index count, Index barriers) const {
+  void report(const Target& target, const Grid& grid, Index count) const {
     // The name is that of the kernel within "fsv::KernelLaunch<fsv::PathForward<float> >".
     char* const text = abi::__cxa_demangle(typeid(*this).name(), nullptr, nullptr, nullptr);
     const std::string type = text;
@@ -96,7 +95,7 @@ class Launch {
     const std::size_t first = type.rfind("::") + 2;
     const Index working = smaller(grid.tasks * grid.members, grid.blocks * grid.threads);
     target.observe(nb::str(type.c_str() + first, type.rfind('<') - first), count * grid.blocks,
-                   grid.threads, grid.members, count * working, barriers);
+                   grid.threads, grid.members, count * working);
   }
 };
 
@@ -111,9 +110,9 @@ class KernelLaunch : public Launch {
   Index draws() const override { return static_cast<Index>(kernels_.size()); }
   Grid layout(bool whole_teams) const override { return grid_of(kernels_.front(), whole_teams); }
 
-  Index run_on_host(Span batch, const Grid& grid, void* workspace, Index order) const override {
-    return run_grid_on_host(&kernels_[batch.first], batch.count(), grid, static_cast<T*>(workspace),
-                            order);
+  void run_on_host(Span batch, const Grid& grid, void* workspace, Index order) const override {
+    run_grid_on_host(&kernels_[batch.first], batch.count(), grid, static_cast<T*>(workspace),
+                     order);
   }
 
   void run_on_device(Span batch, const Grid& grid, void* workspace, int device,

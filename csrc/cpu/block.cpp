@@ -85,13 +85,13 @@ struct HostBlock::Fibres {
     }
   }
 
-  Index run() {
+  void run() {
     current = this;
     for (std::size_t index = 0; index < threads.size(); ++index) start(static_cast<int>(index));
     const auto ended = [](const Thread& thread) { return thread.wait == Wait::kEnded; };
-    for (Index barriers = 0;; ++barriers) {
+    while (true) {
       for (const Index warp : warps) advance(warp);
-      if (std::all_of(threads.begin(), threads.end(), ended)) return barriers;
+      if (std::all_of(threads.begin(), threads.end(), ended)) return;
       if (std::any_of(threads.begin(), threads.end(), ended)) {
         throw std::logic_error("only some threads of a block reached a barrier");
       }
@@ -109,14 +109,11 @@ HostBlock::HostBlock(int threads, Index shared_bytes, Index order)
   fibres_->stacks.reset(new std::byte[threads * Fibres::kStackBytes]);
 }
 
-Index HostBlock::run(const std::function<void(int)>& body) {
-  if (!fibres_) {
-    body(0);
-    return 0;
-  }
+void HostBlock::run(const std::function<void(int)>& body) {
+  if (!fibres_) return body(0);
   std::fill(shared_.begin(), shared_.end(), std::numeric_limits<double>::quiet_NaN());
   fibres_->body = &body;
-  return fibres_->run();
+  fibres_->run();
 }
 
 void HostBlock::barrier() { fibres_->wait_for(Fibres::Wait::kBarrier); }
@@ -142,10 +139,7 @@ HostBlock::HostBlock(int threads, Index shared_bytes, Index)
 }
 
 // A team of one never waits.
-Index HostBlock::run(const std::function<void(int)>& body) {
-  body(0);
-  return 0;
-}
+void HostBlock::run(const std::function<void(int)>& body) { body(0); }
 void HostBlock::barrier() {}
 double HostBlock::shuffle(double x, int) { return x; }
 

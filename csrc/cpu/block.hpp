@@ -24,9 +24,8 @@ class HostBlock {
   HostBlock(int threads, Index shared_bytes, Index order);
   ~HostBlock();
 
-  // Calls body(thread) for every thread, and returns how many barriers they passed. Throws if they
-  // do not all meet at the same waits.
-  Index run(const std::function<void(int)>& body);
+  // Calls body(thread) for every thread. Throws if they do not all meet at the same waits.
+  void run(const std::function<void(int)>& body);
 
   // For the thread that is running.
   void barrier();

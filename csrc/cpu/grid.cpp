@@ -2,18 +2,16 @@
 // blocks in shuffled order.
 #include "core/base/grid.hpp"
 
-#include <algorithm>
-
 #include "core/kernels.hpp"
 #include "cpu/block.hpp"
 
 namespace fsv {
 
 template <class Kernel>
-Index run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
-                       typename Kernel::Scalar* workspace, Index order) {
+void run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
+                      typename Kernel::Scalar* workspace, Index order) {
   HostBlock host(grid.threads, grid.shared_bytes, order);
-  Index place = 0, most_barriers = 0;
+  Index place = 0;
   const std::function<void(int)> body = [&](int thread) {
     const Index draw = place / grid.blocks, block = place % grid.blocks;
     run_thread(kernels[draw], grid, block, thread, HostGpu{&host},
@@ -21,13 +19,12 @@ Index run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
   };
   for (const Index next : shuffled(draws * grid.blocks, order)) {
     place = next;
-    most_barriers = std::max(most_barriers, host.run(body));
+    host.run(body);
   }
-  return most_barriers;
 }
 
 #define FSV_INSTANTIATE(Kernel) \
-  template Index run_grid_on_host(const Kernel*, Index, const Grid&, Kernel::Scalar*, Index);
+  template void run_grid_on_host(const Kernel*, Index, const Grid&, Kernel::Scalar*, Index);
 FSV_EACH_KERNEL(FSV_INSTANTIATE)
 
 }  // namespace fsv

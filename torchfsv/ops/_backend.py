@@ -44,8 +44,6 @@ class Launch(NamedTuple):
     threads_per_task: int
     threads: int
     """In all, without those that only pad the last block."""
-    barriers: int
-    """The most that a block passed, if whole blocks ran on the host."""
     ended_at: float
     """The reading of `time.perf_counter` when the launch returned."""
 

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchfsv._utils import random_stream, stream_key
+from torchfsv.distributions import standard_uniform
 from torchfsv.pmmh._settings import PMMH
 from torchfsv.pmmh._space import Space
 from torchfsv.pmmh._target import Target
@@ -115,7 +116,7 @@ class Chains:
         point, log_correction = self._propose(generator)
         log_posterior, trajectory = self._estimate(point, generator)
         log_ratio = (log_posterior - state.log_posterior + log_correction).nan_to_num(-math.inf)
-        uniform = log_ratio.new_empty(log_ratio.shape).uniform_(generator=generator)
+        uniform = standard_uniform(log_ratio.shape, generator, log_ratio.dtype)
         accepted = uniform.log() < log_ratio
         state.log_posterior = log_posterior.where(accepted, state.log_posterior)
         state.point = point.where(accepted[..., None], state.point)

@@ -13,6 +13,7 @@ import torch
 from torch import Generator, Tensor
 from torch.special import ndtr, ndtri
 
+from torchfsv.distributions import standard_uniform
 from torchfsv.risk._mixture import NormalMixture
 from torchfsv.risk._scenarios import Scenarios
 
@@ -49,7 +50,7 @@ def compounded_tail(
         for lower, upper in pairwise(cuts):
             below = ndtr((lower - mean) / sd)
             mass = ndtr((upper - mean) / sd) - below
-            uniform = torch.rand(mass.shape, generator=generator, dtype=mass.dtype, device="cpu")
+            uniform = standard_uniform(mass.shape, generator, mass.dtype)
             target = mean + sd * ndtri(below + uniform * mass).clamp(-_LARGEST_Z, _LARGEST_Z)
             # This turns a normal draw into one given w'x (Matheron's rule).
             shift = (target - returns @ weights) / sd.square()

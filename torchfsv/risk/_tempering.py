@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchfsv.distributions import standard_normal
+from torchfsv.distributions import standard_normal, standard_uniform, uniform_integers
 
 ISLANDS = 4
 """The particles are resampled within this many equal groups. Were they one, all could come to share
@@ -188,9 +188,7 @@ class _Sampler:
         starts, normals = self.particles
         count = len(starts)
         jumps = self._uniform(count) < (_NEW_START_SHARE if self._start_count > 1 else 0)
-        other_starts = torch.randint(
-            self._start_count, (count,), generator=self._generator, device="cpu"
-        )
+        other_starts = uniform_integers(0, self._start_count, (count,), self._generator)
         step = self.step * (~jumps).double()[:, None]
         noise = standard_normal(normals, self._generator).mul_(step)
         proposal = Particles(
@@ -213,4 +211,4 @@ class _Sampler:
         return gain.view(ISLANDS, -1).softmax(1)
 
     def _uniform(self, count: int) -> Tensor:
-        return torch.rand(count, generator=self._generator, dtype=torch.float64, device="cpu")
+        return standard_uniform((count,), self._generator, torch.float64)

@@ -83,11 +83,10 @@ FSV_INLINE void run_thread(const Kernel& kernel, const Grid& grid, Index block, 
 constexpr Index kMostDraws = 8;
 
 // In cpu/grid.cpp. The workspace has `grid.workspace` scalars for each draw. `order` seeds the
-// order of the blocks and of their threads, and its negative reverses both. Returns the most
-// barriers that a block passed.
+// order of the blocks and of their threads, and its negative reverses both.
 template <class Kernel>
-Index run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
-                       typename Kernel::Scalar* workspace, Index order);
+void run_grid_on_host(const Kernel* kernels, Index draws, const Grid& grid,
+                      typename Kernel::Scalar* workspace, Index order);
 
 // In cuda/launch.cu. It does not wait for the kernel, and throws if the launch fails.
 template <class Kernel>

@@ -9,8 +9,8 @@ template <class T>
 struct SiteStep {
   using Scalar = T;
   Index size, draws;
-  const T*
-      rate;  // in memory, so that the device can set it. At 0 nothing moves, whatever the rest.
+  // It is in memory, so that the device can set it. At 0 nothing moves, whatever the rest.
+  const T* rate;
   const T *shift, *precision;                           // (size)
   const T *path, *mean, *variance, *slope, *curvature;  // (draws, size)
   T *new_shift, *new_precision;                         // they may be `shift` and `precision`
